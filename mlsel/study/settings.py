@@ -1,0 +1,121 @@
+"""The keys that every kind of study shares."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, get_args
+
+import pandas as pd
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from mlsel import limits
+from mlsel.tables.grid import label_key
+from mlsel.tables.ledger import Ledger
+from mlsel.tables.options import Labels, Section, TableOptions
+from mlsel.tables.table import Source
+
+TimeForm = Literal["linear", "quadratic", "cubic", "1 break", "2 breaks", "annual"]
+Criterion = Literal["AIC", "AICc", "BIC", "QAIC", "QAICc"]
+Link = Literal["logit", "cloglog", "log_hazard"]
+Tables = dict[str, tuple[pd.DataFrame, Ledger]]
+
+
+def _rising(pair: tuple[int, int]) -> tuple[int, int]:
+    if pair[0] > pair[1]:
+        raise ValueError("write [first, last], with the lower first")
+    return pair
+
+
+def _distinct_areas(areas: tuple[str, ...]) -> tuple[str, ...]:
+    keys = [label_key(area) for area in areas]
+    if not 0 < len(keys) <= limits.AREAS:
+        raise ValueError(f"list 1 to {limits.AREAS} areas")
+    if len(set(keys)) < len(keys) or "" in keys:
+        raise ValueError(
+            "give each area a name of its own; case and spacing do not tell names apart"
+        )
+    return areas
+
+
+def _one_or_more(value: Any) -> Any:
+    return [value] if isinstance(value, (str, int)) else value
+
+
+def _any_case(value: Any) -> Any:
+    return next((name for name in get_args(Criterion) if name.lower() == str(value).lower()), value)
+
+
+Whole = Annotated[int, Field(ge=0, le=9999)]
+Span = Annotated[tuple[Whole, Whole], AfterValidator(_rising)]
+Areas = Annotated[Labels, AfterValidator(_distinct_areas)]
+Texts = Annotated[tuple[str, ...], BeforeValidator(_one_or_more)]
+
+
+class Terms(Section):
+    """[survival]: the model space."""
+
+    always: str | None = None
+    optional: Texts = ()
+    formulas: Texts = ()
+    exclusive: tuple[Texts, ...] = ()
+    max_k: Annotated[int, Field(ge=1)] | None = None
+    time: Annotated[tuple[TimeForm, ...], BeforeValidator(_one_or_more)] = ()
+    break_years: Annotated[tuple[int, ...], BeforeValidator(_one_or_more)] | None = None
+    max_groups: Annotated[int, Field(ge=2, le=limits.GROUPS)] = 2
+    contiguous: bool = False
+    groupings: Texts | None = None
+    keep_boundaries: Annotated[int, Field(ge=1)] | None = None
+    link: Link = "logit"
+
+
+class Selection(Section):
+    """[selection]: how models are ranked and averaged. None of it changes a fit."""
+
+    criterion: Annotated[Criterion, BeforeValidator(_any_case)] = "AIC"
+    delta: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = None
+    cumulative_weight: Annotated[float, Field(gt=0, le=1)] | None = None
+    best: Annotated[int, Field(ge=1)] | None = None
+    variance: Literal["revised", "original"] = "revised"
+    interval: Literal["wald", "mata"] = "wald"
+    break_doubt: bool = False
+    c_hat: Annotated[float, Field(ge=1)] | None = None
+    n: Annotated[int, Field(ge=1)] | None = None
+    with_terms: Texts = ()
+    without_terms: Texts = ()
+    time: Annotated[tuple[TimeForm | Literal["none"], ...], BeforeValidator(_one_or_more)] = ()
+    groupings: Texts = ()
+
+
+class Settings(Section):
+    title: str = ""
+    likelihood: str
+    selection: Selection = Selection()
+
+    @abstractmethod
+    def read_tables(self, sources: Mapping[str, Source]) -> Tables:
+        """Each table, cleaned, with its ledger."""
+
+    @property
+    def link(self) -> str:
+        return getattr(getattr(self, "survival", None), "link", "")
+
+    def of_the_likelihood(self) -> dict[str, Any]:
+        """The settings that two runs must share for their models to be compared."""
+        return {
+            key: value
+            for key, value in self.of_the_fits().items()
+            if key not in {"survival", "curves"}
+        }
+
+    def of_the_fits(self) -> dict[str, Any]:
+        """The settings that fits depend on, beyond the cleaned data.
+
+        Defaults are left out, so that a key added in a later release changes no study's identity.
+        """
+        settings = self.model_dump(
+            mode="json", exclude_defaults=True, exclude={"title", "selection", "stages"}
+        )
+        for name, section in self:
+            if isinstance(section, TableOptions):
+                reading = {*TableOptions.model_fields, "repeats", "wide"}
+                settings[name] = {k: v for k, v in settings[name].items() if k not in reading}
+        return settings

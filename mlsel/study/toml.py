@@ -1,0 +1,145 @@
+"""TOML as people type it, to validated settings, with errors that give the line and the key."""
+
+import re
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ValidationError
+
+from mlsel import limits
+from mlsel.errors import InputError, quoted, suggestion
+from mlsel.tables.encoding import decode, read_bytes
+
+Model = TypeVar("Model", bound=BaseModel)
+_TYPOGRAPHY = str.maketrans("“”„\u2018\u2019\xa0\u202f\u2212", '"""\'\'  -', "\u200b\ufeff")
+_FILE_VALUE = re.compile(r"""(\bfile\s*=\s*)("[^"\n]*"|'[^'\n]*')""")
+_KINDS = {
+    "tuple": "a list in square brackets",
+    "dictionary": "a table",
+    "string": "text in quotes",
+    "integer": "a whole number",
+}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where settings came from, so that an error can point there."""
+
+    name: str = "the study"
+    text: str = ""
+
+    def place(self, *keys: str | int) -> str:
+        names = [key for key in keys if isinstance(key, str)]
+        start, line = 0, ""
+        for depth, name in enumerate(names):
+            key = re.escape(name)
+            pattern = (
+                rf"""^[ \t]*\[+[ \t]*(\w+\.)?{key}\b|^[^#\n]*?(?<![\w-])["']?{key}["']?[ \t]*="""
+            )
+            section = (
+                re.compile(rf"^[ \t]*\[+[ \t]*{key}\b", re.MULTILINE).search(self.text)
+                if depth == 0
+                else None
+            )
+            if found := section or re.compile(pattern, re.MULTILINE).search(self.text, start):
+                start = found.start()
+                line = f", line {self.text.count(chr(10), 0, start) + 1}"
+        path = f"[{names[0]}] {'.'.join(names[1:])}" if len(names) > 1 else "".join(names)
+        return f"{self.name}{line}" + (f", {path}" if path else "")
+
+
+def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
+    text, assumed = decode(path.name, read_bytes(path, limits.STUDY_BYTES))
+    text = re.sub(r"\r+\n?", "\n", text)
+    if assumed and (
+        odd := re.search(r"^[^#\n]*?[^\x00-\x7f“”\u2018\u2019\xa0]", text, re.MULTILINE)
+    ):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise InputError(
+            f"{path.name}, line {line}: the file is not UTF-8, so its accents are in doubt. Save it as UTF-8."
+        )
+    failure = ""
+    for attempt in (text, text.translate(_TYPOGRAPHY)):
+        # In TOML the \n of "data\new.csv" would be a line break.
+        attempt = _FILE_VALUE.sub(lambda found: found[1] + _forward_slashes(found[2]), attempt)
+        try:
+            return tomllib.loads(attempt), Origin(path.name, attempt)
+        except (ValueError, RecursionError) as error:
+            failure = str(error)
+    found = re.search(r" \(at line (\d+), column \d+\)", failure)
+    place = (
+        f", line {found[1]}, {quoted(text.split(chr(10))[int(found[1]) - 1].strip())}"
+        if found
+        else ""
+    )
+    raise InputError(
+        f"{path.name}{place}: this is not valid TOML ({failure.replace(found[0], '') if found else failure}). "
+        'Write each setting once, as key = value, with text in straight quotes ("...") and lists in [...].'
+    )
+
+
+def _forward_slashes(literal: str) -> str:
+    network = "/" if literal[1:3] == "\\\\" else ""
+    return literal[0] + network + re.sub(r"\\+", "/", literal[1:])
+
+
+def validate(model: type[Model], settings: Any, origin: Origin) -> Model:
+    try:
+        return model.model_validate(settings)
+    except ValidationError as failure:
+        # A misspelt key is also a missing one; the misspelling is the one to report.
+        errors = sorted(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        raise InputError(_explain(model, errors[0], origin)) from None
+
+
+def _explain(model: type[BaseModel], error: Any, origin: Origin) -> str:
+    keys, section, depth = list(error["loc"]), model, 0
+    while depth < len(keys) - 1 and (inner := _section_under(section, keys[depth])):
+        section, depth = inner, depth + 1 + isinstance(keys[depth + 1], int)
+    if error["type"] == "extra_forbidden":
+        key = str(keys[-1])
+        homes = [
+            f"[{name}]"
+            for name in model.model_fields
+            if (s := _section_under(model, name)) and key in s.model_fields
+        ]
+        homes += ["the top of the file, before any [section]"] * (key in model.model_fields)
+        hint = (
+            f"It belongs under {' or '.join(homes)}."
+            if homes
+            else suggestion(key, section.model_fields)
+        )
+        return f"{origin.place(*keys)}: unknown key {quoted(key)}. {hint}"
+    if error["type"] == "missing" and isinstance(keys[-1], str):
+        return f"{origin.place(*keys[:-1])}: {quoted(keys[-1])} is missing. Add it."
+    # Past its field, a location may name the members of a union, which mean nothing to a user.
+    keys = [key for key in keys if not re.fullmatch(r"int|float|str|.*\[.*\]", str(key))]
+    message = (
+        error["msg"]
+        .removeprefix("Value error, ")
+        .replace("Input should", "it should")
+        .replace("Tuple should", "it should")
+    )
+    for kind, words in _KINDS.items():
+        message = re.sub(rf"a valid {kind}.*", words, message)
+    message = message.replace("Field required", "the list is too short").replace(
+        " after validation", ""
+    )
+    value = "" if isinstance(error["input"], dict) else f"{quoted(error['input'])} cannot be used: "
+    return f"{origin.place(*keys)}: {value}{message}."
+
+
+def _section_under(model: type[BaseModel], key: str | int) -> type[BaseModel] | None:
+    pending = (
+        [model.model_fields[key].annotation]
+        if isinstance(key, str) and key in model.model_fields
+        else []
+    )
+    while pending:
+        kind = pending.pop()
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            return kind
+        pending += get_args(kind)
+    return None

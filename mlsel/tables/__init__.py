@@ -1,0 +1,1 @@
+"""People's files to clean frames. Every row is used, or left out for a recorded reason."""

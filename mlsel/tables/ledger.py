@@ -1,0 +1,58 @@
+"""The account of a table: what was used, what was left out, and what was wrong."""
+
+from collections.abc import Sequence
+
+from pydantic import BaseModel
+
+from mlsel.errors import InputError, counted, listing, quoted
+
+ROWS_SHOWN = 8
+
+
+class LeftOut(BaseModel):
+    reason: str
+    count: int
+    rows: list[int]  # the first few
+
+    def __str__(self) -> str:
+        more = ", ..." if self.count > len(self.rows) else ""
+        return f"{counted(self.count, 'row')}: {self.reason} (row {listing(self.rows)}{more})"
+
+
+class Ledger(BaseModel):
+    """``used`` and the counts in ``left_out`` add up to ``rows``. Blank rows are not rows."""
+
+    source: str
+    rows: int = 0
+    used: int = 0
+    holds: str = ""  # what the used rows amount to, such as "742 carcasses"
+    left_out: list[LeftOut] = []
+    unused_columns: list[str] = []
+    notes: list[str] = []
+
+
+class Problems:
+    """Collects a file's faults, so that one message can give them all."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.groups: dict[tuple[str, str], tuple[int, list[tuple[int, str]]]] = {}
+
+    def add(
+        self, column: str, message: str, count: int, examples: Sequence[tuple[int, str]]
+    ) -> None:
+        before, shown = self.groups.get((column, message), (0, []))
+        self.groups[column, message] = before + count, [*shown, *examples]
+
+    def raise_any(self) -> None:
+        if not self.groups:
+            return
+        lines = [f"{self.source} cannot be used as it is."]
+        for (column, message), (count, examples) in self.groups.items():
+            first_row = {text: row for row, text in sorted(examples, reverse=True)}
+            distinct = sorted((row, text) for text, row in first_row.items())
+            chosen = (distinct if len(distinct) > 1 else sorted(examples))[:ROWS_SHOWN]
+            places = ", ".join(f"row {row} {quoted(text)}" for row, text in chosen)
+            more = f" and {counted(count - len(chosen), 'more row')}" if count > len(chosen) else ""
+            lines.append(f"  Column {quoted(column)}, {places}{more}: {message}.")
+        raise InputError("\n".join(lines))
