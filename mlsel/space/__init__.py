@@ -1,0 +1,1 @@
+"""Terms, time forms and groupings to numbered models, lazily."""

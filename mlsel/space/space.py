@@ -1,0 +1,160 @@
+"""The numbered models. Structures are listed, simplest first; their groupings are only counted."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from .formula import GROUP, TIME, Term
+from .groupings import Groupings
+from .structure import Structure
+from .time_forms import BREAKS, FORMS, Timeline, contains
+
+NO_TIME = -1
+Key = tuple[int, int]  # a structure's mask of terms, and its position in FORMS or NO_TIME
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    terms: tuple[Term, ...]
+    masks: np.ndarray  # for each structure; bit i stands for terms[i]
+    forms: np.ndarray  # for each structure
+    timeline: Timeline
+    areas: tuple[str, ...]
+    groupings: Groupings
+    max_k: int | None = None
+    listed: bool = False  # whether the masks are a list, in place of all subsets
+    named: bool = False  # whether each structure is one term, which names it
+    aliases: Mapping[Key, Key] = field(default_factory=dict)  # removed duplicates, to those kept
+
+    def bits(self, factor: str) -> int:
+        return sum(1 << i for i, term in enumerate(self.terms) if factor in term.factors)
+
+    @cached_property
+    def grouped(self) -> np.ndarray:
+        return self.masks & self.bits(GROUP) != 0
+
+    @cached_property
+    def fits_each(self) -> np.ndarray:
+        """For each structure, the break positions of one model."""
+        counts = [comb(len(self.timeline.break_years), BREAKS.get(form, 0)) for form in FORMS]
+        return np.array([*counts, 1])[self.forms]
+
+    @cached_property
+    def size(self) -> int:
+        return int((~self.grouped).sum()) + int(self.grouped.sum()) * self.groupings.size
+
+    @cached_property
+    def n_fits(self) -> int:
+        pooled, parted = (int(self.fits_each[rows].sum()) for rows in (~self.grouped, self.grouped))
+        return pooled + parted * self.groupings.size
+
+    @cached_property
+    def first(self) -> np.ndarray:
+        """The number of each structure's first model, and last of all the size of the space."""
+        each = self.groupings.size if self.grouped.any() else 1
+        return np.concatenate([[0], np.cumsum(np.where(self.grouped, each, 1))])
+
+    @cached_property
+    def digest(self) -> str:
+        """Differs between two spaces that number their models differently."""
+        described = f"{[sorted(term.factors) for term in self.terms]}{self.timeline.break_years}"
+        some = self.groupings.size if self.grouped.any() else 0
+        sample = self.groupings.codes(np.arange(0, some, some // 100 + 1)) if some else ()
+        arrays = b"".join(
+            np.asarray(a, dtype="<i8").tobytes() for a in (self.masks, self.forms, [some], sample)
+        )
+        return hashlib.sha256(described.encode() + arrays).hexdigest()
+
+    def key(self, index: int) -> Key:
+        return int(self.masks[index]), int(self.forms[index])
+
+    def structure(self, index: int) -> Structure:
+        mask, form = self.key(index)
+        terms = tuple(term for i, term in enumerate(self.terms) if mask >> i & 1)
+        return Structure(
+            terms, None if form == NO_TIME else FORMS[form], str(terms[0]) if self.named else None
+        )
+
+    def structure_of(self, numbers: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self.first, numbers, side="right") - 1
+
+    def codes(self, numbers: np.ndarray) -> np.ndarray:
+        """Each model's grouping, (models, areas). With no group term, all areas are group 0."""
+        structures = self.structure_of(numbers)
+        codes = np.zeros((len(numbers), len(self.areas)), dtype=np.int64)
+        if (grouped := self.grouped[structures]).any():
+            codes[grouped] = self.groupings.codes((numbers - self.first[structures])[grouped])
+        return codes
+
+    def by_structure(self, numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each structure among the models, with their positions in ``numbers``."""
+        structures = self.structure_of(numbers)
+        order = np.argsort(structures, kind="stable")
+        found, starts = np.unique(structures[order], return_index=True)
+        return zip(found.tolist(), np.split(order, starts[1:]), strict=False)
+
+    def subset(self, kept: np.ndarray) -> "Space":
+        return replace(self, masks=self.masks[kept], forms=self.forms[kept])
+
+    @cached_property
+    def _index(self) -> dict[Key, int]:
+        index = {
+            key: i
+            for i, key in enumerate(zip(self.masks.tolist(), self.forms.tolist(), strict=True))
+        }
+        return index | {alias: index[kept] for alias, kept in self.aliases.items() if kept in index}
+
+    @cached_property
+    def _aliases_of(self) -> dict[Key, list[Key]]:
+        found: dict[Key, list[Key]] = {}
+        for alias, kept in self.aliases.items():
+            found.setdefault(kept, []).append(alias)
+        return found
+
+    @cached_property
+    def _timed(self) -> int:
+        return self.bits(TIME)
+
+    def parents(self, index: int) -> list[int]:
+        """Structures nested in this one. Every other nested structure is nested in one of them."""
+        own = self.key(index)
+        keys = [
+            key for twin in (own, *self._aliases_of.get(own, ())) for key in self._nested(*twin)
+        ]
+        return sorted({self._index[key] for key in keys if key in self._index} - {index})
+
+    def nested_pairs(
+        self, index: int, models: np.ndarray, coarser: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs: a position among models of one structure, and a model one step simpler than it."""
+        groupings, parents = models - self.first[index], self.parents(index)
+        rows = [np.tile(np.arange(len(models)), len(parents))]
+        nested = [
+            models[:0],
+            *(self.first[parent] + groupings * self.grouped[parent] for parent in parents),
+        ]
+        if self.grouped[index]:
+            finer, pooled = coarser or self.groupings.coarser(groupings)
+            rows.append(finer)
+            nested.append(self.first[index] + pooled)
+        return np.concatenate(rows), np.concatenate(nested)
+
+    def _nested(self, mask: int, form: int) -> Iterator[Key]:
+        present = [i for i in range(len(self.terms)) if mask >> i & 1]
+        smaller = (
+            np.unique(self.masks[self.masks & ~mask == 0]).tolist()
+            if self.listed
+            else [mask & ~(1 << i) for i in present]
+        )
+        for fewer in smaller:
+            yield fewer, form if fewer & self._timed else NO_TIME
+        if form != NO_TIME:
+            factors = {self.terms[i].factors for i in present}
+            with_margins = all(own - {TIME} in factors for own in factors)
+            for other, name in enumerate(FORMS):
+                if contains(FORMS[form], name, with_margins):
+                    yield mask, other
