@@ -1,0 +1,1 @@
+"""What the numba kernels share: JIT settings, the compile cache and a SIMD number type."""

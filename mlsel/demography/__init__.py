@@ -1,0 +1,1 @@
+"""Rates to growth, elasticities, projections and spread. Arrays in, arrays out."""

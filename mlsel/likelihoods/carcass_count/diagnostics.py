@@ -1,0 +1,108 @@
+"""Checks of the likelihood's assumptions against a fitted model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlsel.tables.counts import MEASURES
+
+from .expectation import CountErrors, Expectation
+
+_CLEAR = 3.0  # standard errors: a sound study should raise none of some seven alarms
+_AGE_BANDS = 4
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    value: float
+    z: float
+    warning: str | None  # what is wrong, and the key that deals with it
+
+
+def check_assumptions(expectation: Expectation, n_parameters: int) -> list[Check]:
+    data, checks = expectation.data, []
+    for measure in np.flatnonzero(data.censuses.used.any(axis=(0, 1))):
+        errors, arrays = expectation.count_errors(measure), data.censuses.arrays
+        checks.append(_correlation(MEASURES[measure], errors, arrays.longest_gap > 0))
+        if arrays.profiled[measure]:
+            checks.append(_spread(MEASURES[measure], errors, arrays.lognormal))
+    if data.carcasses is not None:
+        checks.append(_dispersion(expectation, n_parameters))
+    return [check for check in checks if np.isfinite(check.z)]
+
+
+def _correlation(measure: str, errors: CountErrors, modelled: bool) -> Check:
+    series = [row[~np.isnan(row)] for row in errors.innovations]
+    earlier, later = (
+        np.concatenate([row[part] for row in series]) for part in (slice(-1), slice(1, None))
+    )
+    r = earlier @ later / np.sqrt((earlier @ earlier) * (later @ later) + 1e-300)
+    z = r * np.sqrt(len(later)) if len(later) > 3 else np.nan
+    remedy = (
+        "The model misses a trend; try other time forms."
+        if modelled
+        else "Add autocorrelated = true under [counts]."
+    )
+    warning = (
+        f"Residuals of the {measure} counts are correlated from one census to the next (r = {r:.2f}), so "
+        f"intervals are too narrow and support for time and group effects is overstated. {remedy}"
+    )
+    return Check(
+        f"Lag-1 correlation of residuals, {measure}", r, z, warning if z > _CLEAR else None
+    )
+
+
+def _spread(measure: str, errors: CountErrors, lognormal: bool) -> Check:
+    used = ~np.isnan(errors.innovations)
+    size, spread = np.log(errors.expected[used] + 1e-9), np.abs(errors.innovations[used])
+    r = (
+        np.corrcoef(size, spread)[0, 1]
+        if used.sum() > 4 and np.ptp(size) > 1e-9 and np.ptp(spread) > 1e-9
+        else np.nan
+    )
+    z, warning = r * np.sqrt(used.sum() - 1), None
+    if z > _CLEAR and not lognormal:
+        warning = f'The spread of the {measure} counts grows with their size (r = {r:.2f}), so large areas weigh too much. Add errors = "lognormal" under [counts].'
+    elif z < -_CLEAR and lognormal:
+        warning = f'On the log scale, the spread of the {measure} counts shrinks with their size (r = {r:.2f}). Use errors = "normal" under [counts].'
+    return Check(f"Correlation of spread with size, {measure}", r, z, warning)
+
+
+def pearson(expectation: Expectation) -> tuple[float, float, float]:
+    """Pearson's statistic of the carcass ages, with its exact mean and variance if the rates are true.
+
+    Samples are small, so each one's ages are pooled into bands of about equal expectation.
+    """
+    observed, expected = (ages.reshape(-1, ages.shape[-1]) for ages in expectation.carcass_ages)
+    sampled = observed.sum(axis=1) > 1.5
+    observed, expected = observed[sampled], expected[sampled]
+    n = observed.sum(axis=1, keepdims=True)
+    band = np.minimum(
+        (np.cumsum(expected, axis=1) - expected / 2) / n * _AGE_BANDS, _AGE_BANDS - 1
+    ).astype(int)
+    member = band[..., None] == np.arange(_AGE_BANDS)
+    seen, due = (np.einsum("sa,sab->sb", ages, member) for ages in (observed, expected))
+    filled = due > 1e-3 * n
+    due, k = np.where(filled, due, np.inf), filled.sum(axis=1)
+    statistic = (np.where(filled, seen - due, 0) ** 2 / due).sum()
+    variance = 2 * (k - 1) + ((n / due).sum(axis=1) - k**2 - 2 * k + 2) / n[:, 0]
+    return float(statistic), float((k - 1).sum()), float(variance.sum())
+
+
+def _dispersion(expectation: Expectation, n_parameters: int) -> Check:
+    statistic, mean, variance = pearson(expectation)
+    freedom = max(mean - n_parameters, mean / 2)
+    if freedom < 1 or variance <= 0:
+        return Check("", np.nan, np.nan, None)
+    c_hat, z = statistic / freedom, (statistic - freedom) / np.sqrt(variance)
+    warning = (
+        f"Carcass ages vary more between samples than the model allows (c-hat = {c_hat:.2f}), so intervals "
+        f'are too narrow. Set c_hat = {c_hat:.2f} and criterion = "QAIC" under [selection].'
+    )
+    return Check(
+        "Overdispersion of carcass ages (c-hat)",
+        c_hat,
+        z,
+        warning if z > _CLEAR and c_hat > 1.1 else None,
+    )

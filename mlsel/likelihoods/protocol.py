@@ -1,0 +1,109 @@
+"""What the engine asks of a kind of data. Fitting, averaging and running know nothing more."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mlsel.space.rules import Search
+from mlsel.space.structure import Structure
+
+Scale = Literal["logit", "log", "identity"]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A table of things to average: one row each, and the scale on which intervals are symmetric."""
+
+    rows: pd.DataFrame
+    scale: Scale
+
+
+def crossed(**levels: Sequence[Any]) -> pd.DataFrame:
+    """Every combination, with the last name changing fastest."""
+    return pd.MultiIndex.from_product(
+        [list(values) for values in levels.values()], names=list(levels)
+    ).to_frame(index=False)
+
+
+class Surfaces(ABC):
+    """The log-likelihoods of n models that share a structure.
+
+    Parameters are on the scale of the formula, in rows of one width P. A model with fewer groups
+    than others uses the start of its row.
+    """
+
+    names: Sequence[str]
+    basis: np.ndarray  # (designs, P, P) steps of about 1 on the link scale; zero columns if aliased
+    design: np.ndarray  # (n,)
+    widths: np.ndarray  # (n,) how much of its row each model uses
+    compiled: Any = None  # a named tuple for which ``evaluate_compiled`` is overloaded
+
+    @property
+    def rank(self) -> np.ndarray:
+        return self.basis.any(axis=1).sum(axis=1)[self.design]
+
+    @abstractmethod
+    def start(self) -> np.ndarray:
+        """(P,) parameters at which every model's likelihood is finite."""
+
+    def evaluate(self, which: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Log-likelihoods (m,) and gradients (m, P); NaN where impossible. Unless ``compiled``."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
+        """For m sets of one model's parameters, each Quantity as (m, rows)."""
+
+    def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Whether a fitted rate is, for all purposes, at the end of its range."""
+        return np.zeros(len(which), dtype=bool)
+
+    def span(self, which: int) -> np.ndarray | None:
+        """A few numbers that two models share only if their designs span the same columns."""
+        return None
+
+    def adopt(
+        self, which: np.ndarray, other: "Surfaces", theirs: np.ndarray, params: np.ndarray
+    ) -> np.ndarray:
+        """Parameters that give the rates of the ``other`` models; exactly, if those are nested."""
+        return self.copy_named(other.names, params)
+
+    def copy_named(self, names: Sequence[str], params: np.ndarray) -> np.ndarray:
+        """Rows of parameters, from another structure's; 0 for those that it lacks."""
+        source = {name: i for i, name in enumerate(names)}
+        padded = np.column_stack([params, np.zeros(len(params))])
+        return np.ascontiguousarray(padded[:, [source.get(name, -1) for name in self.names]])
+
+
+class Likelihood(ABC):
+    search: Search
+    n_observations: int
+    n_profiled: int = 0  # parameters, such as variances, that are solved for and count in K
+    notes: Sequence[str] = ()  # what the user should know before fitting
+    headline: str  # the quantity that summaries and contrasts use unless told otherwise
+    concave: bool = False  # if so there is one peak, and extra starts are pointless
+
+    @abstractmethod
+    def surfaces(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Surfaces:
+        """One model for each row of ``groupings`` (n, areas) and ``breaks`` (n, break years)."""
+
+    def width(self, structure: Structure, n_groups: int) -> int:
+        """How many parameters a model has, found without building its design."""
+        return len(structure.terms)
+
+    @abstractmethod
+    def quantities(self) -> Mapping[str, Quantity]:
+        """By the name of its result table."""
+
+    def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        """An averaged table, with any columns that help to read it."""
+        return table
+
+
+def evaluate_compiled(problem: Any, model: Any, params: Any, loglik: Any, gradient: Any) -> None:
+    """In compiled code, ``Surfaces.evaluate`` for WIDTH models; overloaded on the problem's type."""
+    raise NotImplementedError
