@@ -1,0 +1,1 @@
+"""The optimiser, its starts, convergence checks and covariances, for any likelihood."""

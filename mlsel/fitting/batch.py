@@ -1,0 +1,185 @@
+"""Models of one structure at all their break positions, with the best summit found for each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from mlsel.likelihoods.protocol import Likelihood, Surfaces
+from mlsel.space.groupings import boundaries_of, even_grouping
+from mlsel.space.space import Space
+from mlsel.space.structure import Structure
+
+from .covariance import curvatures
+from .fits import Status, column, pack_fits, rows_of, usable
+from .optimiser import STRICT, USUAL, Tolerance, climb, information, inverse_curvature
+
+_LEAST_CURVATURE = 10.0  # far from the peak, a first step should be short
+
+
+class Batch:
+    """Task ``model * positions + position`` is one fit. A pilot for each number of groups follows.
+
+    A pilot's Hessian is every sibling's first guess at its own, which cuts the evaluations that a
+    fit takes by two thirds.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        structure: Structure,
+        groupings: np.ndarray,
+        positions: np.ndarray,
+    ) -> None:
+        self.n_models, self.n_positions = len(groupings), len(positions)
+        self.tasks = np.arange(self.n_models * self.n_positions)
+        sizes, size_of = np.unique(groupings.max(axis=1) + 1, return_inverse=True)
+        pilots = np.array([even_grouping(groupings.shape[1], size) for size in sizes])
+        self.pilots = len(self.tasks) + np.arange(len(pilots))
+        self.pilot_of = np.repeat(size_of, self.n_positions)
+        self.pilot_position = self.n_positions // 2
+        self.surfaces = likelihood.surfaces(
+            structure,
+            np.vstack([np.repeat(groupings, self.n_positions, axis=0), pilots]),
+            np.vstack(
+                [
+                    np.tile(positions, (self.n_models, 1)),
+                    positions[[self.pilot_position] * len(pilots)],
+                ]
+            ),
+        )
+        rank = self.surfaces.rank[self.tasks].reshape(self.n_models, -1)
+        others = likelihood.n_profiled + positions.shape[1] + boundaries_of(groupings).sum(axis=1)
+        self.k = (rank + others[:, None]).ravel()
+        self.width = len(self.surfaces.names)
+        self.params = np.zeros((len(self.tasks), self.width))
+        self.loglik = np.full(len(self.tasks), -np.inf)
+        self.converged = np.zeros(len(self.tasks), dtype=bool)
+        self.evaluations = 0
+
+    def aim(self, params: np.ndarray) -> None:
+        """Take the pilots' Hessians at these parameters."""
+        points = np.tile(params, (len(self.pilots), 1))
+        self.guesses = inverse_curvature(
+            information(self.surfaces, self.pilots, points, central=False), _LEAST_CURVATURE
+        )
+
+    def climb(
+        self,
+        tasks: np.ndarray,
+        starts: np.ndarray,
+        tolerance: Tolerance = USUAL,
+        own_hessian: bool = False,
+    ) -> None:
+        """Keep, for each task, the highest summit so far. A task may appear several times."""
+        if own_hessian:
+            guesses = inverse_curvature(information(self.surfaces, tasks, starts), 1e-2)
+            found = climb(self.surfaces, tasks, starts, guesses, np.arange(len(tasks)), tolerance)
+        else:
+            found = climb(
+                self.surfaces, tasks, starts, self.guesses, self.pilot_of[tasks], tolerance
+            )
+        self.evaluations += int(found.evaluations.sum())
+        # Of two summits level to within rounding, the converged one is the better.
+        merit = found.loglik + 1e-8 * found.converged
+        better = np.flatnonzero(
+            merit > self.loglik[tasks] + 1e-8 * (self.converged[tasks] & (not own_hessian))
+        )
+        better = better[np.argsort(merit[better], kind="stable")]
+        better = better[::-1][np.unique(tasks[better][::-1], return_index=True)[1]]
+        self.params[tasks[better]] = found.params[better]
+        self.loglik[tasks[better]] = found.loglik[better]
+        self.converged[tasks[better]] = found.converged[better]
+
+    def persist(self, tasks: np.ndarray) -> None:
+        """Give those that stopped short another go, from their own Hessian."""
+        stalled = tasks[~self.converged[tasks] & np.isfinite(self.loglik[tasks])]
+        for first in range(0, len(stalled), 64):
+            some = stalled[first : first + 64]
+            self.climb(some, self.params[some], own_hessian=True)
+
+    def jitter(self, tasks: np.ndarray, centres: np.ndarray, size: float, seed: int) -> np.ndarray:
+        """Starts about ``size`` from the centres on the link scale; the same for every model."""
+        step = np.random.default_rng(seed).normal(size=self.width)
+        designs, design_of = np.unique(self.surfaces.design[tasks], return_inverse=True)
+        moves = (self.surfaces.basis[designs] @ step)[design_of]
+        return centres + size * moves / np.sqrt(np.maximum(self.surfaces.rank[tasks], 1))[:, None]
+
+    @property
+    def best(self) -> np.ndarray:
+        """Each model's best task."""
+        return self.tasks[:: self.n_positions] + self.loglik.reshape(self.n_models, -1).argmax(
+            axis=1
+        )
+
+    def restore(self, fits: pa.Table) -> None:
+        """Begin from stored fits, which hold parameters for the best position alone."""
+        self.loglik[:] = np.nan_to_num(
+            rows_of(fits, "profile", self.n_positions, np.nan).ravel(), nan=-np.inf
+        )
+        self.converged[:] = np.isfinite(self.loglik)
+        best = self.tasks[:: self.n_positions] + column(fits, "position")
+        self.params[best] = rows_of(fits, "params", self.width)
+        self.loglik[best] = np.nan_to_num(column(fits, "loglik"), nan=-np.inf)
+        self.converged[best] = usable(column(fits, "status"))
+
+    def fits(self, models: np.ndarray, examine: bool = False) -> pa.Table:
+        """With ``examine``, the best fits are first tightened, and then judged by their Hessians."""
+        best = self.best
+        fitted = best[np.isfinite(self.loglik[best])]
+        singular = np.zeros(len(self.tasks), dtype=bool)
+        if examine and len(fitted):
+            self.climb(fitted, self.params[fitted], STRICT, own_hessian=True)
+            for task, curvature in zip(
+                fitted, curvatures(self.surfaces, fitted, self.params[fitted]), strict=True
+            ):
+                self.converged[task], singular[task] = curvature.is_peak, curvature.flat.size > 0
+        status = np.select(
+            [
+                np.isinf(self.loglik[best]),
+                ~self.converged[best],
+                self.surfaces.on_boundary(best, self.params[best]),
+                singular[best],
+            ],
+            [Status.FAILED, Status.NOT_CONVERGED, Status.BOUNDARY, Status.SINGULAR],
+            Status.OK,
+        )
+        loglik = np.where(status == Status.FAILED, np.nan, self.loglik[best])
+        profile = np.where(self.converged, self.loglik, np.nan).reshape(self.n_models, -1)
+        widths = self.surfaces.widths[best]
+        return pack_fits(
+            models,
+            self.k[best],
+            status,
+            best % self.n_positions,
+            loglik,
+            self.params[best],
+            widths,
+            profile,
+            examine,
+        )
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    """Stored fits of one structure, with their surfaces at their best break years."""
+
+    rows: np.ndarray  # their positions in the table that they came from
+    structure: Structure
+    surfaces: Surfaces
+    params: np.ndarray
+
+
+def rebuild(
+    likelihood: Likelihood, space: Space, fits: pa.Table, most: int = 128
+) -> Iterator[Rebuilt]:
+    models = column(fits, "model")
+    for index, members in space.by_structure(models):
+        structure = space.structure(index)
+        for rows in np.array_split(members, -(-len(members) // most)):
+            breaks = space.timeline.positions(structure.time)[column(fits, "position")[rows]]
+            surfaces = likelihood.surfaces(structure, space.codes(models[rows]), breaks)
+            yield Rebuilt(
+                rows, structure, surfaces, rows_of(fits.take(rows), "params", len(surfaces.names))
+            )

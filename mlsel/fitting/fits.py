@@ -1,0 +1,140 @@
+"""Fits, as Arrow tables with a row for each model: the form in which they are passed and stored."""
+
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+
+class Status(IntEnum):
+    OK = 0
+    BOUNDARY = 1
+    SINGULAR = 2
+    NOT_CONVERGED = 3
+    FAILED = 4
+    OVER_MAX_K = 5  # numbered, but no part of the space
+
+    @property
+    def text(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+def usable(status: np.ndarray) -> np.ndarray:
+    return status <= Status.SINGULAR
+
+
+SCHEMA = pa.schema(
+    {
+        "model": pa.int64(),
+        "k": pa.int32(),
+        "loglik": pa.float64(),
+        "status": pa.int8(),
+        "checked": pa.bool_(),  # whether it has had its extra starts and its Hessian examined
+        "position": pa.int32(),  # the best of its break positions
+        "unsettled": pa.int32(),  # break positions that failed or did not converge
+        "params": pa.list_(pa.float64()),
+        "profile": pa.list_(pa.float64()),  # the log-likelihood at each break position
+        "error": pa.string(),
+    }
+)
+SCORES = ("model", "k", "loglik", "status", "checked", "position", "unsettled")
+
+
+def pack_fits(
+    models: np.ndarray,
+    k: np.ndarray,
+    status: np.ndarray,
+    position: np.ndarray,
+    loglik: np.ndarray,
+    params: np.ndarray,
+    widths: np.ndarray,
+    profile: np.ndarray,
+    checked: bool = False,
+    error: str | None = None,
+) -> pa.Table:
+    count = len(models)
+    columns = {
+        "model": models,
+        "k": k.astype(np.int32),
+        "loglik": loglik,
+        "status": status.astype(np.int8),
+        "checked": np.full(count, checked),
+        "position": position.astype(np.int32),
+        "unsettled": np.isnan(profile).sum(axis=1).astype(np.int32),
+        "params": _ragged(params, widths),
+        "profile": _ragged(profile, np.full(count, profile.shape[1])),
+        "error": pa.repeat(pa.scalar(error, pa.string()), count),
+    }
+    return pa.table(columns, schema=SCHEMA)
+
+
+def unfitted(models: np.ndarray, status: Status, error: str | None = None) -> pa.Table:
+    zeros, nothing = np.zeros(len(models), dtype=int), np.zeros((len(models), 0))
+    return pack_fits(
+        models, zeros, zeros + status, zeros, zeros + np.nan, nothing, zeros, nothing, True, error
+    )
+
+
+def _ragged(rows: np.ndarray, widths: np.ndarray) -> pa.Array:
+    offsets = np.concatenate([[0], np.cumsum(widths)]).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, rows[np.arange(rows.shape[1]) < widths[:, None]])
+
+
+def column(fits: pa.Table, name: str) -> np.ndarray:
+    return fits[name].to_numpy()
+
+
+def rows_of(fits: pa.Table, name: str, width: int, fill: float = 0.0) -> np.ndarray:
+    """A list column as a matrix, with short rows filled."""
+    lists = fits[name].combine_chunks()
+    rows = np.full((len(fits), width), fill)
+    rows[np.arange(width) < np.diff(lists.offsets.to_numpy())[:, None]] = lists.flatten().to_numpy()
+    return rows
+
+
+def join(parts: Sequence[pa.Table]) -> pa.Table:
+    """In order of model number. Where a model is in several parts, the last one stands."""
+    fits = pa.concat_tables(parts) if parts else SCHEMA.empty_table()
+    last = np.unique(column(fits, "model")[::-1], return_index=True)[1]
+    return fits.take(len(fits) - 1 - last)
+
+
+class FitSource(Protocol):
+    """Stored fits, too many to hold at once."""
+
+    def scan(self) -> Iterator[pa.Table]:
+        """The SCORES of every model, in order, a part at a time."""
+
+    def take(self, models: np.ndarray) -> pa.Table:
+        """Whole rows, for distinct model numbers in rising order."""
+
+
+class RevisedFits:
+    """Stored fits, which never change, under the revisions that review has made to them."""
+
+    def __init__(self, source: FitSource, revisions: pa.Table | None = None) -> None:
+        self.source = source
+        self.revisions = SCHEMA.empty_table() if revisions is None else revisions
+
+    def revise(self, fits: pa.Table) -> None:
+        self.revisions = join([self.revisions, fits])
+
+    def _over(self, fits: pa.Table) -> pa.Table:
+        if not len(fits):
+            return fits
+        models, revised = column(fits, "model"), column(self.revisions, "model")
+        near = np.arange(*np.searchsorted(revised, [models[0], models[-1] + 1]))
+        rows = near[np.isin(revised[near], models)]
+        return (
+            join([fits, self.revisions.select(fits.column_names).take(rows)]) if len(rows) else fits
+        )
+
+    def scan(self) -> Iterator[pa.Table]:
+        return map(self._over, self.source.scan())
+
+    def take(self, models: np.ndarray) -> pa.Table:
+        if np.isin(models, revised := column(self.revisions, "model")).all():
+            return self.revisions.take(np.searchsorted(revised, models))
+        return self._over(self.source.take(models))

@@ -1,0 +1,175 @@
+"""Where each fit starts. A start depends on the model alone, never on what a worker did before."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from mlsel.likelihoods.protocol import Likelihood
+from mlsel.space.formula import GROUP, TIME
+from mlsel.space.space import Space
+from mlsel.space.structure import Structure
+
+from .batch import Batch, rebuild
+from .fits import Status, column, join, unfitted
+
+_BATCH_FITS = 2048
+_BATCH_NUMBERS = 8_000_000  # of a batch's largest arrays
+_JITTERS = (0.5, 1.5, 1.0, 2.5)
+_CLOSE_POSITION = 2.0  # log-likelihood units behind a model's best break years
+_KEPT_ANCHORS = 512
+Anchor = tuple[Sequence[str], np.ndarray]  # parameter names, and their values at each position
+
+
+@dataclass
+class Fitter:
+    likelihood: Likelihood
+    space: Space
+    thorough: bool = (
+        False  # whether the surface has several peaks, so that every fit needs several starts
+    )
+    _anchors: dict[Structure, Anchor] = field(default_factory=dict)
+
+    def fit(self, models: np.ndarray) -> pa.Table:
+        """Fit models by number. One that raises is recorded as failed, and stops no other."""
+        return join([self._guarded(self._fit, models[rows]) for rows in self._batches(models)])
+
+    def scrutinise(self, fits: pa.Table) -> pa.Table:
+        """Give fits their extra starts, and judge each by its Hessian."""
+        return self._revise(fits, lambda batch, _: self._explore(batch), examine=True)
+
+    def restart(self, fits: pa.Table, parents: pa.Table) -> pa.Table:
+        """Fit each model again from its row of ``parents``: a better fit of a model nested in it."""
+
+        def from_parents(batch: Batch, rows: np.ndarray) -> None:
+            for parent in rebuild(self.likelihood, self.space, parents.take(rows)):
+                for own, (row, params) in enumerate(zip(parent.rows, parent.params, strict=True)):
+                    tasks = row * batch.n_positions + np.arange(batch.n_positions)
+                    for some in np.array_split(tasks, -(-len(tasks) // 64)):
+                        copies = np.tile(params, (len(some), 1))
+                        batch.climb(
+                            some,
+                            batch.surfaces.adopt(
+                                some, parent.surfaces, np.full(len(some), own), copies
+                            ),
+                        )
+
+        return self._revise(fits, from_parents, examine=False)
+
+    def batch(
+        self, structure: Structure, groupings: np.ndarray, positions: np.ndarray | None = None
+    ) -> Batch:
+        positions = (
+            self.space.timeline.positions(structure.time) if positions is None else positions
+        )
+        return Batch(self.likelihood, structure, groupings, positions)
+
+    def _batches(self, models: np.ndarray) -> Iterator[np.ndarray]:
+        for index, rows in self.space.by_structure(models):
+            annual = self.space.structure(index).time == "annual"
+            width = len(self.space.terms) * (len(self.space.timeline.years) if annual else 3)
+            fits = min(_BATCH_FITS, _BATCH_NUMBERS // width**2)
+            yield from np.array_split(
+                rows, min(len(rows), -(-len(rows) * self.space.fits_each[index] // max(fits, 1)))
+            )
+
+    def _guarded(self, work: Callable[[np.ndarray], pa.Table], models: np.ndarray) -> pa.Table:
+        try:
+            return work(models)
+        except (MemoryError, OSError):
+            raise  # the machine's fault, not the model's: a later run may succeed
+        except Exception as error:
+            if len(models) == 1:
+                return unfitted(models, Status.FAILED, f"{type(error).__name__}: {error}")
+            return join([self._guarded(work, half) for half in np.array_split(models, 2)])
+
+    def _batch_of(self, models: np.ndarray) -> tuple[Structure, Batch]:
+        structure = self.space.structure(int(self.space.structure_of(models[:1])[0]))
+        return structure, self.batch(structure, self.space.codes(models))
+
+    def _fit(self, models: np.ndarray) -> pa.Table:
+        structure, batch = self._batch_of(models)
+        over = batch.k.reshape(len(models), -1).max(axis=1) > (self.space.max_k or np.inf)
+        if over.any():
+            rest = [self._fit(models[~over])] if not over.all() else []
+            return join([unfitted(models[over], Status.OVER_MAX_K), *rest])
+        self.search(structure, batch)
+        return batch.fits(models)
+
+    def search(self, structure: Structure, batch: Batch) -> None:
+        """Start from the same model without its groups or, failing that, without its time."""
+        simpler = structure.without(GROUP) if structure.grouped else structure.without(TIME)
+        if simpler == structure or not simpler.terms or self.likelihood.concave:
+            starts = batch.surfaces.start()[None]
+        else:
+            starts = batch.surfaces.copy_named(*self._anchor(simpler))
+        whole = len(starts) == batch.n_positions
+        batch.aim(starts[batch.pilot_position if whole else 0])
+        batch.climb(
+            batch.tasks, starts[batch.tasks % batch.n_positions if whole else batch.tasks * 0]
+        )
+        if self.thorough:
+            self.widen(batch, batch.tasks, 2)
+            self._spread_best(batch)
+        elif len(lost := batch.tasks[np.isinf(batch.loglik)]):
+            self.widen(batch, lost, 2)
+        batch.persist(batch.tasks)
+
+    def _anchor(self, structure: Structure) -> Anchor:
+        if structure not in self._anchors:
+            batch = self.batch(structure, np.zeros((1, len(self.space.areas)), dtype=np.int64))
+            self.search(structure, batch)
+            # A fit that ran to a boundary is a trap for those that would start from it.
+            sound = batch.converged & ~batch.surfaces.on_boundary(batch.tasks, batch.params)
+            if len(self._anchors) == _KEPT_ANCHORS:
+                self._anchors.clear()
+            self._anchors[structure] = (
+                batch.surfaces.names,
+                np.where(sound[:, None], batch.params, batch.surfaces.start()),
+            )
+        return self._anchors[structure]
+
+    def widen(self, batch: Batch, tasks: np.ndarray, jitters: int) -> None:
+        """Climb from the plainest start, and from points scattered about it and about the best fit."""
+        if self.likelihood.concave:
+            return
+        plain = np.tile(batch.surfaces.start(), (len(tasks), 1))
+        fitted = batch.params[batch.best[tasks // batch.n_positions]]
+        scattered = [
+            batch.jitter(tasks, fitted if i % 2 else plain, _JITTERS[i // 2 % 4], seed=i)
+            for i in range(jitters)
+        ]
+        batch.climb(np.tile(tasks, 1 + jitters), np.vstack([plain, *scattered]))
+
+    def _spread_best(self, batch: Batch) -> None:
+        """The peak found at one break position often continues through the others."""
+        if batch.n_positions > 1:
+            batch.climb(batch.tasks, batch.params[batch.best[batch.tasks // batch.n_positions]])
+
+    def _explore(self, batch: Batch) -> None:
+        if self.thorough:
+            self.widen(batch, batch.tasks, 4)
+        behind = batch.loglik[batch.best[batch.tasks // batch.n_positions]] - np.nan_to_num(
+            batch.loglik
+        )
+        self.widen(batch, batch.tasks[behind < _CLOSE_POSITION], 24 if self.thorough else 6)
+        self._spread_best(batch)
+
+    def _revise(
+        self, fits: pa.Table, improve: Callable[[Batch, np.ndarray], None], examine: bool
+    ) -> pa.Table:
+        numbers = column(fits, "model")
+
+        def work(models: np.ndarray) -> pa.Table:
+            rows, batch = np.searchsorted(numbers, models), self._batch_of(models)[1]
+            batch.restore(fits.take(rows))
+            batch.aim(
+                batch.params[batch.best[0]] * (np.arange(batch.width) < batch.surfaces.widths.min())
+            )
+            before = batch.loglik.copy()
+            improve(batch, rows)
+            batch.persist(batch.tasks[batch.loglik > before])
+            return batch.fits(models, examine)
+
+        return join([self._guarded(work, numbers[rows]) for rows in self._batches(numbers)])

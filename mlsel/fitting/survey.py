@@ -1,0 +1,138 @@
+"""A look at a space before it is searched: its duplicates, its ruggedness and its cost."""
+
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlsel import limits
+from mlsel.errors import InputError
+from mlsel.likelihoods.protocol import Likelihood, Surfaces
+from mlsel.space.formula import GROUP, TIME
+from mlsel.space.groupings import even_grouping
+from mlsel.space.space import NO_TIME, Space
+from mlsel.space.structure import Structure
+from mlsel.space.time_forms import FORMS
+
+from .fitter import Fitter
+
+_SAMPLED_STRUCTURES = 10
+_SAMPLED_FITS = 24  # of each
+_ANOTHER_PEAK = 1e-3
+
+
+def specimen(
+    likelihood: Likelihood, space: Space, structure: Structure, positions: np.ndarray
+) -> Surfaces:
+    """The structure in two groups, which stand for all: what coincides there coincides in any."""
+    grouping = even_grouping(len(space.areas), 1 + structure.grouped)
+    return likelihood.surfaces(structure, np.tile(grouping, (len(positions), 1)), positions)
+
+
+def same_spans(spans: np.ndarray) -> np.ndarray:
+    """For each row of ``Surfaces.span`` values, the first row that equals it to within rounding."""
+    label = np.zeros(len(spans), dtype=np.int64)
+    for values in spans.T:
+        order = np.lexsort((values, label))
+        apart = (np.diff(label[order]) != 0) | (
+            np.diff(values[order]) > 1e-6 * (1 + np.abs(values[order][1:]))
+        )
+        label[order] = np.concatenate([[0], np.cumsum(apart)])
+    return np.unique(label, return_index=True)[1][label]
+
+
+def _fullest(space: Space) -> list[Structure]:
+    forms = [FORMS[form] for form in np.unique(space.forms) if form != NO_TIME]
+    return [Structure(space.terms, form) for form in forms or [None]]
+
+
+def check_width(space: Space, likelihood: Likelihood) -> int:
+    """The most parameters that any model can have; refused if too many to fit."""
+    if space.named:
+        return 0
+    groups = (
+        int(space.groupings.codes(np.array([space.groupings.size - 1])).max()) + 1
+        if space.bits(GROUP)
+        else 1
+    )
+    widest = max(likelihood.width(structure, groups) for structure in _fullest(space))
+    if widest > limits.PARAMETERS:
+        raise InputError(
+            f"With every term, a model has {widest:,} parameters; the limit is {limits.PARAMETERS}. Remove "
+            'interactions, use fewer groups, or use a smoother time form than "annual".'
+        )
+    return widest
+
+
+def _may_repeat(likelihood: Likelihood, space: Space) -> bool:
+    if space.bits(TIME) and (len(space.timeline.years) < 6 or len(space.timeline.break_years) < 3):
+        return True  # over so few years, one time form can equal another
+    full = (
+        specimen(likelihood, space, s, space.timeline.positions(s.time)[:1])
+        for s in _fullest(space)
+    )
+    return any(surfaces.rank[0] < surfaces.widths[0] for surfaces in full)
+
+
+def distinct(likelihood: Likelihood, space: Space) -> Space:
+    """Without the structures that repeat another's column space, or whose K always passes the cap."""
+    if space.named or not (space.max_k or _may_repeat(likelihood, space)):
+        return space
+    spans, least_k = [], []
+    for index in range(len(space.masks)):
+        structure = space.structure(index)
+        positions = space.timeline.positions(structure.time)
+        surfaces = specimen(likelihood, space, structure, positions[[0, -1]])
+        least_k.append(
+            surfaces.rank.max() + likelihood.n_profiled + positions.shape[1] + structure.grouped
+        )
+        ends = [surfaces.span(end) for end in (0, 1)]
+        spans.append(np.full(1, index) if ends[0] is None else np.concatenate(ends))  # type: ignore[arg-type]
+    order = np.argsort(least_k, kind="stable")
+    kept_as = np.empty(len(order), dtype=np.int64)
+    kept_as[order] = order[same_spans(np.array(spans, dtype=float)[order])]
+    repeated = kept_as != np.arange(len(order))
+    allowed = np.array(least_k) <= (space.max_k or np.inf)
+    if not allowed.any():
+        raise InputError(
+            f"max_k = {space.max_k} leaves no model: the smallest has K = {min(least_k)}. Raise it."
+        )
+    aliases = {space.key(i): space.key(kept_as[i]) for i in np.flatnonzero(repeated)}
+    return replace(space.subset(allowed & ~repeated), aliases=aliases)
+
+
+@dataclass(frozen=True)
+class Trial:
+    rugged: bool  # whether an extra start ever found a higher peak
+    seconds_per_fit: float
+
+
+def try_out(likelihood: Likelihood, space: Space) -> Trial:
+    """Fit an even sample of the space, first from the usual start and then from several."""
+    fitter, rugged, seconds, fits = Fitter(likelihood, space), False, 0.0, 0
+    failures = []
+    sample = _evenly(len(space.masks), _SAMPLED_STRUCTURES)
+    for index in sample:
+        structure, (first, stop) = space.structure(index), space.first[index : index + 2]
+        models = first + _evenly(stop - first, max(2, _SAMPLED_FITS // space.fits_each[index]))
+        try:
+            batch = fitter.batch(structure, space.codes(models))
+            fitter.search(structure, batch)
+            began, evaluations, usual = time.perf_counter(), batch.evaluations, batch.loglik.copy()
+            fitter.widen(batch, batch.tasks[_evenly(len(batch.tasks), _SAMPLED_FITS)], 2)
+        except Exception as error:  # the search records it, unless it is every model's fault
+            failures.append(error)
+            continue
+        rugged |= bool((batch.loglik > usual + _ANOTHER_PEAK).any())
+        if batch.evaluations > evaluations:
+            seconds += (
+                (time.perf_counter() - began) * evaluations / (batch.evaluations - evaluations)
+            )
+        fits += len(batch.tasks)
+    if len(failures) == len(sample):
+        raise failures[0]
+    return Trial(rugged, (seconds / fits or 1e-3) * (6 if rugged else 1))
+
+
+def _evenly(size: int, count: int) -> np.ndarray:
+    return np.unique(np.linspace(size - 1, 0, min(size, count)).round().astype(np.int64))
