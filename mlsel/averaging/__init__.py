@@ -1,0 +1,1 @@
+"""Criteria, weights, the delta method and intervals, for any likelihood."""

@@ -1,0 +1,103 @@
+"""A fitted model, and the variance of any function of its parameters."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from mlsel.fitting.batch import rebuild
+from mlsel.fitting.covariance import Curvature, curvatures
+from mlsel.fitting.fits import rows_of
+from mlsel.fitting.optimiser import climb, information, inverse_curvature
+from mlsel.likelihoods.links import EDGE
+from mlsel.likelihoods.protocol import Scale, Surfaces
+from mlsel.space.structure import Structure
+
+from .candidates import Candidates
+from .criteria import akaike_weights
+from .intervals import TRANSFORMS
+
+Function = Callable[[Surfaces, int, np.ndarray], Mapping[str, np.ndarray]]  # as Surfaces.estimates
+_STEP = 1e-6  # in standard errors
+_FLAT_STEP = 1e-3  # on the link scale
+_MOVED = 1e-2  # of that step
+_LEAST_POSITION = 2e-3  # break years with less of a model's likelihood than this are passed over
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    rank: int  # its row among the chosen models
+    structure: Structure
+    surfaces: Surfaces
+    which: int
+    params: np.ndarray
+    curvature: Curvature
+    # Its fits at other break years: the weights, and the parameters on their own surfaces.
+    others: tuple[np.ndarray, Surfaces, np.ndarray] | None = None
+
+    def spread(
+        self, function: Function, scales: Mapping[str, Scale], c_hat: float = 1.0
+    ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Each quantity's values and variances. NaN is the variance of a value that is undetermined."""
+        root, flat = self.curvature.root, self.curvature.flat
+        steps = np.vstack([np.zeros(len(self.params)), _STEP * root.T, _FLAT_STEP * flat.T])
+        found = {}
+        for name, rows in function(self.surfaces, self.which, self.params + steps).items():
+            value, curved, level = rows[0], rows[1 : 1 + root.shape[1]], rows[1 + root.shape[1] :]
+            variance = c_hat * ((curved - value) ** 2).sum(axis=0) / _STEP**2
+            if len(level):
+                change = TRANSFORMS[scales[name]].apply(value, np.abs(level - value).max(axis=0))[1]
+                at_edge = (np.minimum(value, 1 - value) < EDGE) & (scales[name] == "logit")
+                variance[(change > _MOVED * _FLAT_STEP) | at_edge] = np.nan
+            found[name] = value, variance
+        if self.others:
+            weights, surfaces, params = self.others
+            for which, weight in enumerate(weights):
+                for name, rows in function(surfaces, which, params[which : which + 1]).items():
+                    found[name][1][:] += weight * (rows[0] - found[name][0]) ** 2
+        return found
+
+
+def fitted_models(
+    pool: Sequence[Candidates], chosen: pd.DataFrame, vary_breaks: bool, c_hat: float = 1.0
+) -> Iterator[FittedModel]:
+    """The chosen models with their covariances, computed from the stored fits; in no set order."""
+    for number, run in enumerate(pool):
+        ranks = np.flatnonzero(chosen["run"] == number)
+        ranks = ranks[np.argsort(chosen["model"].to_numpy()[ranks])]
+        models = chosen["model"].to_numpy()[ranks]
+        fits = run.fits.take(models)
+        for part in rebuild(run.likelihood, run.space, fits):
+            positions = run.space.timeline.positions(part.structure.time)
+            profiles = rows_of(fits.take(part.rows), "profile", len(positions))
+            found = curvatures(part.surfaces, np.arange(len(part.rows)), part.params)
+            for which, (row, params, curvature) in enumerate(
+                zip(part.rows, part.params, found, strict=True)
+            ):
+                others = None
+                weights = akaike_weights(-2 * profiles[which] / c_hat)
+                weights[np.nanargmax(profiles[which])] = 0
+                if vary_breaks and (likely := weights > _LEAST_POSITION).any():
+                    groupings = run.space.codes(np.full(likely.sum(), models[row]))
+                    surfaces = run.likelihood.surfaces(part.structure, groupings, positions[likely])
+                    others = (
+                        weights[likely],
+                        surfaces,
+                        _refit(surfaces, params, profiles[which][likely]),
+                    )
+                yield FittedModel(
+                    int(ranks[row]), part.structure, part.surfaces, which, params, curvature, others
+                )
+
+
+def _refit(surfaces: Surfaces, params: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """Only the best position's parameters are stored; the others are a short climb from them."""
+    which = np.arange(len(stored))
+    starts = np.tile(params[: len(surfaces.names)], (len(which), 1))
+    guess = inverse_curvature(information(surfaces, which[:1], starts[:1], central=False), 1.0)
+    near = climb(surfaces, which, starts, guess)
+    if (near.loglik > stored - 0.01).all():
+        return near.params
+    far = climb(surfaces, which, np.tile(surfaces.start(), (len(which), 1)), guess)
+    return np.where((far.loglik > near.loglik)[:, None], far.params, near.params)
