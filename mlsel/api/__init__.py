@@ -1,0 +1,1 @@
+"""The Python interface, which ``mlsel`` exports and the command line calls."""

@@ -1,0 +1,138 @@
+"""The result of a run."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+
+from mlsel.errors import InputError, quoted, suggestion
+from mlsel.report import findings, questions
+from mlsel.report.analysis import Analysis, reconsidered
+from mlsel.report.kinds import presenter_of
+from mlsel.report.summary import summary
+from mlsel.report.writer import write_report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Result:
+    """A run under one selection. Get one from ``mlsel.run`` or ``mlsel.load``."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, self._presenter = analysis, presenter_of(analysis)
+
+    @property
+    def folder(self) -> Path:
+        """The run folder."""
+        return self._analysis.runs[0].folder.path
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table of the report, by the name of its CSV file."""
+        return {name: table.copy() for name, table in self._presenter.tables.items()}
+
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in (tables := self._presenter.tables):
+            raise AttributeError(
+                f"This kind of study has no {name} table. It has: {', '.join(tables)}."
+            )
+        return tables[name].copy()
+
+    @property
+    def models(self) -> pd.DataFrame:
+        """The ranked models, best first."""
+        return self._table("models")
+
+    @property
+    def survival(self) -> pd.DataFrame:
+        """Averaged survival."""
+        return self._table("survival")
+
+    @property
+    def stages(self) -> pd.DataFrame:
+        """Averaged survival by stage."""
+        return self._table("stages")
+
+    @property
+    def growth(self) -> pd.DataFrame:
+        """Averaged growth rates."""
+        return self._table("growth")
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """Each term's summed weight, and the number of models that hold it."""
+        return self._table("terms")
+
+    @property
+    def cautions(self) -> list[str]:
+        """Reasons to distrust the results."""
+        return self._presenter.cautions()
+
+    def average(
+        self, stages: Mapping[str, Sequence[int]] | None = None, **selection: Any
+    ) -> "Result":
+        """The same fits under other [selection] keys, such as ``criterion="BIC"``, or other stages."""
+        return Result(
+            replace(self._analysis, study=reconsidered(self._analysis.study, stages, **selection))
+        )
+
+    def coefficients(self, rank: int = 1) -> pd.DataFrame:
+        """One model's coefficients on the scale of its formula; ``rank`` is its row in ``models``, from 1."""
+        return self._analysis.coefficients(rank)
+
+    def contrast(self, table: str | None = None, /, **where: Any) -> pd.DataFrame:
+        """Averaged differences. A pair gives the two sides: ``contrast(year=(2001, 1992), sex="F")``.
+
+        There is a row for each combination of the columns that are not named.
+        """
+        return questions.contrast(self._analysis, table, where)
+
+    def derive(
+        self,
+        function: Callable[[Any], Any],
+        scale: Literal["identity", "log", "logit"] = "identity",
+    ) -> pd.DataFrame:
+        """Average any smooth function of one model's rates, with its delta-method error.
+
+        The function's argument has each rate table as a Series: ``rates.stages["J", 2001, "F", "adult"]``.
+        It returns a number, or several. Intervals are symmetric on ``scale``.
+        """
+        return questions.derive(self._analysis, function, scale)
+
+    def figure(self, name: str) -> "Figure":
+        """One of the report's figures, by the name of its file."""
+        from mlsel.report.figures.style import drawn
+
+        if name not in (plots := self._presenter.plots):
+            raise InputError(f"This report has no figure {quoted(name)}. {suggestion(name, plots)}")
+        return drawn(plots[name].draw, self._analysis.partial)
+
+    def report(self, out: str | os.PathLike[str] | None = None) -> Path:
+        """Write the tables, figures and page, by default into the run folder. Returns the page."""
+        folder = self._report_folder(out)
+        write_report(self._presenter, folder)
+        return folder / "report.html"
+
+    def _report_folder(self, out: str | os.PathLike[str] | None) -> Path:
+        if len(self._analysis.runs) > 1 and (
+            out is None or Path(out).resolve() == self.folder.resolve()
+        ):
+            raise InputError(
+                "A report of pooled runs needs a folder of its own. Give one with --out."
+            )
+        return self.folder if out is None else Path(out)
+
+    def __repr__(self) -> str:
+        return summary(self._presenter)
+
+    def _repr_html_(self) -> str:
+        sentences = [*self._presenter.own_findings(), findings.what_was_averaged(self._analysis)]
+        sentences += [f"Caution: {caution}" for caution in self.cautions]
+        items = "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
+        models = self.models.head(10).to_html(index=False, na_rep="", float_format="{:.3f}".format)
+        return f"<h4>{escape(self._analysis.settings.title)}</h4><ul>{items}</ul>{models}"

@@ -1,0 +1,87 @@
+"""The command line: arguments and printing. Commands import what they need only when they run."""
+
+import io
+import logging
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from mlsel.errors import InputError, MlselError
+from mlsel.version import __version__
+
+from . import clusters, reports, studies
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (
+    studies.example,
+    studies.check,
+    studies.run,
+    reports.report,
+    clusters.plan,
+    clusters.fit,
+    clusters.status,
+):
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mlsel {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Model selection and averaging for wildlife survival. New here? Try `mlsel example`."""
+
+
+class _Stopped(BaseException):
+    """Ctrl-C, or a scheduler's time limit."""
+
+
+def _stop(*_: object) -> None:
+    raise _Stopped
+
+
+class _CurrentStderr(logging.Handler):
+    """Looks up sys.stderr each time, since a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(record.getMessage(), file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    log, handler = logging.getLogger("mlsel"), _CurrentStderr()
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    previous = {number: signal.signal(number, _stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        app(arguments, prog_name="mlsel")
+    except MlselError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except _Stopped:
+        print(
+            "Stopped. Finished work is kept: run the same command again to resume.", file=sys.stderr
+        )
+        sys.exit(1)
+    finally:
+        log.removeHandler(handler)
+        for number, action in previous.items():
+            signal.signal(number, action)

@@ -1,0 +1,113 @@
+"""A run in pieces."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from mlsel.errors import InputError, counted, listing, quoted
+
+from .console import Jobs, RunFolder, StudyFile, progress
+from .studies import describe_search
+
+Shard = Annotated[str, typer.Option(metavar="I/N", help="Which of N equal parts to do, from 1.")]
+
+
+def parse_shard(text: str) -> tuple[int, int]:
+    found = re.fullmatch(r"\s*(\d{1,9})\s*/\s*(\d{1,9})\s*", text)
+    if not found or not 1 <= int(found[1]) <= int(found[2]):
+        raise InputError(
+            f"{quoted(text)} is not a shard. Write --shard I/N with I from 1 to N, as in 3/20."
+        )
+    return int(found[1]), int(found[2])
+
+
+def plan(
+    study: StudyFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run folder. Default: runs/NAME.")
+    ] = None,
+) -> None:
+    """Freeze a study and its data in a run folder, to be fitted elsewhere."""
+    from mlsel.api.runs import start
+    from mlsel.report.summary import account, bullets
+
+    run = start(study, out)
+    folder = shlex.quote(str(run.folder.path))
+    lines = [
+        f"Planned in {run.folder.path}",
+        "",
+        "Data",
+        *(line for ledger in run.plan.study.ledgers.values() for line in account(ledger)),
+    ]
+    lines += describe_search(run.plan, run.folder.manifest.seconds_per_fit)
+    print(
+        *lines,
+        "",
+        f"Next: mlsel submit {folder} --scheduler slurm, or here: mlsel run {folder}",
+        sep="\n",
+        flush=True,
+    )
+    if run.plan.notes:
+        print("\n".join(bullets("Warnings", run.plan.notes)), file=sys.stderr)
+
+
+def fit(
+    folder: RunFolder,
+    shard: Shard = "1/1",
+    stage: Annotated[
+        Literal["screen", "search"] | None,
+        typer.Option(help="Default: the first that is unfinished."),
+    ] = None,
+    jobs: Jobs = None,
+) -> None:
+    """Fit one shard of a stage."""
+    from mlsel.execution.run import Run
+    from mlsel.execution.workers import Workers
+
+    index, count = parse_shard(shard)
+    run, workers = Run.open(folder), Workers(jobs, progress=progress)
+    current = run.stage_to_fit(workers, stage)
+    chunks = current.shard(index, count)
+    fitted = run.fit(current, workers, chunks)
+    print(
+        f"Shard {index}/{count} of the {current.name}: {counted(fitted, 'chunk')} fitted, {len(chunks) - fitted:,} already done."
+    )
+
+
+def status(folder: RunFolder) -> None:
+    """Show what is done, missing and failed, and the command that finishes the run."""
+    from mlsel.execution.run import Run
+    from mlsel.execution.stage import SEARCH
+    from mlsel.execution.status import survey_run
+    from mlsel.fitting.fits import Status
+    from mlsel.report.writer import read_record
+
+    state, path = survey_run(Run.open(folder)), shlex.quote(str(folder))
+    for part in state.stages:
+        stage, counts = part.stage, part.models_by_status()
+        done = len(stage.chunks) - len(part.missing)
+        print(
+            f"{stage.name}: {done:,} of {counted(len(stage.chunks), 'chunk')} done, {len(part.missing):,} missing"
+        )
+        print(
+            f"  {counts.sum():,} of {stage.space.size:,} models done; {counts[Status.FAILED]:,} failed, {counts[Status.NOT_CONVERGED]:,} not converged"
+        )
+        if part.damaged:
+            print(
+                f"  damaged, and to be fitted again: {listing((stage.path(chunk).name for chunk in part.damaged), 5)}"
+            )
+    waiting = state.stages[-1].stage.name != SEARCH
+    if waiting:
+        print("search: not started; its models are known once the screen is done")
+    if state.unfinished or waiting:
+        print(
+            f"\nFinish it here with: {state.command}\nor on a cluster with: mlsel submit {path} --scheduler slurm"
+        )
+    elif read_record(folder).get("partial", True):
+        print(f"\nEvery fit is done. Make the report with: mlsel report {path}")
+    else:
+        print(f"\nFinished. Open {folder / 'report.html'}")

@@ -1,0 +1,112 @@
+"""From a study file to its results."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from mlsel.errors import counted, listing
+
+from .console import Jobs, StudyFile, duration, progress
+
+if TYPE_CHECKING:
+    from mlsel.api.result import Result
+    from mlsel.execution.plan import Plan
+
+
+def example(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="The example to copy.")
+    ] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Where to put it. Default: NAME.")
+    ] = None,
+) -> None:
+    """List the bundled studies, or copy one out."""
+    from mlsel.api.examples import copy_example, titles
+
+    if name is None:
+        print(
+            *(f"{key:22} {title}" for key, title in titles().items()),
+            "\nCopy one with: mlsel example NAME",
+            sep="\n",
+        )
+    else:
+        study = copy_example(name, folder or Path(name))
+        print(f"Copied to {study.parent}. Next:\n  mlsel run {shlex.quote(str(study))}")
+
+
+def describe_search(plan: "Plan", seconds_per_fit: float) -> list[str]:
+    from mlsel.execution.workers import granted_cores
+
+    search, last, cores = plan.search, plan.search.typical, granted_cores()
+    lines = ["", "Models"]
+    if search.screen:
+        lines.append(
+            f"  screen: {counted(search.screen.size, 'grouping')}, keeping the best {counted(search.keep_boundaries, 'boundary', 'boundaries')}"
+        )
+    bounded = (last.max_k and last.grouped.any()) or (search.screen and last is search.space)
+    positions = f"; {last.n_fits:,} fits with their break positions" * (last.n_fits > last.size)
+    lines.append(f"  search: {'at most ' * bool(bounded)}{counted(last.size, 'model')}{positions}")
+    lines.append(f"  observations in the likelihood: {plan.likelihood.n_observations:,}")
+    return [
+        *lines,
+        f"  rough time: {duration(5 + plan.n_fits * seconds_per_fit / cores)} on {counted(cores, 'core')}",
+    ]
+
+
+def check(study: StudyFile) -> None:
+    """Show what was read, what was left out and why, the models, and a rough time."""
+    from mlsel.execution.plan import Plan
+    from mlsel.report.summary import account, bullets
+    from mlsel.study.study import read_study
+
+    plan = Plan.of(read_study(study))
+    lines = [plan.study.settings.title, "", "Data"]
+    for ledger in plan.study.ledgers.values():
+        lines += account(ledger) + [
+            f"    columns not used: {listing(ledger.unused_columns)}"
+        ] * bool(ledger.unused_columns)
+    print(
+        "\n".join(lines + describe_search(plan, plan.trial.seconds_per_fit)).lstrip("\n"),
+        flush=True,
+    )
+    if plan.notes:
+        print("\n".join(bullets("Warnings", plan.notes)), file=sys.stderr)
+
+
+def run(
+    study: Annotated[
+        Path,
+        typer.Argument(metavar="STUDY", help="A study file (TOML), or a run folder to finish."),
+    ],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The run folder. Default: runs/NAME.")
+    ] = None,
+    jobs: Jobs = None,
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Fit on the Dask cluster with this scheduler."),
+    ] = None,
+) -> None:
+    """Fit, average and report. Run it again to resume."""
+    from mlsel.api.runs import finish, start
+    from mlsel.execution.workers import Workers
+
+    workers = Workers(jobs, dask, progress)
+    result = finish(start(study, out), workers)
+    close_with_summary(result, result.folder)
+
+
+def close_with_summary(result: "Result", folder: Path) -> None:
+    print(
+        f"{result!r}\n\nOpen {folder / 'report.html'}\nIts tables (CSV) and figures are in the same folder.",
+        flush=True,
+    )
+    if cautions := result.cautions:
+        print(
+            f"Warning: read the {counted(len(cautions), 'reason')} for caution before you use these results.",
+            file=sys.stderr,
+        )

@@ -1,0 +1,249 @@
+"""The tables and figures of Tinker et al. (2006), for the user's own study."""
+
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from mlsel.averaging.average import chosen_models
+from mlsel.averaging.delta_method import FittedModel
+from mlsel.likelihoods.carcass_count.diagnostics import Check, check_assumptions
+from mlsel.likelihoods.carcass_count.expectation import Expectation
+from mlsel.likelihoods.carcass_count.likelihood import CarcassCount, CarcassSurfaces
+from mlsel.likelihoods.protocol import crossed
+from mlsel.report.presenter import Listing, Plot, Presenter, Section
+from mlsel.report.wording import decimals
+from mlsel.tables.counts import MEASURES
+
+from . import sentences
+
+_MOST_PROJECTED = 200  # of the averaged models, for the expected counts
+
+
+def _expectation(model: FittedModel) -> Expectation:
+    assert isinstance(model.surfaces, CarcassSurfaces)
+    return Expectation.of(model.surfaces, model.which, model.params)
+
+
+class CarcassPresenter(Presenter):
+    @property
+    def data(self) -> CarcassCount:
+        assert isinstance(self.analysis.likelihood, CarcassCount)
+        return self.analysis.likelihood
+
+    @cached_property
+    def best(self) -> Expectation:
+        return _expectation(self.analysis.best)
+
+    @cached_property
+    def checks(self) -> list[Check]:
+        model = self.analysis.best
+        return check_assumptions(self.best, int(model.surfaces.rank[model.which]))
+
+    def own_findings(self) -> list[str]:
+        return sentences.findings(self.analysis, self.data)
+
+    def cautions(self) -> list[str]:
+        general, allowed_for = super().cautions(), bool(self.analysis.selection.c_hat)
+        warnings = [
+            check.warning
+            for check in self.checks
+            if check.warning and not (allowed_for and "c_hat" in check.warning)
+        ]
+        return [
+            *general[: len(self.analysis.missing)],
+            *warnings,
+            *general[len(self.analysis.missing) :],
+        ]
+
+    def methods(self) -> str:
+        return sentences.methods(self.analysis, self.data) + super().methods()
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return {"elasticities": self._elasticities()} | (
+            {"fitted_counts": self._counts()} if self.data.settings.counts else {}
+        )
+
+    def _counts(self) -> pd.DataFrame:
+        data, chosen = self.data, self.analysis.ranking.chosen.head(_MOST_PROJECTED)
+        shares = chosen["share"].to_numpy() / chosen["share"].sum()
+        expected = sum(
+            shares[model.rank] * _expectation(model).counts
+            for model in chosen_models(self.analysis.ranking, chosen)
+        )
+        used = np.flatnonzero(data.censuses.used.any(axis=(0, 1)))
+        table = crossed(
+            area=data.areas,
+            year=[*data.years, data.years.stop],
+            measure=[MEASURES[i] for i in used],
+        )
+        residuals = np.stack(
+            [self.best.count_errors(measure).innovations for measure in used], axis=-1
+        )
+        return table.assign(
+            observed=data.censuses.counts[..., used].ravel(),
+            expected=np.asarray(expected)[..., used].ravel(),
+            residual=residuals.ravel(),
+        )
+
+    def _elasticities(self) -> pd.DataFrame:
+        """Of the first year's growth to each stage's female survival, at the averaged rates."""
+        data, step = self.data, 1e-6
+        rates = (
+            self.analysis.averaged["survival"]["estimate"]
+            .to_numpy()
+            .reshape(len(data.areas), len(data.years), 2, -1)[:, 0]
+        )
+        lowered = np.ones((1 + len(data.stages), 2, len(data.ages)))
+        for row, (youngest, oldest) in zip(lowered[1:], data.stages.values(), strict=True):
+            row[0, (data.ages >= youngest) & (data.ages <= oldest)] = np.exp(-step)
+        growth = np.log(data.life.growth(np.nan_to_num(rates, nan=0.5)[:, None] * lowered))
+        elasticity = np.where(
+            np.isnan(rates[:, 0]).any(axis=1)[:, None],
+            np.nan,
+            (growth[:, :1] - growth[:, 1:]) / step,
+        )
+        changes = self.analysis.averaged["changes"].query("sex == 'F'")
+        return (
+            changes[["area", "stage"]]
+            .assign(
+                elasticity=elasticity.ravel().round(5), mortality_change=0 - changes["estimate"]
+            )
+            .reset_index(drop=True)
+        )
+
+    def own_sections(self) -> list[Section]:
+        return [self._survival_section(), self._growth_section(), self._fit_section()]
+
+    @property
+    def _sampled_areas(self) -> str:
+        return " Of the many areas, an even sample is drawn." * (len(self.data.areas) > 11)
+
+    def _survival_section(self) -> Section:
+        from mlsel.report.figures import rates
+
+        survival, stages = self.analysis.averaged["survival"], self.analysis.averaged["stages"]
+        ends = survival[survival["year"].isin([self.data.years[0], self.data.years[-1]])]
+        caption = "Averaged survival by age, with the last year's 95% band. Where it is hatched, no carcass was of such an age: the formula alone sets the curve, and the band is too narrow."
+        items: list[Plot | Listing] = [
+            Plot("survival", caption + self._sampled_areas, partial(rates.survival_by_age, ends))
+        ]
+        if len(self.data.areas) * len(self.data.years) > 1:
+            items.append(
+                Plot(
+                    "stages",
+                    "Stage survival by area and year. Each stage has its own colour scale; grey is not determined.",
+                    partial(rates.stage_map, stages),
+                )
+            )
+        digits = decimals([stages["se"].median()])
+        cells = [
+            f"{s:.{digits}f} ({se:.{digits}f})" if s == s else ""
+            for s, se in zip(stages["estimate"], stages["se"], strict=True)
+        ]
+        wide = stages[["area", "year", "sex"]].drop_duplicates().reset_index(drop=True)
+        wide = pd.concat(
+            [
+                wide,
+                pd.DataFrame(np.reshape(cells, (len(wide), -1)), columns=list(self.data.stages)),
+            ],
+            axis=1,
+        )
+        at_ends = wide.iloc[:, 1].isin([self.data.years[0], self.data.years[-1]])
+        items.append(
+            Listing("Stage survival (standard error) in the first and last year", wide[at_ends])
+        )
+        if not at_ends.all():
+            items.append(
+                Listing("Stage survival (standard error) in every year", wide, folded=True)
+            )
+        return Section("Survival", items)
+
+    def _growth_section(self) -> Section:
+        from mlsel.report.figures import rates
+
+        years, growth, items = (
+            self.data.years,
+            self.analysis.averaged["growth"],
+            list[Plot | Listing](),
+        )
+        if len(growth) > 1:
+            caption = "The growth rate that each year's rates would give in the long run, with 95% intervals."
+            items.append(
+                Plot("growth", caption + self._sampled_areas, partial(rates.growth_by_year, growth))
+            )
+        items.append(
+            Listing("Growth rates", growth.drop(columns="undetermined"), folded=len(growth) > 1)
+        )
+        table = self.tables["elasticities"]
+        if table["stage"].nunique() > 1:
+            caption = "How strongly growth responds to each stage's female survival, beside the change in its mortality. Both are means over the areas."
+            items.append(
+                Plot(
+                    "elasticities",
+                    caption,
+                    partial(rates.elasticities_beside_change, table, years[0], years[-1]),
+                )
+            )
+        items.append(
+            Listing("Elasticities, and the change in female mortality", table, folded=True)
+        )
+        return Section("Growth", items)
+
+    def _fit_section(self) -> Section:
+        from mlsel.report.figures import fit
+
+        items: list[Plot | Listing] = []
+        if (counts := self.tables.get("fitted_counts")) is not None:
+            for measure, rows in counts.groupby("measure", sort=False):
+                caption = f"Counts ({measure}), and the mean of the averaged models' projections.{self._sampled_areas}"
+                items.append(
+                    Plot(
+                        f"counts_{measure}",
+                        caption,
+                        partial(fit.observed_and_expected, rows, str(measure)),
+                    )
+                )
+            caption = "The best model's count residuals, with a line for each area. Long runs on one side of zero, or a funnel, mean that its errors are not as assumed."
+            items.append(Plot("residuals", caption, partial(fit.count_residuals, counts)))
+        if self.data.carcasses is not None:
+            caption = "Q-Q plots of carcass ages under the best model, with a point for each age. Points near the line mean a good fit."
+            items.append(
+                Plot(
+                    "carcass_ages",
+                    caption,
+                    partial(fit.carcass_quantiles, *self._carcass_samples()),
+                )
+            )
+        if self.checks:
+            rows = pd.DataFrame(
+                [
+                    {
+                        "check": c.name,
+                        "value": c.value,
+                        "z": c.z,
+                        "verdict": "warning" if c.warning else "passed",
+                    }
+                    for c in self.checks
+                ]
+            )
+            items.append(Listing("Checks of the best model's assumptions", rows))
+        return Section("Fit to the data", items)
+
+    def _carcass_samples(self) -> tuple[dict[str, tuple[np.ndarray, np.ndarray]], int]:
+        """By the best model's groups, and by thirds of the study."""
+        ranking, years = self.analysis.ranking, np.array(self.data.years)
+        top = ranking.chosen.head(1)
+        groups = ranking.pool[top["run"].iloc[0]].space.codes(top["model"].to_numpy())[0]
+        periods = np.array_split(np.arange(len(years)), min(3, len(years)))
+        samples = {}
+        for group in range(groups.max() + 1):
+            for period in periods:
+                span = "-".join(map(str, np.unique(years[period[[0, -1]]])))
+                title = f"Group {chr(ord('A') + group)}, {span}" if groups.any() else span
+                observed, expected = (
+                    ages[groups == group][:, period].sum(axis=(0, 1, 2))
+                    for ages in self.best.carcass_ages
+                )
+                samples[title] = observed, expected
+        return samples, len(periods)

@@ -1,0 +1,1 @@
+"""Figures. Each takes plain tables, and returns a matplotlib Figure."""

@@ -1,0 +1,221 @@
+"""What any selection has to say of itself, in plain sentences made from its numbers."""
+
+from collections import Counter
+
+import pandas as pd
+
+from mlsel.averaging.intervals import MOSTLY
+from mlsel.averaging.ranking import DEFAULT_DELTA
+from mlsel.errors import counted
+from mlsel.fitting.fits import Status, column
+from mlsel.version import __version__
+
+from .analysis import Analysis
+from .wording import joined, percent, support
+
+_MUCH_LEFT_OUT = 0.25
+_NOTABLE_BOUNDARY = 0.05
+
+
+def model_name(row: pd.Series) -> str:
+    details = [row["time"] + (f" at {row['breaks']}" if row["breaks"] else ""), row["grouping"]]
+    return "; ".join(filter(None, [row["formula"], *details]))
+
+
+def averaging_rule(analysis: Analysis) -> str:
+    rules, name = analysis.selection, analysis.selection.criterion
+    parts = []
+    if rules.delta is not None or not (rules.best or rules.cumulative_weight):
+        parts.append(
+            f"within {DEFAULT_DELTA if rules.delta is None else rules.delta:g} {name} units of the best"
+        )
+    if rules.cumulative_weight:
+        parts.append(f"up to a cumulative {name} weight of {rules.cumulative_weight:g}")
+    if rules.best:
+        parts.append(f"among the best {rules.best:,} by {name}")
+    filters = {
+        "with": rules.with_terms,
+        "without": rules.without_terms,
+        "with time form": rules.time,
+        "with grouping": rules.groupings,
+    }
+    conditions = [f"{words} {', '.join(values)}" for words, values in filters.items() if values]
+    return joined(parts) + (f", of those {joined(conditions)}" if conditions else "")
+
+
+def what_was_averaged(analysis: Analysis) -> str:
+    ranking, chosen = analysis.ranking, analysis.ranking.chosen
+    pooled = f" from {len(analysis.runs)} runs" if len(analysis.runs) > 1 else ""
+    c_hat = (
+        f" Variances were multiplied by c-hat = {ranking.criterion.c_hat:g}."
+        if analysis.selection.c_hat
+        else ""
+    )
+    return (
+        f"Averaged {len(chosen):,} of {counted(ranking.size, 'model')}{pooled} ({averaging_rule(analysis)}; "
+        f"n = {ranking.criterion.n:,}), with {percent(chosen['weight'].sum())} of the weight.{c_hat}"
+    )
+
+
+def failures(analysis: Analysis, most: int = 200) -> Counter[str]:
+    """The errors that the first few failed models raised."""
+    leaders, found = analysis.ranking.leaders, Counter[str]()
+    for run, models in (
+        leaders[leaders["status"] == Status.FAILED].head(most).groupby("run")["model"]
+    ):
+        errors = column(
+            analysis.ranking.pool[run].fits.take(models.sort_values().to_numpy()), "error"
+        )  # type: ignore[call-overload]
+        found.update(error or "no start gave a finite likelihood" for error in errors)
+    return found
+
+
+def cautions(analysis: Analysis) -> list[str]:
+    """Reasons to distrust the results, the gravest first."""
+    found = [
+        f"PARTIAL: {analysis.runs[number].folder.path.name} is unfinished. These results cover part of the search "
+        f"({len(stage.chunks) - len(missing)} of {len(stage.chunks)} chunks of its {stage.name}), and will change."
+        for number, (stage, missing) in analysis.missing.items()
+    ]
+    found += _about_flags(analysis) + _about_losses(analysis) + _about_screen(analysis)
+    for ledger in analysis.study.ledgers.values():
+        if ledger.used < (1 - _MUCH_LEFT_OUT) * ledger.rows:
+            largest = max(ledger.left_out, key=lambda part: part.count)
+            found.append(
+                f"{percent(1 - ledger.used / ledger.rows)} of the rows of {ledger.source} were left out, most often for: {largest.reason}."
+            )
+    return found + list(dict.fromkeys(note for run in analysis.runs for note in run.plan.notes))
+
+
+def _about_flags(analysis: Analysis) -> list[str]:
+    chosen, found = analysis.ranking.chosen, []
+    for name, table in analysis.averaged.items():
+        if (
+            name in {"survival", analysis.likelihood.headline}
+            and (blank := int((table["undetermined"] > MOSTLY).sum()))
+            and not found
+        ):
+            found.append(
+                f"The data do not determine {blank:,} of the {len(table):,} rows of the {name} table, which are left blank."
+            )
+    flagged = chosen[chosen["status"] != Status.OK]
+    if len(flagged):
+        kinds = joined(
+            [f"{n:,} {Status(code).text}" for code, n in Counter(flagged["status"]).items()]
+        )
+        found.append(
+            f"Flagged fits ({kinds}) carry {percent(flagged['share'].sum())} of the averaged weight. Where one does not "
+            "determine a rate, it borrows the other models' variance; the column `undetermined` gives that weight for each rate."
+        )
+    return found
+
+
+def _about_losses(analysis: Analysis) -> list[str]:
+    ranking, found = analysis.ranking, []
+    if failed := ranking.statuses[Status.FAILED]:
+        cause = "".join(f" ({error})" for error, _ in failures(analysis).most_common(1))
+        found.append(f"{counted(failed, 'model')} failed{cause}, and got no weight.")
+    if stalled := ranking.statuses[Status.NOT_CONVERGED]:
+        found.append(f"{counted(stalled, 'model')} did not converge, and got no weight.")
+    if ranking.n_unsettled:
+        found.append(
+            f"{counted(ranking.n_unsettled, 'break position')} of other models failed or did not converge, and could not be chosen."
+        )
+    if ranking.n_undefined:
+        found.append(
+            f"{ranking.criterion.name} is undefined for {counted(ranking.n_undefined, 'model')}, since n is not above K + 1. They got no weight."
+        )
+    return found
+
+
+def _about_screen(analysis: Analysis) -> list[str]:
+    run = analysis.runs[0]
+    if (weights := run.screen_weights) is None:
+        return []
+    dropped = analysis.boundaries[~run.plan.kept_boundaries(weights)].sort_values("screen_weight")
+    if dropped.empty or dropped["screen_weight"].iloc[-1] < _NOTABLE_BOUNDARY:
+        return []
+    left, right, weight, _ = dropped.iloc[-1]
+    return [
+        f"The screen set aside {counted(len(dropped), 'boundary', 'boundaries')}, among them {left} | {right} with "
+        f"{percent(weight)} of its weight. The intervals do not allow for that choice; raise `keep_boundaries` to test it."
+    ]
+
+
+def methods(analysis: Analysis) -> str:
+    rules, ranking = analysis.selection, analysis.ranking
+    variance = (
+        "the revised estimator of Burnham and Anderson (2004)"
+        if rules.variance == "revised"
+        else "eq. 4.9 of Burnham and Anderson (2002)"
+    )
+    interval = (
+        "model-averaged tail areas (Turek and Fletcher 2012)"
+        if rules.interval == "mata"
+        else "the averaged estimate ± 1.96 standard errors"
+    )
+    breaks = ""
+    if len(analysis.break_years):
+        breaks = " Break years were fitted, and counted as parameters" + (
+            "; doubt about them was added to each model's variance."
+            if rules.break_doubt
+            else "; variances are conditional on them."
+        )
+    c_hat = (
+        f" Variances were multiplied by an overdispersion factor of {rules.c_hat:g}."
+        if rules.c_hat
+        else ""
+    )
+    return (
+        f"We fitted {counted(ranking.size, 'model')} by maximum likelihood with mlsel {__version__}, and ranked them by "
+        f"{rules.criterion} (n = {ranking.criterion.n:,}).{breaks} We averaged the estimates of the {counted(len(ranking.chosen), 'model')} "
+        f"{averaging_rule(analysis)}, with weights renormalised over them. Variances came from the observed Hessian by the "
+        f"delta method, and were combined with the spread between models by {variance}.{c_hat} The 95% intervals are {interval}, "
+        "on the logit scale for probabilities and the log scale for other rates."
+    )
+
+
+def effects(analysis: Analysis) -> list[str]:
+    """The support for differences by sex, time and place, where the search could go either way."""
+    shares = analysis.ranking.support.factors
+    found = []
+    if "sex" in shares:
+        found.append(f"{support(shares['sex'])} for a difference between the sexes.")
+    if "time" in shares:
+        forms = analysis.ranking.support.time_forms.query("time != 'none'").sort_values("weight")
+        years = (
+            analysis.break_years.sort_values("weight", ascending=False)
+            .head(2)
+            .query("weight > 0.25")
+        )
+        detail = ""
+        if shares["time"] >= 0.7 and len(forms) > 1:
+            detail += f" The best supported form is {forms['time'].iloc[-1]} ({percent(forms['weight'].iloc[-1])})."
+        if shares["time"] >= 0.7 and len(years):
+            detail += f" A new period most likely began in {joined([f'{y:.0f} ({percent(w)})' for y, w in years.to_numpy()])}."
+        found.append(f"{support(shares['time'])} for a change over time.{detail}")
+    if "group" in shares:
+        likely = (
+            analysis.boundaries.query("weight > 0.5").sort_values("weight", ascending=False).head(5)
+        )
+        places = joined(
+            [
+                f"between {left} and {right} ({percent(weight)})"
+                for left, right, _, weight in likely.to_numpy()
+            ]
+        )
+        found.append(
+            f"{support(shares['group'])} for differences between areas."
+            + (f" The likely boundaries lie {places}." if places else "")
+        )
+    return found
+
+
+def split_terms(formula: str) -> list[str]:
+    terms: list[str] = []
+    for piece in formula.split(" + "):
+        if terms and terms[-1].count("(") > terms[-1].count(")"):
+            terms[-1] += f" + {piece}"
+        else:
+            terms.append(piece)
+    return terms

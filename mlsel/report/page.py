@@ -1,0 +1,95 @@
+"""report.html: one file, which needs no network."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from mlsel.execution.folder import versions
+from mlsel.fitting.fits import Status
+
+from . import findings
+from .presenter import Plot, Presenter, Section
+
+_MODELS_SHOWN = 200
+_ROWS_SHOWN = 2_000
+
+
+def _cell(name: object, value: Any) -> str:
+    if pd.isna(value):
+        return ""
+    if isinstance(value, (bool, np.bool_)):
+        return "yes" if value else "no"
+    if isinstance(value, (float, np.floating)):
+        return f"{value:.3g}" if 0 < abs(value) < 1e-3 or abs(value) >= 1e6 else f"{value:.4f}"
+    return f"{value:,}" if name == "models" and not isinstance(value, str) else str(value)
+
+
+def _table(table: pd.DataFrame) -> dict[str, Any]:
+    shown = table.head(_ROWS_SHOWN)
+    return {
+        "headers": list(shown),
+        "numeric": [pd.api.types.is_numeric_dtype(kind) for kind in shown.dtypes],
+        "rows": [list(map(_cell, shown.columns, row)) for row in shown.itertuples(index=False)],
+        "more": len(table) - len(shown),
+    }
+
+
+def _model_rows(presenter: Presenter) -> tuple[str, list[dict[Any, Any]]]:
+    """The terms that open every formula, and the best models with those terms cut."""
+    models = presenter.analysis.models.head(_MODELS_SHOWN)
+    terms = [findings.split_terms(formula) for formula in models["formula"]]
+    shared = 0
+    while len(terms) > 1 and all(
+        len(own) > shared and own[shared] == terms[0][shared] for own in terms
+    ):
+        shared += 1
+    rest = [" + ".join(["…"] * bool(shared) + own[shared:]) for own in terms]
+    rows = models.astype(object).where(models.notna(), None).assign(short=rest)
+    return " + ".join(terms[0][:shared]), rows.to_dict("records")
+
+
+def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[str, bytes]) -> str:
+    analysis = presenter.analysis
+    ranking, (shared, models) = analysis.ranking, _model_rows(presenter)
+    health = [
+        {
+            "status": status.text,
+            "models": count,
+            "averaged weight": ranking.chosen["share"][ranking.chosen["status"] == status].sum(),
+        }
+        for status in Status
+        if (count := ranking.statuses[status]) or status < Status.OVER_MAX_K
+    ]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mlsel.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["table"] = _table
+    environment.tests["plot"] = lambda item: isinstance(item, Plot)
+    return environment.get_template("report.html").render(
+        title=analysis.settings.title or "Model selection",
+        partial=analysis.partial,
+        findings=presenter.findings(),
+        averaged=findings.what_was_averaged(analysis),
+        cautions=presenter.cautions(),
+        criterion=analysis.selection.criterion,
+        n_models=ranking.size,
+        models=models,
+        shared_terms=shared,
+        areas=ranking.pool[0].space.areas,
+        sections=sections,
+        images={name: base64.b64encode(content).decode() for name, content in svg.items()},
+        health=pd.DataFrame(health),
+        failures=findings.failures(analysis),
+        ledgers=analysis.study.ledgers.values(),
+        methods=presenter.methods(),
+        manifest=analysis.runs[0].folder.manifest,
+        versions=versions(),
+    )

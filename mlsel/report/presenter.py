@@ -1,0 +1,170 @@
+"""What the report shows. A kind of data adds its own findings, tables and figures by a subclass."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from . import findings
+from .analysis import Analysis
+from .wording import percent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    caption: str
+    draw: Callable[[], "Figure"]  # holds only plain data, so that a worker can draw it
+
+
+@dataclass(frozen=True)
+class Listing:
+    caption: str
+    table: pd.DataFrame
+    folded: bool = False
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    items: list[Plot | Listing] = field(default_factory=list)
+
+
+class Presenter:
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
+
+    def findings(self) -> list[str]:
+        best = self.analysis.models.iloc[0]
+        return [
+            *self.own_findings(),
+            f"The best model, with {percent(best['weight'])} of the weight, is {findings.model_name(best)}.",
+        ]
+
+    def own_findings(self) -> list[str]:
+        return findings.effects(self.analysis)
+
+    def cautions(self) -> list[str]:
+        return findings.cautions(self.analysis)
+
+    def methods(self) -> str:
+        return findings.methods(self.analysis)
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return {}
+
+    def own_sections(self) -> list[Section]:
+        return [
+            Section(
+                "Averaged estimates",
+                [
+                    Listing(name.capitalize(), table)
+                    for name, table in self.analysis.averaged.items()
+                ],
+            )
+        ]
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        analysis = self.analysis
+        tables = {
+            "models": analysis.models,
+            **analysis.averaged,
+            "terms": analysis.ranking.support.terms,
+        }
+        tables |= {
+            "boundaries": analysis.boundaries,
+            "coefficients": analysis.coefficients(),
+            "cutoffs": analysis.cutoffs(analysis.likelihood.headline),
+        }
+        if len(analysis.break_years):
+            tables["breaks"] = analysis.break_years
+        if analysis.screen is not None:
+            tables["screen"] = analysis.screen
+        tables |= self.own_tables()
+        return (
+            {name: table.assign(partial=True) for name, table in tables.items()}
+            if analysis.partial
+            else tables
+        )
+
+    @cached_property
+    def sections(self) -> list[Section]:
+        return [self._support(), *self.own_sections(), self._sensitivity()]
+
+    @property
+    def plots(self) -> dict[str, Plot]:
+        return {
+            item.name: item
+            for section in self.sections
+            for item in section.items
+            if isinstance(item, Plot)
+        }
+
+    def _support(self) -> Section:
+        from .figures import selection
+
+        analysis, items = self.analysis, list[Plot | Listing]()
+        support, name = analysis.ranking.support, analysis.selection.criterion
+        if analysis.ranking.size > 1:
+            best = analysis.models.dropna(subset="criterion").head(
+                max(40, min(2 * len(analysis.ranking.chosen), 300))
+            )
+            caption = f"Weight (bars) and distance from the best model in {name} units (line). Dark bars were averaged."
+            items.append(Plot("weights", caption, partial(selection.weight_profile, best, name)))
+        terms = support.terms[support.terms["models"] < support.time_forms["models"].sum()]
+        forms = support.time_forms.rename(columns={"time": "term"}).assign(
+            term=lambda table: "time form: " + table["term"]
+        )
+        if len(terms) or len(forms) > 1:
+            caption = "Summed weight of the models that hold each term, and their number. A term in many models collects weight by that alone."
+            items.append(
+                Plot(
+                    "terms",
+                    caption,
+                    partial(selection.term_support, terms, forms[: len(forms) * (len(forms) > 1)]),
+                )
+            )
+        if analysis.boundaries["weight"].any():
+            caption = "Summed weight of the models in which two neighbouring areas are in different groups."
+            items.append(
+                Plot(
+                    "boundaries", caption, partial(selection.boundary_support, analysis.boundaries)
+                )
+            )
+        if len(analysis.break_years):
+            caption = "Weight, among the averaged models, of a new period starting in each year. A model's weight is shared among its break years by their likelihoods."
+            items.append(
+                Plot("breaks", caption, partial(selection.break_support, analysis.break_years))
+            )
+        items.append(
+            Listing(
+                "Coefficients of the best model, on the scale of its formula",
+                analysis.coefficients(),
+                folded=True,
+            )
+        )
+        return Section("Support", items)
+
+    def _sensitivity(self) -> Section:
+        cutoffs = self.tables["cutoffs"]
+        by_cutoff = [table.reset_index(drop=True) for _, table in cutoffs.groupby("models")]
+        final = by_cutoff[-1]
+        rows = [
+            {
+                "delta": f"{table['delta'][0]:g}",
+                "models": table["models"][0],
+                "weight": table["weight"][0],
+                "mean shift": (table["estimate"] - final["estimate"]).abs().mean(),
+                "largest shift": (table["estimate"] - final["estimate"]).abs().max(),
+                "mean se": table["se"].mean(),
+            }
+            for table in by_cutoff
+        ]
+        caption = f"How the {self.analysis.likelihood.headline} table moves when fewer models are averaged; shifts are from the last row. Every value is in cutoffs.csv."
+        return Section("The cutoff", [Listing(caption, pd.DataFrame(rows))])

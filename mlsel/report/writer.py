@@ -1,0 +1,82 @@
+"""A report's files: tables, figures and the page."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from mlsel.errors import InputError
+from mlsel.execution.files import write_file
+from mlsel.execution.folder import MANIFEST
+
+from .csv_files import write_all_models, write_csv
+from .presenter import Listing, Presenter, Section
+
+RECORD = "report.json"  # the selection behind the tables beside it, and the files that it made
+_SECONDS_PER_FIGURE = 0.25
+
+
+def read_record(folder: Path) -> dict:
+    try:
+        record = json.loads((folder / RECORD).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def write_report(
+    presenter: Presenter, out: Path, asked: Mapping[str, tuple[str, pd.DataFrame]] | None = None
+) -> None:
+    """``asked`` holds extra tables by file name, each with its caption."""
+    from .figures.style import rendered
+    from .page import render_page
+
+    analysis, asked = presenter.analysis, asked or {}
+    if out.is_file() or (
+        (out / MANIFEST).exists() and not out.samefile(analysis.runs[0].folder.path)
+    ):
+        raise InputError(
+            f"{out} is a file, or another run's folder. Choose another folder for the report."
+        )
+    tables = presenter.tables | {
+        name: table.assign(partial=True) if analysis.partial else table
+        for name, (_, table) in asked.items()
+    }
+    plots = list(presenter.plots.values())
+    files: dict[str, bytes] = {}
+    with analysis.workers.progress("Drawing figures", len(plots), 0) as advance:
+        for index, formats in analysis.workers.map(
+            rendered,
+            analysis.partial,
+            [plot.draw for plot in plots],
+            len(plots) * _SECONDS_PER_FIGURE,
+        ):
+            files |= {
+                f"figures/{plots[index].name}.{kind}": content for kind, content in formats.items()
+            }
+            advance(1)
+    sections = [
+        Section("Asked for", [Listing(*pair) for pair in asked.values()]),
+        *presenter.sections,
+    ]
+    files["report.html"] = render_page(
+        presenter, sections, {plot.name: files[f"figures/{plot.name}.svg"] for plot in plots}
+    ).encode()
+
+    for name, table in tables.items():
+        write_csv(out / f"{name}.csv", table)
+    write_all_models(out / "models.parquet", analysis.ranking, analysis.partial)
+    for name, content in files.items():
+        write_file(out / name, content)
+
+    # A table or figure left from an earlier selection would pass for one of this.
+    made = sorted([*files, *(f"{name}.csv" for name in tables)])
+    earlier = {str(name) for name in read_record(out).get("files", [])} - set(made)
+    for path in (*out.glob("*.csv"), *out.glob("figures/*")):
+        if path.relative_to(out).as_posix() in earlier:
+            path.unlink(missing_ok=True)
+    keys = analysis.settings.model_dump(mode="json", include={"selection", "stages"})
+    write_file(
+        out / RECORD, json.dumps({**keys, "partial": analysis.partial, "files": made}, indent=2)
+    )
