@@ -38,7 +38,8 @@ def copy_example(name: str, folder: Path) -> Path:
             target.exists() and (target.is_dir() or target.read_bytes() != content)
         ):
             raise InputError(
-                f"{folder if folder.is_file() else target} already exists, and would be overwritten. Choose another folder."
+                f"{folder if folder.is_file() else target} already exists, and would be "
+                "overwritten. Choose another folder."
             )
     for file, content in files.items():
         write_file(folder / file, content)

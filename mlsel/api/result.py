@@ -76,17 +76,17 @@ class Result:
     def average(
         self, stages: Mapping[str, Sequence[int]] | None = None, **selection: Any
     ) -> "Result":
-        """The same fits under other [selection] keys, such as ``criterion="BIC"``, or other stages."""
+        """The same fits under other stages or [selection] keys, such as ``criterion="BIC"``."""
         return Result(
             replace(self._analysis, study=reconsidered(self._analysis.study, stages, **selection))
         )
 
     def coefficients(self, rank: int = 1) -> pd.DataFrame:
-        """One model's coefficients on the scale of its formula; ``rank`` is its row in ``models``, from 1."""
+        """Those of one row of ``models``, counted from 1, on the scale of its formula."""
         return self._analysis.coefficients(rank)
 
     def contrast(self, table: str | None = None, /, **where: Any) -> pd.DataFrame:
-        """Averaged differences. A pair gives the two sides: ``contrast(year=(2001, 1992), sex="F")``.
+        """Averaged differences between a pair: ``contrast(year=(2001, 1992), sex="F")``.
 
         There is a row for each combination of the columns that are not named.
         """
@@ -99,7 +99,7 @@ class Result:
     ) -> pd.DataFrame:
         """Average any smooth function of one model's rates, with its delta-method error.
 
-        The function's argument has each rate table as a Series: ``rates.stages["J", 2001, "F", "adult"]``.
+        Its argument has each table as a Series: ``rates.stages["J", 2001, "F", "adult"]``.
         It returns a number, or several. Intervals are symmetric on ``scale``.
         """
         return questions.derive(self._analysis, function, scale)

@@ -26,7 +26,7 @@ def chosen_models(
 
 @dataclass(frozen=True)
 class Estimates:
-    """Every chosen model's values and variances, ready to be averaged over any number of the best."""
+    """Every chosen model's values and variances, to be averaged over any number of the best."""
 
     ranking: Ranking
     quantities: Mapping[str, Quantity]

@@ -50,7 +50,8 @@ class Filter:
         for text in selection.groupings:
             if len(text) != n_areas:
                 raise InputError(
-                    f"The grouping {quoted(text)} must have one letter for each of the {n_areas} areas."
+                    f"The grouping {quoted(text)} must have one letter for each of the {n_areas} "
+                    "areas."
                 )
         self.groupings = [from_letters(text.upper()) for text in selection.groupings]
 
@@ -76,6 +77,7 @@ def _find_term(text: str, known: set[Term]) -> Term:
     terms = [term for term in parse_terms(text, names) if term != INTERCEPT]
     if len(terms) != 1 or terms[0] not in known:
         raise InputError(
-            f"{quoted(text)} is not a term of the search. {suggestion(text, sorted(map(str, known)))}"
+            f"{quoted(text)} is not a term of the search. "
+            f"{suggestion(text, sorted(map(str, known)))}"
         )
     return terms[0]

@@ -39,7 +39,7 @@ class FittedModel:
     def spread(
         self, function: Function, scales: Mapping[str, Scale], c_hat: float = 1.0
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Each quantity's values and variances. NaN is the variance of a value that is undetermined."""
+        """Each quantity's values and variances. An undetermined value's variance is NaN."""
         root, flat = self.curvature.root, self.curvature.flat
         steps = np.vstack([np.zeros(len(self.params)), _STEP * root.T, _FLAT_STEP * flat.T])
         found = {}

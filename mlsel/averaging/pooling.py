@@ -23,7 +23,8 @@ def pooled(runs: Sequence[Candidates], links: Sequence[str]) -> list[Candidates]
         return list(runs)
     if (size := sum(run.space.size for run in runs)) > MOST_POOLED:
         raise InputError(
-            f"These runs hold {size:,} models; at most {MOST_POOLED:,} can be pooled. Run one study that lists all their terms."
+            f"These runs hold {size:,} models; at most {MOST_POOLED:,} can be pooled. Run one "
+            "study that lists all their terms."
         )
     kinds = _structure_kinds(runs, links)
     parts = []

@@ -1,4 +1,4 @@
-"""Ranking, streamed: memory holds the best models and a few sums, whatever the size of the space."""
+"""Ranking, streamed: memory holds the best models and a few sums, however large the space."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -58,7 +58,8 @@ class Ranking:
         self.pool, self.selection = pool, selection
         if selection.criterion.startswith("Q") and selection.c_hat is None:
             raise InputError(
-                f"{selection.criterion} needs the overdispersion. Give c_hat, which `mlsel bootstrap` estimates."
+                f"{selection.criterion} needs the overdispersion. Give c_hat, which `mlsel "
+                "bootstrap` estimates."
             )
         n = selection.n or pool[0].likelihood.n_observations
         self.criterion = Criterion(selection.criterion, n, selection.c_hat or 1.0)
@@ -117,7 +118,8 @@ class Ranking:
         count = min(count, rules.best or count)
         if count > MOST_LISTED:
             raise InputError(
-                f"Over {MOST_LISTED:,} models would be averaged. Report again with a lower --delta, or with --best."
+                f"Over {MOST_LISTED:,} models would be averaged. Report again with a lower "
+                "--delta, or with --best."
             )
         return table.head(count).assign(share=akaike_weights(behind.to_numpy()[:count]))
 
@@ -128,11 +130,12 @@ class Ranking:
             )
         if self.n_undefined:
             return InputError(
-                f"{self.criterion.name} is undefined for every model, since n = {self.criterion.n} is not above K + 1. Use AIC, or a larger n."
+                f"{self.criterion.name} is undefined for every model, since n = "
+                f"{self.criterion.n} is not above K + 1. Use AIC, or a larger n."
             )
         return MlselError(
-            "No model could be fitted: each failed or did not converge. Look for a model that can match "
-            "the data exactly, or for reproduction that cannot keep up the population."
+            "No model could be fitted: each failed or did not converge. Look for a model that "
+            "can match the data exactly, or for reproduction that cannot keep up the population."
         )
 
     @cached_property

@@ -12,7 +12,7 @@ import typer
 from mlsel.errors import InputError, MlselError
 from mlsel.version import __version__
 
-from . import clusters, reports, studies
+from . import clusters, projections, reports, studies
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -28,6 +28,7 @@ for _command in (
     clusters.plan,
     clusters.fit,
     clusters.status,
+    projections.project,
 ):
     app.command()(_command)
 

@@ -74,7 +74,8 @@ def fit(
     chunks = current.shard(index, count)
     fitted = run.fit(current, workers, chunks)
     print(
-        f"Shard {index}/{count} of the {current.name}: {counted(fitted, 'chunk')} fitted, {len(chunks) - fitted:,} already done."
+        f"Shard {index}/{count} of the {current.name}: {counted(fitted, 'chunk')} fitted, "
+        f"{len(chunks) - fitted:,} already done."
     )
 
 
@@ -91,21 +92,25 @@ def status(folder: RunFolder) -> None:
         stage, counts = part.stage, part.models_by_status()
         done = len(stage.chunks) - len(part.missing)
         print(
-            f"{stage.name}: {done:,} of {counted(len(stage.chunks), 'chunk')} done, {len(part.missing):,} missing"
+            f"{stage.name}: {done:,} of {counted(len(stage.chunks), 'chunk')} done, "
+            f"{len(part.missing):,} missing"
         )
         print(
-            f"  {counts.sum():,} of {stage.space.size:,} models done; {counts[Status.FAILED]:,} failed, {counts[Status.NOT_CONVERGED]:,} not converged"
+            f"  {counts.sum():,} of {stage.space.size:,} models done; {counts[Status.FAILED]:,} "
+            f"failed, {counts[Status.NOT_CONVERGED]:,} not converged"
         )
         if part.damaged:
             print(
-                f"  damaged, and to be fitted again: {listing((stage.path(chunk).name for chunk in part.damaged), 5)}"
+                "  damaged, and to be fitted again: "
+                f"{listing((stage.path(chunk).name for chunk in part.damaged), 5)}"
             )
     waiting = state.stages[-1].stage.name != SEARCH
     if waiting:
         print("search: not started; its models are known once the screen is done")
     if state.unfinished or waiting:
         print(
-            f"\nFinish it here with: {state.command}\nor on a cluster with: mlsel submit {path} --scheduler slurm"
+            f"\nFinish it here with: {state.command}\nor on a cluster with: mlsel submit {path} "
+            "--scheduler slurm"
         )
     elif read_record(folder).get("partial", True):
         print(f"\nEvery fit is done. Make the report with: mlsel report {path}")

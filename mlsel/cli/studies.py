@@ -45,7 +45,8 @@ def describe_search(plan: "Plan", seconds_per_fit: float) -> list[str]:
     lines = ["", "Models"]
     if search.screen:
         lines.append(
-            f"  screen: {counted(search.screen.size, 'grouping')}, keeping the best {counted(search.keep_boundaries, 'boundary', 'boundaries')}"
+            f"  screen: {counted(search.screen.size, 'grouping')}, keeping the best "
+            f"{counted(search.keep_boundaries, 'boundary', 'boundaries')}"
         )
     bounded = (last.max_k and last.grouped.any()) or (search.screen and last is search.space)
     positions = f"; {last.n_fits:,} fits with their break positions" * (last.n_fits > last.size)
@@ -53,7 +54,8 @@ def describe_search(plan: "Plan", seconds_per_fit: float) -> list[str]:
     lines.append(f"  observations in the likelihood: {plan.likelihood.n_observations:,}")
     return [
         *lines,
-        f"  rough time: {duration(5 + plan.n_fits * seconds_per_fit / cores)} on {counted(cores, 'core')}",
+        f"  rough time: {duration(5 + plan.n_fits * seconds_per_fit / cores)} on "
+        f"{counted(cores, 'core')}",
     ]
 
 
@@ -102,11 +104,13 @@ def run(
 
 def close_with_summary(result: "Result", folder: Path) -> None:
     print(
-        f"{result!r}\n\nOpen {folder / 'report.html'}\nIts tables (CSV) and figures are in the same folder.",
+        f"{result!r}\n\nOpen {folder / 'report.html'}\nIts tables (CSV) and figures are in the "
+        "same folder.",
         flush=True,
     )
     if cautions := result.cautions:
         print(
-            f"Warning: read the {counted(len(cautions), 'reason')} for caution before you use these results.",
+            f"Warning: read the {counted(len(cautions), 'reason')} for caution before you use "
+            "these results.",
             file=sys.stderr,
         )

@@ -28,6 +28,12 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Kernels allocate nothing, so reference counting (_nrt) would be pure cost.
 _SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_SOURCES = (  # every file that holds compiled code
+    "compiled/*.py",
+    "likelihoods/*/kernel/*.py",
+    "likelihoods/orthonormal.py",
+    "fitting/quasi_newton.py",
+)
 _loading = threading.Lock()  # numba's cache folder is a global, and Dask workers have threads
 _log = logging.getLogger("mlsel")
 
@@ -132,8 +138,8 @@ def _environment() -> str:
     parts += [llvmlite.binding.get_host_cpu_features().flatten()]
     parts += [os.environ.get(name, "") for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")]
     package = Path(__file__).parents[1]
-    for name in ("compiled", "likelihoods", "fitting"):
+    for pattern in _SOURCES:
         # numba checks a source's modification time, and would rewrite the entry in place.
-        files = sorted((package / name).rglob("*.py"))
+        files = sorted(package.glob(pattern))
         parts += [f"{file}{file.stat().st_mtime_ns}{file.stat().st_size}" for file in files]
     return "".join(parts)

@@ -25,7 +25,7 @@ class LifeCycle:
         return cls(np.zeros_like(births), births, open_last)
 
     def recruits(self, survival: np.ndarray) -> np.ndarray:
-        """(..., 2, A): the young of each sex that a female of each class adds to the next census."""
+        """(..., 2, A): the young of each sex that a female of a class adds to the next census."""
         mothers = survival[..., :1, :]
         young = self.late * mothers + np.zeros_like(survival)
         if self.early.any():

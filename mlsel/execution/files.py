@@ -20,7 +20,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield private
         with private.open("rb+") as stream:
             os.fsync(stream.fileno())
-        os.replace(private, path)
+        private.replace(path)
     except OSError as error:
         raise MlselError(
             f"Could not write {path} ({error.strerror or error}). Finished work is safe. Free some "

@@ -71,7 +71,8 @@ def check_vacant(path: Path, study: Study) -> None:
     ]
     if others and not (path / MANIFEST).exists():
         raise InputError(
-            f"{path} is not a run folder, and holds other files ({listing(sorted(others), 3)}). Choose a new or empty folder."
+            f"{path} is not a run folder, and holds other files ({listing(sorted(others), 3)}). "
+            "Choose a new or empty folder."
         )
 
 
@@ -113,7 +114,8 @@ def reopen_folder(path: Path, study: Study) -> Folder:
         key for key in before.keys() | now.keys() if before.get(key) != now.get(key)
     ):
         raise InputError(
-            f"{path} holds another study: it differs in {listing(f'[{key}]' for key in changed)}. {elsewhere}"
+            f"{path} holds another study: it differs in {listing(f'[{key}]' for key in changed)}. "
+            f"{elsewhere}"
         )
     if manifest.data_hash != study.data_hash:
         raise InputError(f"{path} holds another study: it was fitted to other data. {elsewhere}")
@@ -142,7 +144,8 @@ def open_folder(path: Path) -> Folder:
     study = Study(settings_from(manifest.study, origin), tables, manifest.ledgers, origin)
     if (study.data_hash, study.identity) != (manifest.data_hash, manifest.study_hash):
         raise InputError(
-            f"The study or the data in {path} were edited after the run was planned. Undo that, or start a new run."
+            f"The study or the data in {path} were edited after the run was planned. Undo that, "
+            "or start a new run."
         )
     return Folder(path, manifest, study)
 
@@ -151,13 +154,15 @@ def _read_manifest(path: Path) -> Manifest:
     file = path / MANIFEST
     if not file.is_file():
         raise InputError(
-            f"{path} is not a run folder: it has no {MANIFEST}. Make one with `mlsel run` or `mlsel plan`."
+            f"{path} is not a run folder: it has no {MANIFEST}. Make one with `mlsel run` or "
+            "`mlsel plan`."
         )
     try:
         stored = json.loads(file.read_bytes())
         if stored["format"] != FORMAT:
             raise InputError(
-                f"{file} has format version {stored['format']}, and this mlsel reads version {FORMAT}. Upgrade mlsel."
+                f"{file} has format version {stored['format']}, and this mlsel reads version "
+                f"{FORMAT}. Upgrade mlsel."
             )
         return Manifest.model_validate(stored)
     except (OSError, ValueError, KeyError, TypeError, ValidationError):

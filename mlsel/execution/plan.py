@@ -35,11 +35,13 @@ class Plan:
         notes = [*search.notes, *likelihood.notes]
         if repeats := len(search.space.aliases):
             notes.append(
-                f"{counted(repeats, 'formula')} with the same columns as a simpler one will not be fitted or weighed twice."
+                f"{counted(repeats, 'formula')} with the same columns as a simpler one will not "
+                "be fitted or weighed twice."
             )
         if widest * _OBSERVATIONS_PER_PARAMETER > n:
             notes.append(
-                f"The data are thin: {counted(n, 'observation')} for up to {counted(widest, 'parameter')}. "
+                f"The data are thin: {counted(n, 'observation')} for up to "
+                f"{counted(widest, 'parameter')}. "
                 'Use fewer terms, or criterion = "AICc".'
             )
         return cls(study, likelihood, search, tuple(notes))
@@ -62,6 +64,7 @@ class Plan:
         space = self.search.narrowed(self.kept_boundaries(weights))
         if not space.groupings.size:
             raise InputError(
-                f"None of the listed `groupings` uses only the best {self.search.keep_boundaries} boundaries. Raise or remove `keep_boundaries`."
+                f"None of the listed `groupings` uses only the best {self.search.keep_boundaries} "
+                "boundaries. Raise or remove `keep_boundaries`."
             )
         return space

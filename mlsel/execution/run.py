@@ -134,7 +134,8 @@ class Run:
         if screen and screen.review() is None:
             if screen.missing():
                 raise InputError(
-                    f"The screen of {self.folder.path} is unfinished. `mlsel status` says how to finish it."
+                    f"The screen of {self.folder.path} is unfinished. `mlsel status` says how to "
+                    "finish it."
                 )
             self.close(screen, workers)
         search = self.search

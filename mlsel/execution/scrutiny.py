@@ -55,7 +55,7 @@ def settle(
             return ranking
         with one_thread():
             for run, models in ranking.chosen[~ranking.chosen["checked"]].groupby("run")["model"]:
-                reviews[run]().check(np.sort(models.to_numpy()))  # type: ignore[call-overload]
+                reviews[run]().check(np.sort(models.to_numpy()))
 
 
 def review_search(run: Candidates, review: Callable[[], Review]) -> Ranking:

@@ -48,7 +48,8 @@ def read_sealed(
             for key, expected in {"format": FORMAT, **seal}.items():
                 if about.get(key) != expected:
                     raise InputError(
-                        f"{path} {_FOREIGN[key]} (written by mlsel {about.get('version')}). Move it out of the run folder."
+                        f"{path} {_FOREIGN[key]} (written by mlsel {about.get('version')}). Move "
+                        "it out of the run folder."
                     )
             return file.read(
                 columns and list(columns), use_threads=False

@@ -44,7 +44,7 @@ class RunStatus:
 
 
 def survey_run(run: Run, workers: Workers | None = None) -> RunStatus:
-    """Verifies every chunk. With ``workers``, a complete screen is closed, so that the search is known."""
+    """Verifies every chunk. With ``workers``, a complete screen is closed, to fix the search."""
     stages = [StageStatus(screen, screen.missing())] if (screen := run.screen) else []
     if workers and stages and stages[0].stage.name == SCREEN and not stages[0].missing:
         run.close(stages[0].stage, workers)

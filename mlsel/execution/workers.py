@@ -55,7 +55,8 @@ def _work(
 ) -> tuple[int, Any]:
     if version != __version__:
         raise InputError(
-            f"A worker has mlsel {__version__}, but this is {version}. Install the same version on both."
+            f"A worker has mlsel {__version__}, but this is {version}. Install the same version "
+            "on both."
         )
     if (context := _held.get(key)) is None:
         context = pickle.loads(packed)  # sent by this run's own process, never read from a file
@@ -80,12 +81,12 @@ class Workers:
 
     @property
     def cores(self) -> int:
-        return granted_cores() if self.jobs in (None, -1) else self.jobs  # type: ignore[return-value]
+        return granted_cores() if self.jobs in (None, -1) else self.jobs
 
     def map(
         self, task: Callable[[Any, Any], Any], context: Any, items: Sequence[Any], seconds: float
     ) -> Iterator[tuple[int, Any]]:
-        """``task(context, item)`` with each item's index, as each ends. ``seconds`` is the rough total."""
+        """``task(context, item)`` with its index, as each ends. ``seconds`` is the rough total."""
         worthwhile = (
             len(items) > 1 and (seconds > _WORTH_WORKERS or self._started) and self.cores > 1
         )
@@ -116,7 +117,8 @@ class Workers:
                     raise
                 if (fruitless := fruitless + 1) == _FRUITLESS_RESTARTS:
                     raise MlselError(
-                        "Workers keep dying, most often for lack of memory. Finished work is safe: run again with fewer --jobs."
+                        "Workers keep dying, most often for lack of memory. Finished work is "
+                        "safe: run again with fewer --jobs."
                     ) from None
                 _log.warning("A worker died. Its work is being done again.")
 
@@ -143,5 +145,6 @@ class Workers:
             return Client(self.dask, timeout=15)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"No Dask scheduler answers at {self.dask} ({error}). Check the address that it printed."
+                f"No Dask scheduler answers at {self.dask} ({error}). Check the address that it "
+                "printed."
             ) from None

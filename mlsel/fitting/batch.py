@@ -125,7 +125,7 @@ class Batch:
         self.converged[best] = usable(column(fits, "status"))
 
     def fits(self, models: np.ndarray, examine: bool = False) -> pa.Table:
-        """With ``examine``, the best fits are first tightened, and then judged by their Hessians."""
+        """With ``examine``, the best fits are tightened, and then judged by their Hessians."""
         best = self.best
         fitted = best[np.isfinite(self.loglik[best])]
         singular = np.zeros(len(self.tasks), dtype=bool)

@@ -40,7 +40,7 @@ class Fitter:
         return self._revise(fits, lambda batch, _: self._explore(batch), examine=True)
 
     def restart(self, fits: pa.Table, parents: pa.Table) -> pa.Table:
-        """Fit each model again from its row of ``parents``: a better fit of a model nested in it."""
+        """Fit each model again from its row of ``parents``: a better fit of a nested model."""
 
         def from_parents(batch: Batch, rows: np.ndarray) -> None:
             for parent in rebuild(self.likelihood, self.space, parents.take(rows)):
@@ -131,7 +131,7 @@ class Fitter:
         return self._anchors[structure]
 
     def widen(self, batch: Batch, tasks: np.ndarray, jitters: int) -> None:
-        """Climb from the plainest start, and from points scattered about it and about the best fit."""
+        """Climb from the plainest start, and from points scattered about it and the best fit."""
         if self.likelihood.concave:
             return
         plain = np.tile(batch.surfaces.start(), (len(tasks), 1))

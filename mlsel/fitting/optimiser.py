@@ -118,7 +118,7 @@ def evaluate(surfaces: Surfaces, which: np.ndarray, params: np.ndarray) -> Summi
 def information(
     surfaces: Surfaces, which: np.ndarray, params: np.ndarray, central: bool = True
 ) -> np.ndarray:
-    """Minus the observed Hessian (m, P, P) in the orthonormal basis, by differences of the gradient.
+    """Minus the observed Hessian (m, P, P) in the orthonormal basis, by differences of gradients.
 
     NaN where a neighbouring point is impossible. The rows of aliased columns are 0.
     """

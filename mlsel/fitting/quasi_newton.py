@@ -132,7 +132,7 @@ def _start_afresh(tasks: Tasks, lanes: Climbers, lane: int) -> bool:
 
 @kernel
 def _update_curvature(tasks: Tasks, lanes: Climbers, lane: int) -> None:
-    """The BFGS update for the step on trial, and the next direction, in two passes over the matrix."""
+    """The BFGS update for the step on trial, and the next direction, in two matrix passes."""
     new, old = in_blocks(lanes.scratch[0]), in_blocks(tasks.gradient[lanes.task[lane]])
     direction, length = in_blocks(lanes.direction[lane]), lanes.length[lane]
     _combine(lanes.inverse[lane], lanes.scratch[0], lanes.scratch[1])

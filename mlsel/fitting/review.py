@@ -50,7 +50,7 @@ class Review:
         self.mend(self._accept(self.scrutinise(self.fits.take(models))))
 
     def mend(self, risen: set[int] | None = None) -> None:
-        """Restart each model that is below a nested one; only near ``risen`` structures, if given."""
+        """Restart each model below a nested one; only near ``risen`` structures, if given."""
         tried: dict[int, float] = {}
         while risen is None or risen:
             rose: set[int] = set()

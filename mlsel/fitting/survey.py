@@ -43,7 +43,7 @@ def same_spans(spans: np.ndarray) -> np.ndarray:
 
 def _fullest(space: Space) -> list[Structure]:
     forms = [FORMS[form] for form in np.unique(space.forms) if form != NO_TIME]
-    return [Structure(space.terms, form) for form in forms or [None]]
+    return [Structure(space.terms, form) for form in forms] or [Structure(space.terms)]
 
 
 def check_width(space: Space, likelihood: Likelihood) -> int:
@@ -58,7 +58,8 @@ def check_width(space: Space, likelihood: Likelihood) -> int:
     widest = max(likelihood.width(structure, groups) for structure in _fullest(space))
     if widest > limits.PARAMETERS:
         raise InputError(
-            f"With every term, a model has {widest:,} parameters; the limit is {limits.PARAMETERS}. Remove "
+            f"With every term, a model has {widest:,} parameters; the limit is "
+            f"{limits.PARAMETERS}. Remove "
             'interactions, use fewer groups, or use a smoother time form than "annual".'
         )
     return widest
@@ -75,7 +76,7 @@ def _may_repeat(likelihood: Likelihood, space: Space) -> bool:
 
 
 def distinct(likelihood: Likelihood, space: Space) -> Space:
-    """Without the structures that repeat another's column space, or whose K always passes the cap."""
+    """Without the structures that repeat another's column space, or always pass the cap on K."""
     if space.named or not (space.max_k or _may_repeat(likelihood, space)):
         return space
     spans, least_k = [], []
@@ -97,7 +98,7 @@ def distinct(likelihood: Likelihood, space: Space) -> Space:
         raise InputError(
             f"max_k = {space.max_k} leaves no model: the smallest has K = {min(least_k)}. Raise it."
         )
-    aliases = {space.key(i): space.key(kept_as[i]) for i in np.flatnonzero(repeated)}
+    aliases = {space.key(i): space.key(kept_as[i]) for i in np.flatnonzero(repeated).tolist()}
     return replace(space.subset(allowed & ~repeated), aliases=aliases)
 
 

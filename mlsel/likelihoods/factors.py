@@ -40,8 +40,8 @@ def refuse_near_aliases(columns: Mapping[str, np.ndarray]) -> None:
         own = rest @ rest
         if 1e-22 < own < 10 * ALIASED:
             raise InputError(
-                f"{name} is too nearly a mix of the terms before it to be fitted. Centre its variable, or "
-                "use poly() or a spline in place of high powers."
+                f"{name} is too nearly a mix of the terms before it to be fitted. Centre its "
+                "variable, or use poly() or a spline in place of high powers."
             )
         if own > ALIASED:
             kept.append(rest / np.sqrt(own))

@@ -16,7 +16,7 @@ Scale = Literal["logit", "log", "identity"]
 
 @dataclass(frozen=True)
 class Quantity:
-    """A table of things to average: one row each, and the scale on which intervals are symmetric."""
+    """Things to average, a row each, and the scale on which intervals are symmetric."""
 
     rows: pd.DataFrame
     scale: Scale
@@ -105,5 +105,5 @@ class Likelihood(ABC):
 
 
 def evaluate_compiled(problem: Any, model: Any, params: Any, loglik: Any, gradient: Any) -> None:
-    """In compiled code, ``Surfaces.evaluate`` for WIDTH models; overloaded on the problem's type."""
+    """Compiled ``Surfaces.evaluate`` for WIDTH models; overloaded on the problem's type."""
     raise NotImplementedError

@@ -1,11 +1,20 @@
-"""A study's ``likelihood`` key to its implementation."""
+"""A study's ``likelihood`` key to its implementation, which is imported only when it is needed."""
+
+from pkgutil import resolve_name
 
 from mlsel.study.study import Study
 
 from .protocol import Likelihood
 
+_LIKELIHOODS = {
+    "carcass_count": "carcass_count.likelihood:CarcassCount",
+    "known_fate": "known_fate:KnownFate",
+    "curves": "curves:Curves",
+    "glm": "regression:Glm",
+    "custom": "regression:Custom",
+    "source_sink": "source_sink.likelihood:SourceSink",
+}
+
 
 def likelihood_of(study: Study) -> Likelihood:
-    from .carcass_count.likelihood import CarcassCount
-
-    return CarcassCount(study)
+    return resolve_name(f"{__package__}.{_LIKELIHOODS[study.settings.likelihood]}")(study)

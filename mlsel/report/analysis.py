@@ -1,4 +1,4 @@
-"""One selection applied to stored fits. Every result table is computed here, when first asked for."""
+"""One selection applied to stored fits. Each result table is computed when first asked for."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -31,7 +31,7 @@ _SET_RULES = ("delta", "cumulative_weight", "best")
 
 
 def reconsidered(study: Study, stages: Mapping[str, Any] | None = None, **selection: Any) -> Study:
-    """The study with other [selection] keys or stages. One new rule for the set replaces all old ones."""
+    """With other [selection] keys or stages. One new rule for the set replaces all old ones."""
     keys = study.settings.model_dump(mode="json")
     if any(rule in selection for rule in _SET_RULES):
         keys["selection"] |= dict.fromkeys(_SET_RULES)
@@ -58,28 +58,30 @@ class Analysis:
         for other in (run.folder for run in self.runs[1:]):
             if other.manifest.data_hash != first.manifest.data_hash:
                 raise InputError(
-                    f"{first.path} and {other.path} were fitted to different data, so their models cannot be compared."
+                    f"{first.path} and {other.path} were fitted to different data, so their "
+                    "models cannot be compared."
                 )
             ours, theirs = (folder.study.settings.of_the_likelihood() for folder in (first, other))
             if changed := sorted(
                 key for key in ours.keys() | theirs.keys() if ours.get(key) != theirs.get(key)
             ):
                 raise InputError(
-                    f"{first.path} and {other.path} have different likelihoods: they differ in {listing(changed)}. Report each by itself."
+                    f"{first.path} and {other.path} have different likelihoods: they differ in "
+                    f"{listing(changed)}. Report each by itself."
                 )
 
     def _last_stage(self, number: int, run: Run) -> Stage:
         status = survey_run(run, self.workers)
         if unfinished := status.unfinished:
-            if (
-                not self.allow_partial
-                or (len(unfinished.missing) == len(unfinished.stage.chunks)
-                and unfinished is status.stages[0])
+            if not self.allow_partial or (
+                len(unfinished.missing) == len(unfinished.stage.chunks)
+                and unfinished is status.stages[0]
             ):
                 raise InputError(
-                    f"{run.folder.path} is unfinished: {len(unfinished.missing)} of the {len(unfinished.stage.chunks)} chunks "
-                    f"of its {unfinished.stage.name} are missing. Finish it with `{status.command}`, or, once "
-                    "some are done, report on those with --partial."
+                    f"{run.folder.path} is unfinished: {len(unfinished.missing)} of the "
+                    f"{len(unfinished.stage.chunks)} chunks of its {unfinished.stage.name} are "
+                    f"missing. Finish it with `{status.command}`, or, once some are done, report "
+                    "on those with --partial."
                 )
             started = len(unfinished.missing) < len(unfinished.stage.chunks)
             self.missing[number] = (
@@ -191,7 +193,8 @@ class Analysis:
         usable = int(leaders["criterion"].notna().sum())
         if not 1 <= rank <= usable:
             raise InputError(
-                f"There is no usable model of rank {rank}. Choose a row of the model table, from 1 to {usable:,}."
+                f"There is no usable model of rank {rank}. Choose a row of the model table, from "
+                f"1 to {usable:,}."
             )
         model = next(chosen_models(self.ranking, leaders.iloc[rank - 1 : rank]))
         return model_tables.coefficients_table(model, self.ranking.criterion.c_hat)

@@ -27,7 +27,8 @@ def averaging_rule(analysis: Analysis) -> str:
     parts = []
     if rules.delta is not None or not (rules.best or rules.cumulative_weight):
         parts.append(
-            f"within {DEFAULT_DELTA if rules.delta is None else rules.delta:g} {name} units of the best"
+            f"within {DEFAULT_DELTA if rules.delta is None else rules.delta:g} {name} units of "
+            "the best"
         )
     if rules.cumulative_weight:
         parts.append(f"up to a cumulative {name} weight of {rules.cumulative_weight:g}")
@@ -52,8 +53,9 @@ def what_was_averaged(analysis: Analysis) -> str:
         else ""
     )
     return (
-        f"Averaged {len(chosen):,} of {counted(ranking.size, 'model')}{pooled} ({averaging_rule(analysis)}; "
-        f"n = {ranking.criterion.n:,}), with {percent(chosen['weight'].sum())} of the weight.{c_hat}"
+        f"Averaged {len(chosen):,} of {counted(ranking.size, 'model')}{pooled} "
+        f"({averaging_rule(analysis)}; n = {ranking.criterion.n:,}), with "
+        f"{percent(chosen['weight'].sum())} of the weight.{c_hat}"
     )
 
 
@@ -65,7 +67,7 @@ def failures(analysis: Analysis, most: int = 200) -> Counter[str]:
     ):
         errors = column(
             analysis.ranking.pool[run].fits.take(models.sort_values().to_numpy()), "error"
-        )  # type: ignore[call-overload]
+        )
         found.update(error or "no start gave a finite likelihood" for error in errors)
     return found
 
@@ -73,8 +75,9 @@ def failures(analysis: Analysis, most: int = 200) -> Counter[str]:
 def cautions(analysis: Analysis) -> list[str]:
     """Reasons to distrust the results, the gravest first."""
     found = [
-        f"PARTIAL: {analysis.runs[number].folder.path.name} is unfinished. These results cover part of the search "
-        f"({len(stage.chunks) - len(missing)} of {len(stage.chunks)} chunks of its {stage.name}), and will change."
+        f"PARTIAL: {analysis.runs[number].folder.path.name} is unfinished. These results cover "
+        f"part of the search ({len(stage.chunks) - len(missing)} of {len(stage.chunks)} chunks of "
+        f"its {stage.name}), and will change."
         for number, (stage, missing) in analysis.missing.items()
     ]
     found += _about_flags(analysis) + _about_losses(analysis) + _about_screen(analysis)
@@ -82,13 +85,14 @@ def cautions(analysis: Analysis) -> list[str]:
         if ledger.used < (1 - _MUCH_LEFT_OUT) * ledger.rows:
             largest = max(ledger.left_out, key=lambda part: part.count)
             found.append(
-                f"{percent(1 - ledger.used / ledger.rows)} of the rows of {ledger.source} were left out, most often for: {largest.reason}."
+                f"{percent(1 - ledger.used / ledger.rows)} of the rows of {ledger.source} were "
+                f"left out, most often for: {largest.reason}."
             )
     return found + list(dict.fromkeys(note for run in analysis.runs for note in run.plan.notes))
 
 
 def _about_flags(analysis: Analysis) -> list[str]:
-    chosen, found = analysis.ranking.chosen, []
+    chosen, found = analysis.ranking.chosen, list[str]()
     for name, table in analysis.averaged.items():
         if (
             name in {"survival", analysis.likelihood.headline}
@@ -96,7 +100,8 @@ def _about_flags(analysis: Analysis) -> list[str]:
             and not found
         ):
             found.append(
-                f"The data do not determine {blank:,} of the {len(table):,} rows of the {name} table, which are left blank."
+                f"The data do not determine {blank:,} of the {len(table):,} rows of the {name} "
+                "table, which are left blank."
             )
     flagged = chosen[chosen["status"] != Status.OK]
     if len(flagged):
@@ -104,8 +109,9 @@ def _about_flags(analysis: Analysis) -> list[str]:
             [f"{n:,} {Status(code).text}" for code, n in Counter(flagged["status"]).items()]
         )
         found.append(
-            f"Flagged fits ({kinds}) carry {percent(flagged['share'].sum())} of the averaged weight. Where one does not "
-            "determine a rate, it borrows the other models' variance; the column `undetermined` gives that weight for each rate."
+            f"Flagged fits ({kinds}) carry {percent(flagged['share'].sum())} of the averaged "
+            "weight. Where one does not determine a rate, it borrows the other models' variance; "
+            "the column `undetermined` gives that weight for each rate."
         )
     return found
 
@@ -119,11 +125,13 @@ def _about_losses(analysis: Analysis) -> list[str]:
         found.append(f"{counted(stalled, 'model')} did not converge, and got no weight.")
     if ranking.n_unsettled:
         found.append(
-            f"{counted(ranking.n_unsettled, 'break position')} of other models failed or did not converge, and could not be chosen."
+            f"{counted(ranking.n_unsettled, 'break position')} of other models failed or did not "
+            "converge, and could not be chosen."
         )
     if ranking.n_undefined:
         found.append(
-            f"{ranking.criterion.name} is undefined for {counted(ranking.n_undefined, 'model')}, since n is not above K + 1. They got no weight."
+            f"{ranking.criterion.name} is undefined for {counted(ranking.n_undefined, 'model')}, "
+            "since n is not above K + 1. They got no weight."
         )
     return found
 
@@ -137,8 +145,9 @@ def _about_screen(analysis: Analysis) -> list[str]:
         return []
     left, right, weight, _ = dropped.iloc[-1]
     return [
-        f"The screen set aside {counted(len(dropped), 'boundary', 'boundaries')}, among them {left} | {right} with "
-        f"{percent(weight)} of its weight. The intervals do not allow for that choice; raise `keep_boundaries` to test it."
+        f"The screen set aside {counted(len(dropped), 'boundary', 'boundaries')}, among them "
+        f"{left} | {right} with {percent(weight)} of its weight. The intervals do not allow for "
+        "that choice; raise `keep_boundaries` to test it."
     ]
 
 
@@ -167,11 +176,14 @@ def methods(analysis: Analysis) -> str:
         else ""
     )
     return (
-        f"We fitted {counted(ranking.size, 'model')} by maximum likelihood with mlsel {__version__}, and ranked them by "
-        f"{rules.criterion} (n = {ranking.criterion.n:,}).{breaks} We averaged the estimates of the {counted(len(ranking.chosen), 'model')} "
-        f"{averaging_rule(analysis)}, with weights renormalised over them. Variances came from the observed Hessian by the "
-        f"delta method, and were combined with the spread between models by {variance}.{c_hat} The 95% intervals are {interval}, "
-        "on the logit scale for probabilities and the log scale for other rates."
+        f"We fitted {counted(ranking.size, 'model')} by maximum likelihood with mlsel "
+        f"{__version__}, and ranked them by {rules.criterion} (n = "
+        f"{ranking.criterion.n:,}).{breaks} We averaged the estimates of the "
+        f"{counted(len(ranking.chosen), 'model')} {averaging_rule(analysis)}, with weights "
+        "renormalised over them. Variances came from the observed Hessian by the delta method, "
+        f"and were combined with the spread between models by {variance}.{c_hat} The 95% "
+        f"intervals are {interval}, on the logit scale for probabilities and the log scale for "
+        "other rates."
     )
 
 
@@ -190,9 +202,15 @@ def effects(analysis: Analysis) -> list[str]:
         )
         detail = ""
         if shares["time"] >= 0.7 and len(forms) > 1:
-            detail += f" The best supported form is {forms['time'].iloc[-1]} ({percent(forms['weight'].iloc[-1])})."
+            detail += (
+                f" The best supported form is {forms['time'].iloc[-1]} "
+                f"({percent(forms['weight'].iloc[-1])})."
+            )
         if shares["time"] >= 0.7 and len(years):
-            detail += f" A new period most likely began in {joined([f'{y:.0f} ({percent(w)})' for y, w in years.to_numpy()])}."
+            detail += (
+                " A new period most likely began in "
+                f"{joined([f'{y:.0f} ({percent(w)})' for y, w in years.to_numpy()])}."
+            )
         found.append(f"{support(shares['time'])} for a change over time.{detail}")
     if "group" in shares:
         likely = (

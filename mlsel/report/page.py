@@ -24,7 +24,8 @@ def _cell(name: object, value: Any) -> str:
     if isinstance(value, (bool, np.bool_)):
         return "yes" if value else "no"
     if isinstance(value, (float, np.floating)):
-        return f"{value:.3g}" if 0 < abs(value) < 1e-3 or abs(value) >= 1e6 else f"{value:.4f}"
+        size = abs(float(value))
+        return f"{value:.3g}" if 0 < size < 1e-3 or size >= 1e6 else f"{value:.4f}"
     return f"{value:,}" if name == "models" and not isinstance(value, str) else str(value)
 
 

@@ -43,7 +43,8 @@ class Presenter:
         best = self.analysis.models.iloc[0]
         return [
             *self.own_findings(),
-            f"The best model, with {percent(best['weight'])} of the weight, is {findings.model_name(best)}.",
+            f"The best model, with {percent(best['weight'])} of the weight, is "
+            f"{findings.model_name(best)}.",
         ]
 
     def own_findings(self) -> list[str]:
@@ -115,14 +116,20 @@ class Presenter:
             best = analysis.models.dropna(subset="criterion").head(
                 max(40, min(2 * len(analysis.ranking.chosen), 300))
             )
-            caption = f"Weight (bars) and distance from the best model in {name} units (line). Dark bars were averaged."
+            caption = (
+                f"Weight (bars) and distance from the best model in {name} units (line). Dark "
+                "bars were averaged."
+            )
             items.append(Plot("weights", caption, partial(selection.weight_profile, best, name)))
         terms = support.terms[support.terms["models"] < support.time_forms["models"].sum()]
         forms = support.time_forms.rename(columns={"time": "term"}).assign(
             term=lambda table: "time form: " + table["term"]
         )
         if len(terms) or len(forms) > 1:
-            caption = "Summed weight of the models that hold each term, and their number. A term in many models collects weight by that alone."
+            caption = (
+                "Summed weight of the models that hold each term, and their number. A term in "
+                "many models collects weight by that alone."
+            )
             items.append(
                 Plot(
                     "terms",
@@ -131,14 +138,20 @@ class Presenter:
                 )
             )
         if analysis.boundaries["weight"].any():
-            caption = "Summed weight of the models in which two neighbouring areas are in different groups."
+            caption = (
+                "Summed weight of the models in which two neighbouring areas are in different "
+                "groups."
+            )
             items.append(
                 Plot(
                     "boundaries", caption, partial(selection.boundary_support, analysis.boundaries)
                 )
             )
         if len(analysis.break_years):
-            caption = "Weight, among the averaged models, of a new period starting in each year. A model's weight is shared among its break years by their likelihoods."
+            caption = (
+                "Weight, among the averaged models, of a new period starting in each year. A "
+                "model's weight is shared among its break years by their likelihoods."
+            )
             items.append(
                 Plot("breaks", caption, partial(selection.break_support, analysis.break_years))
             )
@@ -166,5 +179,8 @@ class Presenter:
             }
             for table in by_cutoff
         ]
-        caption = f"How the {self.analysis.likelihood.headline} table moves when fewer models are averaged; shifts are from the last row. Every value is in cutoffs.csv."
+        caption = (
+            f"How the {self.analysis.likelihood.headline} table moves when fewer models are "
+            "averaged; shifts are from the last row. Every value is in cutoffs.csv."
+        )
         return Section("The cutoff", [Listing(caption, pd.DataFrame(rows))])

@@ -37,7 +37,8 @@ def _matching(rows: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
         keys = rows[name].astype(str).map(label_key)
         if not (keys == label_key(str(value))).any():
             raise InputError(
-                f"There is no {name} {quoted(value)}. Choose from: {listing(rows[name].unique(), 25)}."
+                f"There is no {name} {quoted(value)}. Choose from: "
+                f"{listing(rows[name].unique(), 25)}."
             )
         rows = rows[keys == label_key(str(value))]
     return rows
@@ -62,7 +63,8 @@ def contrast(analysis: Analysis, table: str | None, where: Mapping[str, Any]) ->
     pairs = {name: value for name, value in where.items() if isinstance(value, (tuple, list))}
     if {len(pair) for pair in pairs.values()} != {2}:
         raise InputError(
-            f"A contrast needs two values of a column. {_CONTRAST_HINT}, or in Python year=(2001, 1992)."
+            f"A contrast needs two values of a column. {_CONTRAST_HINT}, or in Python year=(2001, "
+            "1992)."
         )
 
     sides = [
@@ -77,7 +79,8 @@ def contrast(analysis: Analysis, table: str | None, where: Mapping[str, Any]) ->
     )
     if both.empty:
         raise InputError(
-            f"No two rows of the {table} table differ in {listing(pairs)} alone. Name the other columns that differ."
+            f"No two rows of the {table} table differ in {listing(pairs)} alone. Name the other "
+            "columns that differ."
         )
     labels = both[shared].assign(
         **{

@@ -25,7 +25,10 @@ def decimals(se: Any) -> int:
 
 def with_interval(row: Any, sign: str = "") -> str:
     digits = decimals([row.se])
-    return f"{row.estimate:{sign}.{digits}f} (95% interval {row.lower:{sign}.{digits}f} to {row.upper:{sign}.{digits}f})"
+    return (
+        f"{row.estimate:{sign}.{digits}f} (95% interval {row.lower:{sign}.{digits}f} to "
+        f"{row.upper:{sign}.{digits}f})"
+    )
 
 
 def support(weight: float) -> str:

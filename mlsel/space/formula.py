@@ -70,7 +70,8 @@ def _lift_factors(text: str, names: Collection[str]) -> tuple[str, dict[str, Exp
             if special in factor.variables and factor.text != special:
                 key = "time" if special == TIME else "max_groups"
                 raise InputError(
-                    f"{special} cannot stand inside {factor}. Write {special} alone, and shape it with `{key}`."
+                    f"{special} cannot stand inside {factor}. Write {special} alone, and shape it "
+                    f"with `{key}`."
                 )
         if not factor.variables:
             raise InputError(f"{factor} is a constant, not a term. Remove it.")
@@ -105,7 +106,7 @@ def _expand(text: str, skeleton: str) -> list[list[str]]:
             f"{quoted(text)} multiplies out to too many terms. List those that are wanted."
         )
     try:
-        parsed = list(Formula(skeleton, _ordering="none"))  # type: ignore[call-overload]
+        parsed = list(Formula(skeleton, _ordering="none"))
         return [[factor.expr for factor in term.factors if factor.expr != "1"] for term in parsed]
     except (FormulaicError, ValueError, TypeError, AttributeError, RecursionError, StopIteration):
         raise InputError(

@@ -113,8 +113,8 @@ def _all_masks(
         masks = np.concatenate([masks, masks[masks & (needed | barred) == needed] | 1 << i])
         if len(masks) > limits.FORMULAS:
             raise InputError(
-                f"{place('optional')}: these terms make over {limits.FORMULAS:,} formulas. Move some to "
-                "`always`, remove some, or use `exclusive` or `formulas`."
+                f"{place('optional')}: these terms make over {limits.FORMULAS:,} formulas. Move "
+                "some to `always`, remove some, or use `exclusive` or `formulas`."
             )
     return terms, masks
 
@@ -123,7 +123,8 @@ def _optional_terms(text: str, names: Collection[str]) -> list[Term]:
     terms = [term for term in parse_terms(text, names) if term != INTERCEPT]
     if len(terms) != 1:
         raise InputError(
-            f'{quoted(text)} must be one term. List each by itself, as in ["age", "sex", "age:sex"].'
+            f'{quoted(text)} must be one term. List each by itself, as in ["age", "sex", '
+            '"age:sex"].'
         )
     return terms
 
@@ -166,7 +167,8 @@ def _time_forms(keys: Terms, years: Sequence[int]) -> tuple[tuple[str, ...], Tim
     for form in forms:
         if BREAKS.get(form, 0) > len(break_years):
             raise InputError(
-                f'"{form}" needs more than the {counted(len(break_years), "break year")} on offer. Remove it.'
+                f'"{form}" needs more than the {counted(len(break_years), "break year")} on '
+                "offer. Remove it."
             )
     return forms, Timeline(tuple(years), break_years)
 
@@ -187,8 +189,8 @@ def _groupings(keys: Terms, n_areas: int) -> Groupings:
             or len(set(text.upper())) < 2
         ):
             raise InputError(
-                f"{quoted(text)} must have one letter for each of the {n_areas} areas, and at least two "
-                f"different letters, as in {'A' * (n_areas - 1)}B."
+                f"{quoted(text)} must have one letter for each of the {n_areas} areas, and at "
+                f"least two different letters, as in {'A' * (n_areas - 1)}B."
             )
     listed = {from_letters(text.upper()) for text in keys.groupings}
     return ListedGroupings(tuple(sorted(listed, key=lambda codes: (max(codes), codes))))
@@ -207,9 +209,10 @@ def _check_size(search: Search) -> None:
                 ]
                 remedies += ["`keep_boundaries`"] * (space.groupings.size < limits.MODELS)
             raise InputError(
-                f"the space has {_large(space.size)} models ({_large(space.groupings.size)} groupings), which "
-                f"take {_large(space.n_fits)} fits. The limit is {limits.MODELS:,} models and {limits.FITS:,} "
-                f"fits. Shrink it with {listing(remedies[:-1])} or {remedies[-1]}."
+                f"the space has {_large(space.size)} models ({_large(space.groupings.size)} "
+                f"groupings), which take {_large(space.n_fits)} fits. The limit is "
+                f"{limits.MODELS:,} models and {limits.FITS:,} fits. Shrink it with "
+                f"{listing(remedies[:-1])} or {remedies[-1]}."
             )
 
 

@@ -101,7 +101,8 @@ def _classes(x: np.ndarray, reference: np.ndarray, settings: Settings) -> np.nda
     starts = settings.get("starts", [])
     if not (np.diff([reference.min(), *starts, np.nextafter(reference.max(), np.inf)]) > 0).all():
         raise InputError(
-            f"classes must start at rising values above {reference.min():g}, up to {reference.max():g}."
+            f"classes must start at rising values above {reference.min():g}, up to "
+            f"{reference.max():g}."
         )
     return np.searchsorted(starts, x, side="right")[:, None] == np.arange(1, len(starts) + 1)
 

@@ -59,13 +59,15 @@ class Population(Section):
         areas = len(self.extent.area_names)
         if not 1 <= years <= limits.YEARS:
             raise ValueError(
-                f"`years` are the first and last census, and must be 1 to {limits.YEARS} years apart"
+                f"`years` are the first and last census, and must be 1 to {limits.YEARS} years "
+                "apart"
             )
         if not 2 <= ages <= limits.AGE_CLASSES:
             raise ValueError(f"`ages` must span 2 to {limits.AGE_CLASSES} classes, not {ages}")
         if areas * years * ages * 2 > limits.CELLS:
             raise ValueError(
-                f"areas, years, sexes and ages make over {limits.CELLS:,} rates. Merge areas with `recode`"
+                f"areas, years, sexes and ages make over {limits.CELLS:,} rates. Merge areas with "
+                "`recode`"
             )
         if self.growth and areas > 1:
             raise ValueError(
@@ -88,7 +90,8 @@ class Reproduction(Section):
             )
         if self.kind == "birth_pulse" and self.weaning is not None:
             raise ValueError(
-                "birth_pulse does not use `weaning`. Remove it, and count in `births` the young that reach the census"
+                "birth_pulse does not use `weaning`. Remove it, and count in `births` the young "
+                "that reach the census"
             )
         return self
 
@@ -121,7 +124,8 @@ class CarcassCountSettings(Settings):
         for name, (youngest, oldest) in self.stages.items():
             if youngest < first or oldest > last:
                 raise ValueError(
-                    f"the stage {name} = [{youngest}, {oldest}] must lie within the ages, {first} to {last}"
+                    f"the stage {name} = [{youngest}, {oldest}] must lie within the ages, {first} "
+                    f"to {last}"
                 )
         return self
 

@@ -84,7 +84,7 @@ class Expression:
     def evaluate(
         self, variables: Mapping[str, Any], reference: Mapping[str, Any] | None = None
     ) -> np.ndarray:
-        """May hold NaN or infinity. A spline gives a matrix, with knots set by the ``reference``."""
+        """May hold NaN or infinity. A spline gives a matrix, with the ``reference``'s knots."""
         with np.errstate(all="ignore"):
             if not _is_call(self.tree, BASES):
                 return _evaluate(self.tree, variables)
@@ -181,7 +181,8 @@ def _check(node: ast.AST, names: Collection[str], depth: int) -> set[str]:
         case ast.Call(func=ast.Name()) if not _is_call(node, _FUNCTIONS):
             known = suggestion(_name(node.func), [*_FUNCTIONS, *BASES])
             raise InputError(
-                f"{quoted(_name(node.func))} is not an allowed function: a study never runs code. {known}"
+                f"{quoted(_name(node.func))} is not an allowed function: a study never runs code. "
+                f"{known}"
             )
         case ast.BinOp(left, operator, right) if type(operator) in _OPERATORS:
             parts = [left, right]
@@ -193,7 +194,8 @@ def _check(node: ast.AST, names: Collection[str], depth: int) -> set[str]:
             parts = [left, *others]
         case _:
             raise InputError(
-                "only numbers, variables, + - * / ^, comparisons and simple functions are allowed: a study never runs code."
+                "only numbers, variables, + - * / ^, comparisons and simple functions are "
+                "allowed: a study never runs code."
             )
     return set().union(*(_check(part, names, depth + 1) for part in parts))
 
@@ -217,6 +219,7 @@ def _evaluate(node: Any, variables: Mapping[str, Any]) -> np.ndarray:
     def value(part: Any) -> np.ndarray:
         return _evaluate(part, variables)
 
+    result: Any
     match node:
         case ast.Constant():
             result = node.value

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import pandas as pd
@@ -16,12 +17,18 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source
 
-from .carcass_count import CarcassCountSettings
 from .settings import Settings
 from .toml import Origin, read_toml, validate
 
 StudySource = str | os.PathLike[str] | Mapping[str, Any]
-KINDS: dict[str, type[Settings]] = {"carcass_count": CarcassCountSettings}
+KINDS = {
+    "carcass_count": "mlsel.study.carcass_count:CarcassCountSettings",
+    "known_fate": "mlsel.study.known_fate:KnownFateSettings",
+    "curves": "mlsel.study.curves:CurveSettings",
+    "glm": "mlsel.study.regression:GlmSettings",
+    "custom": "mlsel.study.regression:CustomSettings",
+    "source_sink": "mlsel.study.source_sink:SourceSinkSettings",
+}
 
 
 @dataclass(frozen=True)
@@ -72,9 +79,10 @@ def settings_from(keys: Mapping[str, Any], origin: Origin) -> Settings:
     kind = keys.get("likelihood", "carcass_count")
     if not isinstance(kind, str) or kind not in KINDS:
         raise InputError(
-            f"{origin.place('likelihood')}: {quoted(kind)} is not known. {suggestion(str(kind), KINDS)}"
+            f"{origin.place('likelihood')}: {quoted(kind)} is not known. "
+            f"{suggestion(str(kind), KINDS)}"
         )
-    return validate(KINDS[kind], keys, origin)
+    return validate(resolve_name(KINDS[kind]), keys, origin)
 
 
 def _lift_frames(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:

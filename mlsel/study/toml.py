@@ -58,7 +58,8 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
     ):
         line = text.count("\n", 0, odd.start()) + 1
         raise InputError(
-            f"{path.name}, line {line}: the file is not UTF-8, so its accents are in doubt. Save it as UTF-8."
+            f"{path.name}, line {line}: the file is not UTF-8, so its accents are in doubt. Save "
+            "it as UTF-8."
         )
     failure = ""
     for attempt in (text, text.translate(_TYPOGRAPHY)):
@@ -75,8 +76,10 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
         else ""
     )
     raise InputError(
-        f"{path.name}{place}: this is not valid TOML ({failure.replace(found[0], '') if found else failure}). "
-        'Write each setting once, as key = value, with text in straight quotes ("...") and lists in [...].'
+        f"{path.name}{place}: this is not valid TOML "
+        f"({failure.replace(found[0], '') if found else failure}). "
+        'Write each setting once, as key = value, with text in straight quotes ("...") and lists '
+        "in [...]."
     )
 
 

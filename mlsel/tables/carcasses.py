@@ -32,7 +32,7 @@ LOOKALIKES = {
 def read_carcasses(
     source: Source, options: TableOptions, extent: Extent, min_age: int, last_class: int
 ) -> tuple[pd.DataFrame, Ledger]:
-    """Tallies ``n`` by year, area, sex (F, M or U) and the range of classes ``youngest`` to ``oldest``."""
+    """Tallies ``n`` by year, area, sex (F, M or U) and classes ``youngest`` to ``oldest``."""
     table = Table(
         read_grid(source, options, header_score(NAMES, options), "carcasses"), options, NAMES
     )
@@ -69,7 +69,8 @@ def read_carcasses(
         ledger.notes.append("It has no sex column, so every carcass is of unknown sex.")
     if older := int(tally[used & (age[:, 0] > last_class)].sum()):
         ledger.notes.append(
-            f"{counted(older, 'carcass', 'carcasses')} older than {last_class} went into the last age class."
+            f"{counted(older, 'carcass', 'carcasses')} older than {last_class} went into the last "
+            "age class."
         )
     classes = np.minimum(age[used], last_class).astype(np.int64)
     records = pd.DataFrame(

@@ -59,7 +59,7 @@ def open_counts(source: Source, options: CountOptions) -> Table:
 def read_counts(
     source: Source, options: CountOptions, extent: Extent
 ) -> tuple[pd.DataFrame, Ledger]:
-    """A row for each year, area and measure, with its ``count`` and its ``se`` (NaN if not given)."""
+    """A row for each year, area and measure, with its ``count`` and ``se`` (NaN if not given)."""
     table = open_counts(source, options)
     table.set_aside_other_rows(KEYS, extent.area_names)
     free, timed = table.free_columns(), "year" in table or "date" in table
@@ -171,7 +171,8 @@ def _read_wide(
         if position not in columns and numeric:
             remedy = extent.unlisted if across == "area" else "not a year. Correct it"
             raise InputError(
-                f"{table.grid.name}: the header {quoted(header)} is {remedy}, or `ignore` the column."
+                f"{table.grid.name}: the header {quoted(header)} is {remedy}, or `ignore` the "
+                "column."
             )
     keys = _read_keys(table, extent, across)
     measure = options.wide or "total"

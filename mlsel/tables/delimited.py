@@ -109,8 +109,9 @@ def _check_row_lengths(grid: Grid, lengths: np.ndarray, delimiter: str) -> None:
                 and _holds_rows(text, delimiter, width)
             ):
                 raise InputError(
-                    f"{grid.name}, row {grid.rows[column.codes == code][0]}: the cell {quoted(text)} "
-                    "seems to have swallowed the rows below it. Remove its stray quotation mark."
+                    f"{grid.name}, row {grid.rows[column.codes == code][0]}: the cell "
+                    f"{quoted(text)} seems to have swallowed the rows below it. Remove its stray "
+                    "quotation mark."
                 )
     named = max(i for i, header in enumerate(grid.headers) if header.strip() or i == 0) + 1
     if len(short := np.flatnonzero((lengths > 1) & (lengths < named))):

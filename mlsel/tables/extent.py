@@ -25,8 +25,8 @@ class Extent:
     @property
     def unlisted(self) -> str:
         return (
-            f"not one of the study's areas ({listing(self.area_names)}). Add it to `areas`, `recode` it "
-            "into one of them, or leave its rows out with `drop`"
+            f"not one of the study's areas ({listing(self.area_names)}). Add it to `areas`, "
+            "`recode` it into one of them, or leave its rows out with `drop`"
         )
 
 
@@ -46,7 +46,7 @@ def read_areas(table: Table, areas: tuple[str, ...] | None) -> np.ndarray:
     found.pop("", None)
     if len(found) > 1:
         raise InputError(
-            f"{table.grid.name} has several areas ({listing(map(quoted, found.values()))}), but the study "
-            "lists none. List them in order in `areas`, or pool them with `recode`."
+            f"{table.grid.name} has several areas ({listing(map(quoted, found.values()))}), but "
+            "the study lists none. List them in order in `areas`, or pool them with `recode`."
         )
     return np.zeros(len(table.live), dtype=int)

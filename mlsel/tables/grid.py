@@ -41,7 +41,7 @@ def header_key(text: str) -> str:
 
 
 def label_key(text: str) -> str:
-    """What two spellings of one label share: ``North`` and ``north``, or ``1``, ``01`` and ``1.0``."""
+    """What two spellings of one label share: ``North`` and ``north``, or ``01`` and ``1.0``."""
     key = tidy(text).casefold()
     whole = re.fullmatch(r"\+?0*([0-9]+)(?:[.,]0{1,2})?", key)
     return whole[1] if whole else key.replace("\u2019", "'")

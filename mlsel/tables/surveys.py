@@ -61,6 +61,7 @@ def _refuse_repeats(repeated: pd.DataFrame, table: Table, areas: tuple[str, ...]
         for year, area, found in shown.to_numpy()
     ]
     raise InputError(
-        f"{table.grid.name} has repeated counts for {listing(places, 5)}. Delete the extra rows, or "
+        f"{table.grid.name} has repeated counts for {listing(places, 5)}. Delete the extra rows, "
+        "or "
         'choose a rule: repeats = "mean", "max" or "sum".'
     )

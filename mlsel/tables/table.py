@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from .ledger import ROWS_SHOWN, Ledger, LeftOut, Problems
 from .options import TableOptions
 from .typed import read_frame, read_parquet, read_workbook
 
-Source = Path | pd.DataFrame
+Source: TypeAlias = Path | pd.DataFrame
 _TOTALS = re.compile(r"(?:.{0,30} )?(?:sub-?)?(?:totals?|totaux|totale|sum|summe|gesamt)\b.{0,30}")
 
 
@@ -55,7 +55,8 @@ class Table:
         for key, mapping in (("columns", options.columns), ("recode", options.recode)):
             for name in set(mapping) - set(names):
                 raise InputError(
-                    f"`{key}` names {quoted(name)}, which is not a column that mlsel reads here. {suggestion(name, names)}"
+                    f"`{key}` names {quoted(name)}, which is not a column that mlsel reads here. "
+                    f"{suggestion(name, names)}"
                 )
         self.position = self._match_headers(names)
 
@@ -84,7 +85,8 @@ class Table:
             )
             if len(found) != 1:
                 raise InputError(
-                    f"{self.grid.name} has several columns called {quoted(header)}. Rename all but one."
+                    f"{self.grid.name} has several columns called {quoted(header)}. Rename all "
+                    "but one."
                 )
         return found[0] if found else None
 
@@ -146,8 +148,10 @@ class Table:
                     or difflib.get_close_matches(key, [header_key(name)], cutoff=0.85)
                 ):
                     raise InputError(
-                        f"{self.grid.name} has no column {quoted(name)}, but has {quoted(header)}. If that "
-                        f"is it, add columns = {{ {name} = {quoted(header)} }}; if not, add ignore = [{quoted(header)}]."
+                        f"{self.grid.name} has no column {quoted(name)}, but has "
+                        f"{quoted(header)}. If that is it, add columns = "
+                        f"{{ {name} = {quoted(header)} }}; if not, add ignore = "
+                        f"[{quoted(header)}]."
                     )
 
     def column(self, name: str | int) -> Column:
@@ -222,7 +226,8 @@ class Table:
         present = {label_key(text) for text in column.texts}
         if absent := [text for text in chosen if label_key(text) not in present | self._missing]:
             self.ledger.notes.append(
-                f"`{key}` lists {listing(map(quoted, absent))}, which no row has under {quoted(header)}."
+                f"`{key}` lists {listing(map(quoted, absent))}, which no row has under "
+                f"{quoted(header)}."
             )
         matches = column.map(lambda text: label_key(text) in wanted, bool)
         verb = "is not" if key == "keep" else "is"
@@ -264,7 +269,7 @@ class Table:
         series: np.ndarray,
         beside: Sequence[np.ndarray] = (),
     ) -> None:
-        """999 or 9999 is a code for 'missing' where it is far from the other numbers of its series."""
+        """999 or 9999 is a code for 'missing' where it is far from the rest of its series."""
         nines = self.column(name).map(lambda text: bool(re.fullmatch("9{3,7}", text)), bool)
         if nines.any():
             peers = pd.DataFrame(np.column_stack([numbers, *beside]))
@@ -351,7 +356,8 @@ class Table:
         if not self.live.any():
             reasons = "; ".join(map(str, self.ledger.left_out))
             raise InputError(
-                f"No row of {self.grid.name} can be used. {reasons}. Check the study's years and ages."
+                f"No row of {self.grid.name} can be used. {reasons}. Check the study's years and "
+                "ages."
             )
         self.ledger.used, self.ledger.holds = int(self.live.sum()), holds
         self.ledger.unused_columns = [

@@ -84,8 +84,8 @@ def read_workbook(name: str, content: bytes, choice: str | int | None, score: He
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
         if left == right and position < top < bottom < len(cells) and left < len(headers):
             raise InputError(
-                f"{name}, rows {top + 1} to {bottom + 1}: the cells under {quoted(headers[left])} are "
-                "merged, so only the first holds a value. Unmerge them, and fill in each row."
+                f"{name}, rows {top + 1} to {bottom + 1}: the cells under {quoted(headers[left])} "
+                "are merged, so only the first holds a value. Unmerge them, and fill in each row."
             )
     body = (list(map(cell_text, row)) for row in cells[position + 1 :])
     columns, lengths = gather(name, body, len(headers))

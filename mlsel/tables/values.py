@@ -19,9 +19,20 @@ _SEXES = {
     "♂": "M",
     "u": "U",
 }
-_MONTHS = (
-    ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october", "november", "december"]
-)
+_MONTHS = [
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+]
 _OLDEST = 500  # years; no vertebrate is older
 _DECLARE = "If it stands for a missing value, say so: missing = [...]"
 
@@ -56,8 +67,8 @@ def number(text: str, decimal: str | None) -> float:
         return next(iter(readings.values()))
     if decimal is None:
         raise BadValue(
-            'could hold a decimal mark or a thousands separator. Name the decimal mark: decimal = "." '
-            'or decimal = ","'
+            "could hold a decimal mark or a thousands separator. Name the decimal mark: decimal "
+            '= "." or decimal = ","'
         )
     return readings[decimal]
 
@@ -91,7 +102,8 @@ def sex(text: str) -> str:
     if code := _SEXES.get(text.casefold().rstrip(".")):
         return code
     raise BadValue(
-        'not F, M or unknown. Say what each code means, as in recode = { sex = { "1" = "F", "2" = "M" } }'
+        "not F, M or unknown. Say what each code means, as in recode = "
+        '{ sex = { "1" = "F", "2" = "M" } }'
     )
 
 

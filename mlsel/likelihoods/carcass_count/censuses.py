@@ -49,13 +49,16 @@ def pack_censuses(
     used[:, 0] &= estimated
     if table is not None and not used.any():
         raise InputError(
-            f"{origin.place('counts')}: there is no count after the first census. Add some, or remove [counts]."
+            f"{origin.place('counts')}: there is no count after the first census. Add some, or "
+            "remove [counts]."
         )
     if lognormal and (counts[used] == 0).any():
         area, year, measure = np.argwhere(used & (counts == 0))[0]
         raise InputError(
-            f"{origin.place('counts', 'errors')}: {MEASURES[measure]} is 0 in area {areas[area]} in "
-            f'{first + year}, and has no logarithm. Use errors = "normal", or merge areas with `recode`.'
+            f"{origin.place('counts', 'errors')}: {MEASURES[measure]} is 0 in area {areas[area]} "
+            "in "
+            f'{first + year}, and has no logarithm. Use errors = "normal", or merge areas with '
+            "`recode`."
         )
     values = np.where(used, counts, 1.0)
     variance = np.log1p((se / values) ** 2) if lognormal else se**2
@@ -98,7 +101,8 @@ def _detection(keys: CountKeys, n_censuses: int, origin: Origin) -> np.ndarray:
     for measure, rate in given.items():
         if isinstance(rate, tuple) and len(rate) != n_censuses:
             raise InputError(
-                f"{origin.place('counts', 'detection')}: give one rate for each of the {n_censuses} censuses, not {len(rate)}."
+                f"{origin.place('counts', 'detection')}: give one rate for each of the "
+                f"{n_censuses} censuses, not {len(rate)}."
             )
         detection[:, MEASURES.index(measure)] = rate
     return detection
@@ -113,7 +117,8 @@ def _sizes(counts: np.ndarray, settings: CarcassCountSettings, origin: Origin) -
         )
         if not sizes.all():
             raise InputError(
-                f"{origin.place('counts')}: area {listing(areas[sizes == 0])} has no count above 0, so its size cannot be estimated. Merge it into a neighbour with `recode`."
+                f"{origin.place('counts')}: area {listing(areas[sizes == 0])} has no count above "
+                "0, so its size cannot be estimated. Merge it into a neighbour with `recode`."
             )
         return sizes
     first = counts[:, 0]
@@ -122,8 +127,9 @@ def _sizes(counts: np.ndarray, settings: CarcassCountSettings, origin: Origin) -
     )
     if (lacking := ~(sizes > 0)).any():
         raise InputError(
-            f"{origin.place('counts')}: area {listing(areas[lacking])} has no first census: a count above 0 in "
-            f"{population.years[0]}, as total or as both independents and pups. Add it, start `years` at a "
+            f"{origin.place('counts')}: area {listing(areas[lacking])} has no first census: a "
+            f"count above 0 in {population.years[0]}, as total or as both independents and pups. "
+            "Add it, start `years` at a "
             'census, or set initial = "estimated" under [population].'
         )
     return sizes

@@ -41,7 +41,8 @@ class Factors:
                 continue
             else:
                 raise InputError(
-                    f"{factor} mixes sex or age with something else. Join them with a colon, as in I(age^2):sex."
+                    f"{factor} mixes sex or age with something else. Join them with a colon, as "
+                    "in I(age^2):sex."
                 )
             self.names[factor.text] = list(columns)
         for family in (self.of_age, self.of_place):
@@ -119,9 +120,8 @@ def build_design(
         (c.time, c.group, tuple(part for part in c.parts if part[0] in factors.of_place))
         for c in columns
     ]
-    curve_index, row_index = (
-        {key: i for i, key in enumerate(dict.fromkeys(keys))} for keys in (curves, rows)
-    )
+    curve_index = {key: i for i, key in enumerate(dict.fromkeys(curves))}
+    row_index = {key: i for i, key in enumerate(dict.fromkeys(rows))}
 
     # A covariate that varies by area makes each area a unit, and each grouping a design.
     apart = any(not term.factors.isdisjoint(factors.by_area) for term in structure.terms)

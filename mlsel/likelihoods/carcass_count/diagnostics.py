@@ -22,7 +22,7 @@ class Check:
 
 def check_assumptions(expectation: Expectation, n_parameters: int) -> list[Check]:
     data, checks = expectation.data, []
-    for measure in np.flatnonzero(data.censuses.used.any(axis=(0, 1))):
+    for measure in np.flatnonzero(data.censuses.used.any(axis=(0, 1))).tolist():
         errors, arrays = expectation.count_errors(measure), data.censuses.arrays
         checks.append(_correlation(MEASURES[measure], errors, arrays.longest_gap > 0))
         if arrays.profiled[measure]:
@@ -45,8 +45,9 @@ def _correlation(measure: str, errors: CountErrors, modelled: bool) -> Check:
         else "Add autocorrelated = true under [counts]."
     )
     warning = (
-        f"Residuals of the {measure} counts are correlated from one census to the next (r = {r:.2f}), so "
-        f"intervals are too narrow and support for time and group effects is overstated. {remedy}"
+        f"Residuals of the {measure} counts are correlated from one census to the next (r = "
+        f"{r:.2f}), so intervals are too narrow and support for time and group effects is "
+        f"overstated. {remedy}"
     )
     return Check(
         f"Lag-1 correlation of residuals, {measure}", r, z, warning if z > _CLEAR else None
@@ -63,14 +64,20 @@ def _spread(measure: str, errors: CountErrors, lognormal: bool) -> Check:
     )
     z, warning = r * np.sqrt(used.sum() - 1), None
     if z > _CLEAR and not lognormal:
-        warning = f'The spread of the {measure} counts grows with their size (r = {r:.2f}), so large areas weigh too much. Add errors = "lognormal" under [counts].'
+        warning = (
+            f"The spread of the {measure} counts grows with their size (r = {r:.2f}), so large "
+            'areas weigh too much. Add errors = "lognormal" under [counts].'
+        )
     elif z < -_CLEAR and lognormal:
-        warning = f'On the log scale, the spread of the {measure} counts shrinks with their size (r = {r:.2f}). Use errors = "normal" under [counts].'
+        warning = (
+            f"On the log scale, the spread of the {measure} counts shrinks with their size (r = "
+            f'{r:.2f}). Use errors = "normal" under [counts].'
+        )
     return Check(f"Correlation of spread with size, {measure}", r, z, warning)
 
 
 def pearson(expectation: Expectation) -> tuple[float, float, float]:
-    """Pearson's statistic of the carcass ages, with its exact mean and variance if the rates are true.
+    """Pearson's statistic of the carcass ages, with its mean and variance under the true rates.
 
     Samples are small, so each one's ages are pooled into bands of about equal expectation.
     """
@@ -97,7 +104,8 @@ def _dispersion(expectation: Expectation, n_parameters: int) -> Check:
         return Check("", np.nan, np.nan, None)
     c_hat, z = statistic / freedom, (statistic - freedom) / np.sqrt(variance)
     warning = (
-        f"Carcass ages vary more between samples than the model allows (c-hat = {c_hat:.2f}), so intervals "
+        f"Carcass ages vary more between samples than the model allows (c-hat = {c_hat:.2f}), so "
+        "intervals "
         f'are too narrow. Set c_hat = {c_hat:.2f} and criterion = "QAIC" under [selection].'
     )
     return Check(

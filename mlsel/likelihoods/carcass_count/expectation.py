@@ -11,7 +11,7 @@ from .records import SEXES
 
 @dataclass(frozen=True)
 class CountErrors:
-    """One count column's errors, each (areas, T + 1) and NaN where no count is in the likelihood."""
+    """One count column's errors, each (areas, T + 1) and NaN where no count is fitted."""
 
     expected: np.ndarray
     innovations: np.ndarray  # standardised: independent and N(0, 1), if the model is right
@@ -66,7 +66,7 @@ class Expectation:
 
     @cached_property
     def carcass_ages(self) -> tuple[np.ndarray, np.ndarray]:
-        """Observed and expected carcasses (areas, T, 3, A), in samples of females, males and either.
+        """Observed and expected carcasses (areas, T, 3, A), of females, males and either.
 
         A record that covers several ages is shared among them as the model expects.
         """

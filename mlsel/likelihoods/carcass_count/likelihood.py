@@ -67,18 +67,20 @@ class CarcassCount(Likelihood):
         if self.carcasses is not None:
             if empty := [area for area in self.areas if area not in set(self.carcasses["area"])]:
                 notes.append(
-                    f"Area {listing(empty)} has no carcasses, so its age pattern is borrowed from the others."
+                    f"Area {listing(empty)} has no carcasses, so its age pattern is borrowed from "
+                    "the others."
                 )
             if not self.settings.counts and not self.settings.population.growth:
                 notes.append(
-                    "Carcasses alone fix little more than survival divided by growth. Add [counts], or "
-                    "growth = { estimate, se } under [population]."
+                    "Carcasses alone fix little more than survival divided by growth. Add "
+                    "[counts], or growth = { estimate, se } under [population]."
                 )
         elif any(factor.variables & {"age", "sex"} for term in terms for factor in term.ordered):
             notes.append("With no carcasses, the data say almost nothing about age or sex.")
         if self.censuses.used.any(axis=(0, 1)).all():
             notes.append(
-                "Independents, pups and totals are all fitted, which counts the same animals twice. `ignore` the total."
+                "Independents, pups and totals are all fitted, which counts the same animals "
+                "twice. `ignore` the total."
             )
         return notes
 
@@ -154,7 +156,7 @@ class CarcassSurfaces(Surfaces):
         self.basis[:, :first, :first], self.basis[:, first:, first:] = np.eye(first), design.basis
 
     @cached_property
-    def compiled(self) -> Problem:  # type: ignore[override]
+    def compiled(self) -> Problem:
         data, columns = self.likelihood, self.layout.columns
         growth, link = (
             data.settings.population.growth,

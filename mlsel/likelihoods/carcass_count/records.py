@@ -83,7 +83,8 @@ def _cells(kind: Kind, sampling: Sampling, first_age: int) -> tuple[np.ndarray, 
     ].sum(axis=1)
     if not (chance * sampling.recovery).any():
         raise InputError(
-            f"There is a carcass of age {youngest}, which `recovery` or `ageing_error` rules out. Change the key."
+            f"There is a carcass of age {youngest}, which `recovery` or `ageing_error` rules out. "
+            "Change the key."
         )
     cells = np.flatnonzero(chance)
     return cells, chance.ravel()[cells]

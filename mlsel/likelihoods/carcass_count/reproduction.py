@@ -15,7 +15,8 @@ def by_age(
     """A number, a list or an expression as a value from 0 to ``most`` for each class."""
     if isinstance(schedule, tuple) and len(schedule) != len(ages):
         raise InputError(
-            f"the list has {len(schedule)} values. Give one for each of the {len(ages)} age classes."
+            f"the list has {len(schedule)} values. Give one for each of the {len(ages)} age "
+            "classes."
         )
     given = (
         parse_expression(schedule, ["age"]).evaluate({"age": ages})
@@ -26,7 +27,8 @@ def by_age(
     if len(faulty := np.flatnonzero(~(np.isfinite(values) & (values >= 0) & (values <= most)))):
         allowed = "0 or more" if np.isinf(most) else f"from 0 to {most:g}"
         raise InputError(
-            f"it is {values[faulty[0]]:.4g} at age {ages[faulty[0]]:g}, and must be {allowed}. Correct it."
+            f"it is {values[faulty[0]]:.4g} at age {ages[faulty[0]]:g}, and must be {allowed}. "
+            "Correct it."
         )
     return values
 
@@ -44,6 +46,7 @@ def life_cycle(settings: CarcassCountSettings, ages: np.ndarray, origin: Origin)
             )
     if not life.late.any():
         raise InputError(
-            f"{origin.place('reproduction')}: no age class has young. Check `births` and `first_age`."
+            f"{origin.place('reproduction')}: no age class has young. Check `births` and "
+            "`first_age`."
         )
     return life

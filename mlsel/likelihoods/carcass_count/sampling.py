@@ -48,7 +48,8 @@ def read_sampling(keys: Carcasses | None, ages: np.ndarray, origin: Origin) -> S
                 or (fitted[within] >= 0).any()
             ):
                 raise InputError(
-                    f"[{youngest}, {oldest}] must lie within the ages that are used, and overlap no other range."
+                    f"[{youngest}, {oldest}] must lie within the ages that are used, and overlap "
+                    "no other range."
                 )
             fitted[within] = i
         if (fitted[ages >= (keys.min_age or 0)] >= 0).all():
@@ -78,6 +79,7 @@ def _ageing(keys: Carcasses, ages: np.ndarray) -> np.ndarray:
     for age, row in zip(ages, matrix, strict=True):
         if row.min() < 0 or abs(row.sum() - 1) > 0.011:
             raise InputError(
-                f"the row for true age {age:g} sums to {row.sum():.4g}. Its chances must be 0 or more, and sum to 1."
+                f"the row for true age {age:g} sums to {row.sum():.4g}. Its chances must be 0 or "
+                "more, and sum to 1."
             )
     return matrix / matrix.sum(axis=1, keepdims=True)

@@ -71,7 +71,7 @@ class CarcassPresenter(Presenter):
             shares[model.rank] * _expectation(model).counts
             for model in chosen_models(self.analysis.ranking, chosen)
         )
-        used = np.flatnonzero(data.censuses.used.any(axis=(0, 1)))
+        used = np.flatnonzero(data.censuses.used.any(axis=(0, 1))).tolist()
         table = crossed(
             area=data.areas,
             year=[*data.years, data.years.stop],
@@ -124,7 +124,11 @@ class CarcassPresenter(Presenter):
 
         survival, stages = self.analysis.averaged["survival"], self.analysis.averaged["stages"]
         ends = survival[survival["year"].isin([self.data.years[0], self.data.years[-1]])]
-        caption = "Averaged survival by age, with the last year's 95% band. Where it is hatched, no carcass was of such an age: the formula alone sets the curve, and the band is too narrow."
+        caption = (
+            "Averaged survival by age, with the last year's 95% band. Where it is hatched, no "
+            "carcass was of such an age: the formula alone sets the curve, and the band is too "
+            "narrow."
+        )
         items: list[Plot | Listing] = [
             Plot("survival", caption + self._sampled_areas, partial(rates.survival_by_age, ends))
         ]
@@ -132,7 +136,8 @@ class CarcassPresenter(Presenter):
             items.append(
                 Plot(
                     "stages",
-                    "Stage survival by area and year. Each stage has its own colour scale; grey is not determined.",
+                    "Stage survival by area and year. Each stage has its own colour scale; grey "
+                    "is not determined.",
                     partial(rates.stage_map, stages),
                 )
             )
@@ -168,7 +173,10 @@ class CarcassPresenter(Presenter):
             list[Plot | Listing](),
         )
         if len(growth) > 1:
-            caption = "The growth rate that each year's rates would give in the long run, with 95% intervals."
+            caption = (
+                "The growth rate that each year's rates would give in the long run, with 95% "
+                "intervals."
+            )
             items.append(
                 Plot("growth", caption + self._sampled_areas, partial(rates.growth_by_year, growth))
             )
@@ -177,7 +185,10 @@ class CarcassPresenter(Presenter):
         )
         table = self.tables["elasticities"]
         if table["stage"].nunique() > 1:
-            caption = "How strongly growth responds to each stage's female survival, beside the change in its mortality. Both are means over the areas."
+            caption = (
+                "How strongly growth responds to each stage's female survival, beside the change "
+                "in its mortality. Both are means over the areas."
+            )
             items.append(
                 Plot(
                     "elasticities",
@@ -196,7 +207,10 @@ class CarcassPresenter(Presenter):
         items: list[Plot | Listing] = []
         if (counts := self.tables.get("fitted_counts")) is not None:
             for measure, rows in counts.groupby("measure", sort=False):
-                caption = f"Counts ({measure}), and the mean of the averaged models' projections.{self._sampled_areas}"
+                caption = (
+                    f"Counts ({measure}), and the mean of the averaged models' "
+                    f"projections.{self._sampled_areas}"
+                )
                 items.append(
                     Plot(
                         f"counts_{measure}",
@@ -204,10 +218,16 @@ class CarcassPresenter(Presenter):
                         partial(fit.observed_and_expected, rows, str(measure)),
                     )
                 )
-            caption = "The best model's count residuals, with a line for each area. Long runs on one side of zero, or a funnel, mean that its errors are not as assumed."
+            caption = (
+                "The best model's count residuals, with a line for each area. Long runs on one "
+                "side of zero, or a funnel, mean that its errors are not as assumed."
+            )
             items.append(Plot("residuals", caption, partial(fit.count_residuals, counts)))
         if self.data.carcasses is not None:
-            caption = "Q-Q plots of carcass ages under the best model, with a point for each age. Points near the line mean a good fit."
+            caption = (
+                "Q-Q plots of carcass ages under the best model, with a point for each age. "
+                "Points near the line mean a good fit."
+            )
             items.append(
                 Plot(
                     "carcass_ages",

@@ -54,8 +54,9 @@ def _changes(analysis: Analysis, data: CarcassCount, first: int, last: int) -> l
         if len(clear):
             row = clear.iloc[int((clear["estimate"].abs() / clear["se"]).argmax())]
             found.append(
-                f"From {first} to {last}, the clearest {word} in survival was for {_whose(clear, row, data)}: {with_interval(row, '+')}. "
-                f"{len(clear):,} of the {len(changes):,} combinations of stage, sex and area show a {word}."
+                f"From {first} to {last}, the clearest {word} in survival was for "
+                f"{_whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
+                f"{len(changes):,} combinations of stage, sex and area show a {word}."
             )
     return found or [
         f"From {first} to {last}, no stage's survival changed by more than its 95% interval."
@@ -65,8 +66,8 @@ def _changes(analysis: Analysis, data: CarcassCount, first: int, last: int) -> l
 def _levels(analysis: Analysis, data: CarcassCount, last: int) -> list[str]:
     stages, growth = (
         table[table["year"] == last].dropna(subset="estimate")
-        for table in map(analysis.averaged.get, ("stages", "growth"))
-    )  # type: ignore[index, union-attr]
+        for table in (analysis.averaged["stages"], analysis.averaged["growth"])
+    )
     found = []
     for noun, table, link in (("survival", stages, " for "), ("the growth rate", growth, " ")):
         if len(table):
@@ -93,22 +94,28 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
     )
     if counts:
         parts.append(
-            f"{data.censuses.used.sum():,} counts ({counts.errors} errors{', first-order autoregressive' * counts.autocorrelated})"
+            f"{data.censuses.used.sum():,} counts ({counts.errors} "
+            f"errors{', first-order autoregressive' * counts.autocorrelated})"
         )
     if population.growth:
         parts.append(
-            f"an outside estimate of growth ({population.growth.estimate:g}, SE {population.growth.se:g})"
+            f"an outside estimate of growth ({population.growth.estimate:g}, SE "
+            f"{population.growth.se:g})"
         )
     start = "an estimated size" if population.initial == "estimated" else "the first census"
     text = (
-        f"We estimated annual survival from {joined(parts)}, through a two-sex projection of age classes {population.ages[0]} to "
-        f"{population.ages[1]} from {population.years[0]} to {population.years[1]} (Tinker et al. 2006). Reproduction was fixed "
-        f"({settings.reproduction.kind.replace('_', ' ')}), and the population began at its stable age distribution"
-        f"{f', scaled to {start}' * bool(counts)}. Survival was modelled on the {settings.survival.link.replace('_', ' ')} scale. "
+        f"We estimated annual survival from {joined(parts)}, through a two-sex projection of age "
+        f"classes {population.ages[0]} to {population.ages[1]} from {population.years[0]} to "
+        f"{population.years[1]} (Tinker et al. 2006). Reproduction was fixed "
+        f"({settings.reproduction.kind.replace('_', ' ')}), and the population began at its "
+        f"stable age distribution{f', scaled to {start}' * bool(counts)}. Survival was modelled "
+        f"on the {settings.survival.link.replace('_', ' ')} scale. "
     )
     if search.screen:
-        text += f"We screened {search.screen.size:,} groupings of the {len(data.areas)} areas with the fullest model, and kept the best {search.keep_boundaries} boundaries. "
-    return (
-        text
-        + "Stage survival is the mean over a stage's ages, weighted by the stable age distribution. "
+        text += (
+            f"We screened {search.screen.size:,} groupings of the {len(data.areas)} areas with "
+            f"the fullest model, and kept the best {search.keep_boundaries} boundaries. "
+        )
+    return text + (
+        "Stage survival is the mean over a stage's ages, weighted by the stable age distribution. "
     )

@@ -43,9 +43,11 @@ def _note_if_blank(axes: Axes, rows: pd.DataFrame) -> None:
 def survival_by_age(survival: pd.DataFrame) -> Figure:
     areas, (first, last) = area_panels(survival), survival["year"].iloc[[0, -1]]
     figure, grid = panels(list(areas), "Age", "Annual survival", legend=True)
-    by_sex = [survival.loc[survival["sex"] == sex, "estimate"].to_numpy() for sex in SEXES]
+    females, males = [survival.loc[survival["sex"] == sex, "estimate"].to_numpy() for sex in SEXES]
     sexes = (
-        {"F": ("Both sexes", BLUE)} if np.allclose(*by_sex, atol=1e-9, equal_nan=True) else SEXES
+        {"F": ("Both sexes", BLUE)}
+        if np.allclose(females, males, atol=1e-9, equal_nan=True)
+        else SEXES
     )
     for axes, rows in zip(grid, areas.values(), strict=True):
         for sex, (name, colour) in sexes.items():

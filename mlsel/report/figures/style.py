@@ -114,7 +114,7 @@ def panels(
     top, gap, row_gap = 0.12 + 0.18 * any(titles) + 0.3 * legend, 0.18 if shared_y else 0.5, 0.36
     total = top + rows * height + (rows - 1) * row_gap + bottom
     width = (WIDTH - left - right - (columns - 1) * gap) / columns
-    figure, axes = Figure(figsize=(WIDTH, total)), []
+    figure, axes = Figure(figsize=(WIDTH, total)), list[Axes]()
     for index, title in enumerate(titles):
         row, place = divmod(index, columns)
         corner = (

@@ -1,0 +1,5 @@
+"""Projections."""
+
+
+def project() -> None:
+    """Project."""
