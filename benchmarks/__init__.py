@@ -1,0 +1,1 @@
+"""Speed, memory and calibration. docs/performance.md and docs/intervals.md hold the results."""

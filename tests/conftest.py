@@ -1,0 +1,39 @@
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import HealthCheck, Phase, settings
+
+import mlsel
+from mlsel.cli import main
+from tests.support import write_study
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+    phases=[Phase.explicit, Phase.generate],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run the command line in this process."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stopped:
+            main(list(map(str, arguments)))
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=stopped.value.code or 0, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def two_stage(tmp_path_factory):
+    """A finished small run on one core, with its report. Tests must leave its folder as it is."""
+    folder = tmp_path_factory.mktemp("two_stage")
+    return mlsel.run(write_study(folder), folder / "run", jobs=1)
