@@ -1,5 +1,6 @@
 """The command line: arguments and printing. Commands import what they need only when they run."""
 
+import gc
 import io
 import logging
 import os
@@ -65,6 +66,7 @@ class _CurrentStderr(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core
+    gc.set_threshold(200_000)  # by default, collecting takes a sixth of a small run's time
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -83,6 +85,8 @@ def main(arguments: list[str] | None = None) -> None:
         )
         sys.exit(1)
     finally:
+        if arguments is None:
+            gc.freeze()  # the process is ending, and need not sweep its heap first
         log.removeHandler(handler)
         for number, action in previous.items():
             signal.signal(number, action)

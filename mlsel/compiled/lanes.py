@@ -8,6 +8,7 @@ so a model's result does not depend on its neighbours.
 
 import operator
 from collections.abc import Callable
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,7 +40,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line, so that no vector load straddles two."""
-    size = int(np.prod(shape))
+    size = prod(shape)
     spare = np.zeros(size + WIDTH)
     start = (-spare.ctypes.data % (8 * WIDTH)) // 8
     return spare[start : start + size].reshape(shape)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from .folder import Folder
 from .sealed import Damaged, read_sealed, write_sealed
 
 SCREEN, SEARCH = "screen", "search"
+_PART = 100_000  # models whose scores are handled at once
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,15 @@ class StoredFits:
             ) from None
 
     def scan(self) -> Iterator[pa.Table]:
-        return (self._read(chunk, SCORES) for chunk in self.chunks)
+        return iter(self._held) if self.stage.space.size <= _PART else self._parts()
+
+    @cached_property
+    def _held(self) -> list[pa.Table]:
+        return list(self._parts())
+
+    def _parts(self) -> Iterator[pa.Table]:
+        for _, chunks in groupby(self.chunks, lambda chunk: self.stage.bounds[chunk] // _PART):
+            yield pa.concat_tables([self._read(chunk, SCORES) for chunk in chunks])
 
     def take(self, models: np.ndarray) -> pa.Table:
         homes = np.searchsorted(self.stage.bounds, models, side="right") - 1

@@ -3,6 +3,7 @@
 Workers return their results and write nothing, so they need not see the run folder.
 """
 
+import gc
 import hashlib
 import logging
 import os
@@ -59,6 +60,7 @@ def _work(
             "on both."
         )
     if (context := _held.get(key)) is None:
+        gc.set_threshold(200_000)  # imports and figures make many objects, and little garbage
         context = pickle.loads(packed)  # sent by this run's own process, never read from a file
         _held.clear()
         _held[key] = context

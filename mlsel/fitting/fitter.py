@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from mlsel.likelihoods.protocol import Likelihood
+from mlsel.likelihoods.protocol import Likelihood, Surfaces
 from mlsel.space.formula import GROUP, TIME
 from mlsel.space.space import Space
 from mlsel.space.structure import Structure
@@ -97,13 +97,18 @@ class Fitter:
         self.search(structure, batch)
         return batch.fits(models)
 
-    def search(self, structure: Structure, batch: Batch) -> None:
-        """Start from the same model without its groups or, failing that, without its time."""
+    def starts(self, structure: Structure, surfaces: Surfaces) -> np.ndarray:
+        """The fit of the same model without its groups or, failing that, without its time.
+
+        One row, or one for each break position.
+        """
         simpler = structure.without(GROUP) if structure.grouped else structure.without(TIME)
         if simpler == structure or not simpler.terms or self.likelihood.concave:
-            starts = batch.surfaces.start()[None]
-        else:
-            starts = batch.surfaces.copy_named(*self._anchor(simpler))
+            return surfaces.start()[None]
+        return surfaces.copy_named(*self._anchor(simpler))
+
+    def search(self, structure: Structure, batch: Batch) -> None:
+        starts = self.starts(structure, batch.surfaces)
         whole = len(starts) == batch.n_positions
         batch.aim(starts[batch.pilot_position if whole else 0])
         batch.climb(

@@ -1,0 +1,1 @@
+"""The same fits in TMB and in JAX."""

@@ -1,0 +1,18 @@
+# Usage: Rscript fit.R PROBLEMS.json RESULTS.json, in a folder that holds carcass_count.cpp.
+suppressMessages({library(TMB); library(Matrix)})
+files <- commandArgs(trailingOnly = TRUE)
+invisible(compile("carcass_count.cpp", flags = "-O2"))
+dyn.load(dynlib("carcass_count"))
+
+fit <- function(problem) {
+  data <- lapply(problem, function(a) if (length(a$shape) > 1) array(as.double(a$values), rev(a$shape)) else as.double(a$values))
+  data$design <- as(t(data$design), "TsparseMatrix")
+  began <- Sys.time()
+  model <- MakeADFun(data, list(beta = data$start), DLL = "carcass_count", silent = TRUE)
+  found <- suppressWarnings(nlminb(model$par, model$fn, model$gr, control = list(iter.max = 1000, eval.max = 2000)))
+  list(seconds = as.double(Sys.time() - began, units = "secs"), loglik = -found$objective, iterations = found$iterations)
+}
+
+problems <- jsonlite::fromJSON(files[1], simplifyDataFrame = FALSE)
+invisible(fit(problems[[1]]))
+jsonlite::write_json(lapply(problems, fit), files[2], auto_unbox = TRUE, digits = NA)
