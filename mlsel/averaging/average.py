@@ -52,21 +52,16 @@ class Estimates:
             tick()
         return cls(ranking, quantities, spills, np.array(ranks))
 
-    def table(self, name: str, best: int | None = None) -> pd.DataFrame:
-        rules, quantity = self.ranking.selection, self.quantities[name]
+    def columns(self, name: str, best: int | None = None) -> dict[str, np.ndarray]:
+        rules, scale = self.ranking.selection, self.quantities[name].scale
         rows = self.ranks < (best or len(self.ranks))
         weights = self.ranking.chosen["share"].to_numpy()[self.ranks[rows]]
+        weights = weights / weights.sum()
         blocks = [
-            pd.DataFrame(
-                average(
-                    weights / weights.sum(),
-                    values[rows],
-                    variances[rows],
-                    quantity.scale,
-                    rules.variance,
-                    rules.interval,
-                )
-            )
+            average(weights, values[rows], variances[rows], scale, rules.variance, rules.interval)
             for values, variances in self.spills[name].blocks()
         ]
-        return pd.concat([quantity.rows, pd.concat(blocks, ignore_index=True)], axis=1)
+        return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+
+    def table(self, name: str, best: int | None = None) -> pd.DataFrame:
+        return self.quantities[name].rows.assign(**self.columns(name, best))

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from mlsel.errors import InputError
 from mlsel.space.rules import Search
 from mlsel.space.structure import Structure
 
@@ -61,6 +62,16 @@ class Surfaces(ABC):
     def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
         """Whether a fitted rate is, for all purposes, at the end of its range."""
         return np.zeros(len(which), dtype=bool)
+
+    def simulate(
+        self, which: int, params: np.ndarray, rng: np.random.Generator
+    ) -> Mapping[str, pd.DataFrame]:
+        """New cleaned tables, in place of the study's. The bootstrap needs them."""
+        raise InputError("This kind of study cannot be simulated, and so has no bootstrap.")
+
+    def misfit(self, which: int, params: np.ndarray) -> float | None:
+        """A goodness-of-fit statistic, such as Pearson's, if the data allow one."""
+        return None
 
     def span(self, which: int) -> np.ndarray | None:
         """A few numbers that two models share only if their designs span the same columns."""

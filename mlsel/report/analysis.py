@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.averaging.average import Estimates, chosen_models
+from mlsel.averaging.break_years import break_support
 from mlsel.averaging.delta_method import FittedModel
 from mlsel.averaging.pooling import pooled
 from mlsel.averaging.ranking import Ranking
@@ -172,7 +173,7 @@ class Analysis:
 
     @cached_property
     def break_years(self) -> pd.DataFrame:
-        return model_tables.break_support(self.ranking)
+        return break_support(self.ranking)
 
     def cutoffs(self, name: str) -> pd.DataFrame:
         """A table, averaged over ever more of the chosen models."""

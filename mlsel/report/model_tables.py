@@ -1,15 +1,12 @@
 """Tables about the models themselves."""
 
-from collections import Counter
-
 import numpy as np
 import pandas as pd
 
-from mlsel.averaging.criteria import akaike_weights
 from mlsel.averaging.delta_method import FittedModel
 from mlsel.averaging.intervals import Z
 from mlsel.averaging.ranking import Ranking
-from mlsel.fitting.fits import Status, column
+from mlsel.fitting.fits import Status
 from mlsel.space.groupings import letters
 
 _STATUS_TEXT = np.array([status.text for status in Status], dtype=object)
@@ -69,28 +66,6 @@ def _extends(ranking: Ranking, leaders: pd.DataFrame) -> pd.Series:
             better = (found >= 0) & (found < members[rows])
             np.minimum.at(extends, own[members[rows[better]]], own[found[better]] + 1)
     return pd.Series(extends).replace(np.inf, np.nan).astype("Int64")
-
-
-def break_support(ranking: Ranking) -> pd.DataFrame:
-    """The weight, among the averaged models, of a new period starting in each year."""
-    support: Counter[int] = Counter()
-    for number, run in enumerate(ranking.pool):
-        chosen = ranking.chosen[ranking.chosen["run"] == number].sort_values("model")
-        fits, shares = run.fits.take(chosen["model"].to_numpy()), chosen["share"].to_numpy()
-        for index, rows in run.space.by_structure(column(fits, "model")):
-            positions = run.space.timeline.positions(run.space.structure(index).time)
-            if positions.size:
-                profiles = np.array(fits["profile"].take(rows).to_pylist())
-                weights = shares[rows] @ [
-                    akaike_weights(-2 * profile / ranking.criterion.c_hat) for profile in profiles
-                ]
-                support.update(
-                    {
-                        year: weights[(positions == year).any(axis=1)].sum()
-                        for year in run.space.timeline.break_years
-                    }
-                )
-    return pd.DataFrame(sorted(support.items()), columns=["year", "weight"])
 
 
 def coefficients_table(model: FittedModel, c_hat: float) -> pd.DataFrame:

@@ -76,7 +76,7 @@ class Selection(Section):
     best: Annotated[int, Field(ge=1)] | None = None
     variance: Literal["revised", "original"] = "revised"
     interval: Literal["wald", "mata"] = "wald"
-    break_doubt: bool = False
+    break_doubt: bool = True
     c_hat: Annotated[float, Field(ge=1)] | None = None
     n: Annotated[int, Field(ge=1)] | None = None
     with_terms: Texts = ()

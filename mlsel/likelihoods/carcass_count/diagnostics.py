@@ -9,7 +9,7 @@ from mlsel.tables.counts import MEASURES
 from .expectation import CountErrors, Expectation
 
 _CLEAR = 3.0  # standard errors: a sound study should raise none of some seven alarms
-_AGE_BANDS = 4
+_FEWEST_BANDS, _PER_BAND = 4, 5
 
 
 @dataclass(frozen=True)
@@ -79,17 +79,17 @@ def _spread(measure: str, errors: CountErrors, lognormal: bool) -> Check:
 def pearson(expectation: Expectation) -> tuple[float, float, float]:
     """Pearson's statistic of the carcass ages, with its mean and variance under the true rates.
 
-    Samples are small, so each one's ages are pooled into bands of about equal expectation.
+    Each sample's ages are pooled into bands of about equal expectation.
     """
     observed, expected = (ages.reshape(-1, ages.shape[-1]) for ages in expectation.carcass_ages)
     sampled = observed.sum(axis=1) > 1.5
     observed, expected = observed[sampled], expected[sampled]
     n = observed.sum(axis=1, keepdims=True)
-    band = np.minimum(
-        (np.cumsum(expected, axis=1) - expected / 2) / n * _AGE_BANDS, _AGE_BANDS - 1
-    ).astype(int)
-    member = band[..., None] == np.arange(_AGE_BANDS)
-    seen, due = (np.einsum("sa,sab->sb", ages, member) for ages in (observed, expected))
+    bands = np.clip(n.round() // _PER_BAND, _FEWEST_BANDS, 50)
+    band = np.minimum((np.cumsum(expected, axis=1) - expected / 2) / n * bands, bands - 1)
+    seen, due = np.zeros((2, len(n), int(bands.max(initial=1))))
+    for sums, ages in ((seen, observed), (due, expected)):
+        np.add.at(sums, (np.arange(len(n))[:, None], band.astype(int)), ages)
     filled = due > 1e-3 * n
     due, k = np.where(filled, due, np.inf), filled.sum(axis=1)
     statistic = (np.where(filled, seen - due, 0) ** 2 / due).sum()
@@ -102,9 +102,11 @@ def _dispersion(expectation: Expectation, n_parameters: int) -> Check:
     freedom = max(mean - n_parameters, mean / 2)
     if freedom < 1 or variance <= 0:
         return Check("", np.nan, np.nan, None)
-    c_hat, z = statistic / freedom, (statistic - freedom) / np.sqrt(variance)
+    # The cube root of a chi-square is nearly normal, even with few degrees of freedom.
+    c_hat, spread = statistic / freedom, variance / (9 * freedom * mean)
+    z = (np.cbrt(c_hat) - 1 + spread) / np.sqrt(spread)
     warning = (
-        f"Carcass ages vary more between samples than the model allows (c-hat = {c_hat:.2f}), so "
+        f"Carcass ages vary more than the model allows (c-hat = {c_hat:.2f}), so "
         "intervals "
         f'are too narrow. Set c_hat = {c_hat:.2f} and criterion = "QAIC" under [selection].'
     )

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .likelihood import CarcassCount, CarcassSurfaces
 from .records import SEXES
+
+if TYPE_CHECKING:
+    from .likelihood import CarcassCount, CarcassSurfaces
 
 
 @dataclass(frozen=True)
@@ -21,12 +24,12 @@ class CountErrors:
 
 @dataclass(frozen=True)
 class Expectation:
-    data: CarcassCount
+    data: "CarcassCount"
     counts: np.ndarray  # (areas, T + 1, 3) as they would be counted
     records: np.ndarray  # (areas, T, 2, A) in proportion to the carcasses that would be recorded
 
     @classmethod
-    def of(cls, surfaces: CarcassSurfaces, which: int, params: np.ndarray) -> "Expectation":
+    def of(cls, surfaces: "CarcassSurfaces", which: int, params: np.ndarray) -> "Expectation":
         data = surfaces.likelihood
         survival = data.link.rate(surfaces.predictor(np.array([which]), params[None])[0])
         sizes = np.exp(params[: data.n_sizes]) if data.n_sizes else data.censuses.sizes
@@ -56,7 +59,7 @@ class Expectation:
         gap, weight = np.maximum(np.diff(census, prepend=0), 1), precision[area, census]
 
         rhos = np.linspace(0, 1, 2001) if arrays.longest_gap else np.zeros(1)
-        rho = rhos[np.argmin([weight @ (residual - rho**gap * before) ** 2 for rho in rhos])]
+        rho = rhos[np.argmin((residual - rhos[:, None] ** gap * before) ** 2 @ weight)]
         innovation = residual - rho**gap * before
         variance = weight @ innovation**2 / len(weight) if arrays.profiled[measure] else 1.0
         innovations, sd = np.full((2, *precision.shape), np.nan)

@@ -17,10 +17,13 @@ from mlsel.study.study import Study
 
 from .censuses import pack_censuses
 from .design import VARIABLES, Design, Factors, build_design
+from .diagnostics import pearson
+from .expectation import Expectation
 from .kernel.arrays import Life, Problem, allocate
 from .records import pack_records
 from .reproduction import life_cycle
 from .sampling import read_sampling
+from .simulation import fitted_noise, simulate
 
 
 class CarcassCount(Likelihood):
@@ -35,7 +38,7 @@ class CarcassCount(Likelihood):
         self.stages = settings.stages or {"all": population.ages}
         self.link = LINKS[settings.survival.link]
         self.life = life_cycle(settings, self.ages, origin)
-        self.carcasses = study.tables.get("carcasses")
+        self.carcasses, self.counts = study.tables.get("carcasses"), study.tables.get("counts")
 
         covariates = covariate_grids(study.tables.get("covariates"), self.areas, self.years)
         place = partial(origin.place, "survival")
@@ -45,7 +48,7 @@ class CarcassCount(Likelihood):
         with located(place()):
             self.factors = Factors(self.search.space.terms, self.ages, covariates)
 
-        self.censuses = pack_censuses(study.tables.get("counts"), settings, origin)
+        self.censuses = pack_censuses(self.counts, settings, origin)
         self.sampling = read_sampling(settings.carcasses, self.ages, origin)
         sized = self.areas if population.initial == "estimated" else ()
         self.n_sizes = len(sized)
@@ -124,13 +127,16 @@ class CarcassCount(Likelihood):
         }
 
     def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
-        if name != "survival":
+        if name not in {"survival", "stages"}:
             return table
         if self.carcasses is None:
-            return table.assign(extrapolated=True)
+            return table.assign(extrapolated=name == "survival" or bool(self.settings.stages))
         # An open record such as 10+ is no evidence that any animal reached the last class.
         youngest, oldest = self.carcasses["youngest"].min(), self.carcasses["youngest"].max()
-        return table.assign(extrapolated=~table["age"].between(youngest, oldest))
+        if name == "survival":
+            return table.assign(extrapolated=~table["age"].between(youngest, oldest))
+        beyond = [stage for stage, (a, b) in self.stages.items() if a > oldest or b < youngest]
+        return table.assign(extrapolated=table["stage"].isin(beyond))
 
     def summarise(self, survival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Stage survival (..., 2, stages) and growth (...) from survival (..., 2, A)."""
@@ -184,6 +190,17 @@ class CarcassSurfaces(Surfaces):
     def predictor(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
         """(m, areas, T, 2, A)"""
         return self.layout.by_area(which, self.layout.predictor(which, params[:, self.first :]))
+
+    def simulate(
+        self, which: int, params: np.ndarray, rng: np.random.Generator
+    ) -> Mapping[str, pd.DataFrame]:
+        expected = Expectation.of(self, which, params)
+        return simulate(expected, rng, fitted_noise(expected))
+
+    def misfit(self, which: int, params: np.ndarray) -> float | None:
+        if self.likelihood.carcasses is None:
+            return None
+        return pearson(Expectation.of(self, which, params))[0] or None
 
     def span(self, which: int) -> np.ndarray:
         probes, models = self.likelihood.probes, np.full(len(self.likelihood.probes), which)
