@@ -89,7 +89,11 @@ class LifeCycle:
 
     def stable(self, survival: np.ndarray) -> np.ndarray:
         """(..., 2, A): the stable distribution, which sums to 1."""
-        logs = self.log_stable(survival, self.growth(survival))
+        return self.settled(survival, self.growth(survival))
+
+    def settled(self, survival: np.ndarray, growth: np.ndarray) -> np.ndarray:
+        """(..., 2, A): the distribution that births which grow at a given rate would leave."""
+        logs = self.log_stable(survival, growth)
         numbers = np.exp(logs - logs.max(axis=(-2, -1), keepdims=True))
         numbers *= (self.recruits(survival) * numbers[..., :1, :]).sum(axis=-1, keepdims=True)
         return numbers / numbers.sum(axis=(-2, -1), keepdims=True)

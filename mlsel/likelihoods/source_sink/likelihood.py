@@ -1,0 +1,264 @@
+"""The source-and-sink model, behind the likelihood protocol."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mlsel.errors import InputError, located
+from mlsel.likelihoods.carcass_count.reproduction import by_age, life_cycle
+from mlsel.likelihoods.links import EDGE, LINKS, expit
+from mlsel.likelihoods.orthonormal import orthonormal_basis
+from mlsel.likelihoods.protocol import Likelihood, Quantity, Surfaces, crossed
+from mlsel.space.space import Space
+from mlsel.space.structure import Structure
+from mlsel.study.carcass_count import CarcassCountSettings
+from mlsel.study.source_sink import SourceSinkSettings
+from mlsel.study.study import Study
+
+from .dynamics import Dynamics
+from .models import POPULATIONS, SINK, SOURCE, Block, blocks_of, factor_grids, search_of
+from .modifiers import MODIFIERS, Modified
+from .observations import Carcasses, Surveys
+
+LOSSES = ("immigrants", "excess deaths", "cumulative immigrants", "cumulative excess deaths")
+_FIRST_MODIFIER = {SOURCE: 0.995, SINK: 0.93}  # near the baseline, but not so near as to be flat
+_FEWEST_COUNTS = 8  # with fewer, the model can pass through them all and the variance be 0
+
+
+class SourceSink(Likelihood):
+    headline = "losses"
+
+    def __init__(self, study: Study) -> None:
+        assert isinstance(study.settings, SourceSinkSettings)
+        self.settings = settings = study.settings
+        population, origin = settings.population, study.origin
+        self.years = range(*population.years)
+        self.ages = ages = np.arange(population.ages[0], population.ages[1] + 1.0)
+        as_study = CarcassCountSettings.model_construct(
+            reproduction=settings.reproduction, population=population
+        )
+        life, self.baseline = life_cycle(as_study, ages, origin), np.zeros((2, len(ages)))
+        for index, sex in enumerate(("female", "male")):
+            with located(origin.place("baseline", sex)):
+                self.baseline[index] = by_age(getattr(settings.baseline, sex), ages, 1)
+        reached = np.cumprod(np.c_[np.ones(2), self.baseline[:, :-1]] > 0, axis=1) > 0
+        with located(origin.place("baseline")):
+            if not (life.late * self.baseline[0] * reached[0]).any():
+                raise InputError("no female lives to have young. Check it against `births`.")
+            if life.open_last and self.baseline[:, -1].max() == 1:
+                raise InputError("the open last class never dies. Lower its survival.")
+            dying = life.deaths(reached * 1.0, self.baseline) > 0
+            self.carcasses = Carcasses.of(study.tables["carcasses"], settings, dying)
+        self.stable = life.stable(self.baseline)
+
+        (youngest, oldest), males = settings.immigrants.ages, settings.immigrants.male_share
+        movers = np.outer([1 - males, males], (ages >= youngest) & (ages <= oldest))
+        if movers[~reached].any():
+            raise InputError(
+                f"{origin.place('immigrants', 'ages')}: under the baseline, no animal lives to "
+                "some of these ages. Choose younger ones."
+            )
+        self.dynamics = Dynamics(life, movers / movers.sum())
+
+        with located(origin.place("counts")):
+            self.surveys = Surveys.of(study.tables["counts"], self.years[0], len(ages))
+            if (fewest := self.surveys.pools.sum(axis=1).min(initial=np.inf)) < _FEWEST_COUNTS:
+                raise InputError(
+                    f"a variance cannot be fitted to {fewest:g} counts; it takes {_FEWEST_COUNTS}. "
+                    "Give each count's standard error, in a column such as total_se."
+                )
+        place = partial(origin.place, "survival")
+        self.search = search_of(settings, place)
+        with located(place()):
+            self.grids = factor_grids(self.search.space.terms, ages, len(self.years))
+        self.search = replace(self.search, space=self._distinct(self.search.space))
+        self.n_observations = int(study.tables["carcasses"]["n"].sum()) + len(self.surveys.observed)
+        self.n_profiled = len(self.surveys.pools)
+        self.notes = [
+            "Independents, pups and totals are all fitted, which counts the same animals twice. "
+            "`ignore` the total."
+        ] * (study.tables["counts"]["measure"].nunique() == 3)
+
+    def surfaces(
+        self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray
+    ) -> "SinkSurfaces":
+        positions, design = np.unique(breaks, axis=0, return_inverse=True)
+        timeline = self.search.space.timeline
+        blocks = blocks_of(structure, self.grids, timeline, positions, len(self.ages))
+        return SinkSurfaces(self, blocks, design.ravel(), len(positions))
+
+    def _specimen(self, structure: Structure) -> "SinkSurfaces":
+        positions = self.search.space.timeline.positions(structure.time)
+        return self.surfaces(structure, np.zeros((1, 1)), positions[[len(positions) // 2]])
+
+    def _distinct(self, space: Space) -> Space:
+        """Modifiers can make two formulas one model, even where no column repeats another."""
+        spans = [self._specimen(space.structure(i)).span(0) for i in range(len(space.masks))]
+        labels = np.column_stack([space.forms, np.round(spans, 7)])
+        return space.subset(np.sort(np.unique(labels, axis=0, return_index=True)[1]))
+
+    def width(self, structure: Structure, n_groups: int) -> int:
+        return len(self._specimen(structure).names)
+
+    def quantities(self) -> Mapping[str, Quantity]:
+        ages, censuses = self.ages.astype(int).tolist(), range(self.years[0], self.years.stop + 1)
+        return {
+            "losses": Quantity(crossed(measure=LOSSES, year=self.years), "identity"),
+            "numbers": Quantity(crossed(area=[*POPULATIONS, "both"], year=censuses), "identity"),
+            "share": Quantity(crossed(area=["sink"]), "logit"),
+            "survival": Quantity(
+                crossed(area=POPULATIONS, year=self.years, sex=["F", "M"], age=ages), "logit"
+            ),
+        }
+
+
+@dataclass(frozen=True)
+class History:
+    """What m sets of parameters imply."""
+
+    share: np.ndarray  # (m,) of the first census that is in the sink
+    survival: np.ndarray  # (m, T, 2, 2, A)
+    modified: list[Modified]  # for each block
+    alive: np.ndarray  # (m, T + 1, 2, 2, A)
+    deaths: np.ndarray  # (m, T, 2, 2, A)
+    immigrants: np.ndarray  # (m, T)
+
+    @property
+    def possible(self) -> np.ndarray:
+        """Whether there were always enough animals of each class to move."""
+        return self.alive.min(axis=(1, 2, 3, 4)) >= 0
+
+
+class SinkSurfaces(Surfaces):
+    """Parameters are the log of the first census, the logit of the sink's share, and the blocks'.
+
+    A model with no sink terms has no sink, and no share.
+    """
+
+    def __init__(
+        self, data: SourceSink, blocks: list[Block], design: np.ndarray, count: int
+    ) -> None:
+        self.data, self.blocks, self.design = data, blocks, design
+        self.has_sink = any(block.population == SINK for block in blocks)
+        names = ["log size", "logit sink share"][: 1 + self.has_sink]
+        self.slices = []
+        for block in blocks:
+            self.slices.append(slice(len(names), len(names) + len(block.names)))
+            names += block.names
+        self.names, self.widths = names, np.full(len(design), len(names))
+        self.basis = np.tile(np.eye(len(names)), (count, 1, 1))
+        for block, own in zip(blocks, self.slices, strict=True):
+            gram = block.columns.swapaxes(1, 2) @ block.columns / block.columns.shape[1]
+            self.basis[:, own, own] = orthonormal_basis(gram) * (not _idle(block))
+
+    def history(self, which: np.ndarray, params: np.ndarray) -> History:
+        data, count = self.data, len(params)
+        survival = np.tile(data.baseline, (count, len(data.years), 2, 1, 1))
+        modified = []
+        for block, own in zip(self.blocks, self.slices, strict=True):
+            predictor = block.columns[self.design[which]] @ params[:, own, None]
+            modified.append(
+                MODIFIERS[block.form].apply(
+                    data.baseline,
+                    predictor.reshape(count, -1, *data.baseline.shape),
+                    params[:, own.start, None, None, None],
+                )
+            )
+            survival[:, :, block.population] = modified[-1].survival
+        share = expit(params[:, 1]) if self.has_sink else np.zeros(count)
+        sizes = np.exp(params[:, :1]) * np.column_stack([1 - share, share])
+        alive, immigrants = data.dynamics.project(sizes[..., None, None] * data.stable, survival)
+        deaths = data.dynamics.life.deaths(alive[:, :-1], survival)
+        return History(share, survival, modified, alive, deaths, immigrants)
+
+    def evaluate(self, which: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data, found = self.data, self.history(which, params)
+        of_counts, by_alive = data.surveys.evaluate(found.alive.sum(axis=2))
+        of_carcasses, by_deaths = data.carcasses.evaluate(found.deaths.sum(axis=2))
+        by_start, by_survival = data.dynamics.slopes(
+            found.alive, found.survival, by_alive, by_deaths
+        )
+        gradient = np.zeros(params.shape)
+        by_log_sizes = (by_start * found.alive[:, 0]).sum(axis=(2, 3))
+        gradient[:, 0] = by_log_sizes.sum(axis=1)
+        if self.has_sink:
+            gradient[:, 1] = by_log_sizes[:, SINK] - found.share * gradient[:, 0]
+        for block, own, modified in zip(self.blocks, self.slices, found.modified, strict=True):
+            slopes = by_survival[:, :, block.population]
+            by_predictor = (slopes * modified.by_predictor).reshape(len(params), 1, -1)
+            gradient[:, own] = (by_predictor @ block.columns[self.design[which]])[:, 0]
+            gradient[:, own.start] += (slopes * modified.by_intercept).sum(axis=(1, 2, 3))
+        loglik = of_counts + of_carcasses
+        sound = found.possible & np.isfinite(loglik) & np.isfinite(gradient).all(axis=1)
+        return np.where(sound, loglik, np.nan), gradient
+
+    @cached_property
+    def _start(self) -> np.ndarray:
+        surveys, params = self.data.surveys, np.zeros((1, len(self.names)))
+        for block, own in zip(self.blocks, self.slices, strict=True):
+            first = np.array(_FIRST_MODIFIER[block.population])
+            params[0, own.start] = MODIFIERS[block.form].intercept_for(first)
+        # The largest of these sinks that the source can supply.
+        for logit_share in range(-1, -15, -1):
+            params[0, 1 : 1 + self.has_sink] = logit_share
+            if (found := self.history(np.zeros(1, dtype=int), params)).possible[0]:
+                break
+        params[0, 0] = np.log(
+            surveys.observed.sum() / surveys.expected(found.alive.sum(axis=2)).sum()
+        )
+        return params[0]
+
+    def start(self) -> np.ndarray:
+        return self._start.copy()
+
+    def adopt(
+        self, which: np.ndarray, other: Surfaces, theirs: np.ndarray, params: np.ndarray
+    ) -> np.ndarray:
+        """An intercept of 0 would halve survival, so one that the other lacks starts as usual."""
+        lacking = [name not in other.names for name in self.names]
+        return np.where(lacking, self._start, self.copy_named(other.names, params))
+
+    def span(self, which: int) -> np.ndarray:
+        numbers = np.zeros((2, 3))
+        for block, own in zip(self.blocks, self.slices, strict=True):
+            if not _idle(block):
+                design = self.design[which]
+                columns = block.columns[design] @ self.basis[design, own, own]
+                probes = np.random.default_rng(0).normal(size=(2, len(columns)))
+                shadows = ((probes @ columns) ** 2).sum(axis=1) / len(columns)
+                # With a parameter for each distinct row, logit and cloglog give the same rates.
+                saturated = (
+                    len(np.unique(block.columns[design], axis=0)) == columns.any(axis=0).sum()
+                )
+                form = "logit" if saturated and block.form == "cloglog" else block.form
+                numbers[block.population] = 1 + list(MODIFIERS).index(form), *shadows
+        return np.append(numbers, self.has_sink)
+
+    def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
+        """Whether the sink is none or all of the range, or a modifier has run out to no effect."""
+        flagged = LINKS["logit"].at_edge(params[:, 1], params[:, 1]) if self.has_sink else False
+        found = self.history(which, params)
+        for block, modified in zip(self.blocks, found.modified, strict=True):
+            if not MODIFIERS[block.form].relative:
+                flagged |= (self.data.baseline - modified.survival).max(axis=(1, 2, 3)) < EDGE
+        return np.zeros(len(which), dtype=bool) | flagged
+
+    def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
+        data, found = self.data, self.history(np.full(len(params), which), params)
+        at_baseline = data.dynamics.life.deaths(found.alive[:, :-1, SINK], data.baseline)
+        excess = (found.deaths[:, :, SINK] - at_baseline).sum(axis=(2, 3))
+        yearly = np.stack([found.immigrants, excess], axis=1)
+        numbers = found.alive.sum(axis=(3, 4)).swapaxes(1, 2)
+        quantities = {
+            "losses": np.hstack([yearly, yearly.cumsum(axis=2)]),
+            "numbers": np.hstack([numbers, numbers.sum(axis=1, keepdims=True)]),
+            "share": found.share,
+            "survival": found.survival.swapaxes(1, 2),
+        }
+        return {name: values.reshape(len(params), -1) for name, values in quantities.items()}
+
+
+def _idle(block: Block) -> bool:
+    return MODIFIERS[block.form].relative and len(block.names) == 1

@@ -1,0 +1,186 @@
+"""The report of a source-and-sink study."""
+
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from mlsel.likelihoods.source_sink.likelihood import History, SinkSurfaces, SourceSink
+
+from .presenter import Listing, Plot, Presenter, Section
+from .wording import percent, support, with_interval
+
+_CLEAR = 3.0  # standard errors
+_LEAST_EXPECTED = 1.0  # carcasses in a band of ages
+_NEARLY_DRAINED = 0.1  # of a class's share of the source at the first census
+
+
+class SourceSinkPresenter(Presenter):
+    @property
+    def data(self) -> SourceSink:
+        assert isinstance(self.analysis.likelihood, SourceSink)
+        return self.analysis.likelihood
+
+    @cached_property
+    def _best(self) -> History:
+        best = self.analysis.best
+        assert isinstance(best.surfaces, SinkSurfaces)
+        return best.surfaces.history(np.array([best.which]), best.params[None])
+
+    def own_findings(self) -> list[str]:
+        averaged, shares = self.analysis.averaged, self.analysis.ranking.support.factors
+        found = [
+            f"{support(shares[factor])} for {what}."
+            for factor, what in (("sink", "a sink"), ("source", "a change in the source"))
+            if factor in shares
+        ]
+        if "time" in shares:
+            found.append(f"{support(shares['time'])} for a year of change.")
+        if len(self.analysis.break_years) and shares.get("time", 1) >= 0.7:
+            year, weight = self.analysis.break_years.sort_values("weight").iloc[-1]
+            found.append(f"A new period most likely began in {year:.0f} ({percent(weight)}).")
+        share, start = (
+            averaged["share"].iloc[0],
+            averaged["numbers"].query("area == 'both'").iloc[0],
+        )
+        if share["estimate"] == 0:
+            return found
+        last = averaged["losses"].groupby("measure").last(skipna=False)
+        held = "a share that the data do not determine" if np.isnan(share["se"]) else None
+        return [
+            *found,
+            f"The population in {start['year']} was {_animals(start)}, and the sink's share of it "
+            f"{held or with_interval(share)}.",
+            f"From {self.data.years[0]} to {self.data.years.stop}, deaths in the sink above the "
+            f"baseline came to {_animals(last.loc['cumulative excess deaths'])}, and the net "
+            "number that it drew from the source to "
+            f"{_animals(last.loc['cumulative immigrants'])}.",
+        ]
+
+    def methods(self) -> str:
+        return (
+            "We modelled a source, and a sink held at a constant size by immigrants from it, after "
+            "Monson et al. (2011), with baseline rates taken as known. Carcass ages were "
+            f"multinomial and surveys normal. {super().methods()} Intervals for numbers of animals "
+            "are on their own scale."
+        )
+
+    def cautions(self) -> list[str]:
+        found, counts = super().cautions(), self._counts
+        residuals = counts["residual"][~np.isnan(self.data.surveys.se)]
+        if len(residuals) and _excess((residuals**2).sum(), len(residuals)):
+            found.append(
+                f"The surveys stray from the best model by {(residuals**2).mean() ** 0.5:.1f} "
+                "times their standard errors, so intervals are too narrow. Check the baseline, "
+                "or leave the errors out so that a variance is fitted."
+            )
+        statistic, freedom = self._pearson()
+        if freedom > 0 and _excess(statistic, freedom):
+            found.append(
+                f"Carcass ages stray from the best model (c-hat = {statistic / freedom:.2f}). "
+                "Check the baseline and `min_age`: a wrong baseline is read as a sink. If both are "
+                'sound, set that c_hat and criterion = "QAIC" under [selection].'
+            )
+        movers = self._best.alive[0, :, 0][:, self.data.dynamics.movers > 0]
+        if (movers < _NEARLY_DRAINED * movers[0]).any():
+            found.append(
+                "In the best model the source nearly runs out of animals to send, which limits how "
+                "severe a sink can be fitted. Check [immigrants]."
+            )
+        return found
+
+    @cached_property
+    def _counts(self) -> pd.DataFrame:
+        surveys = self.data.surveys
+        expected = surveys.expected(self._best.alive.sum(axis=2))
+        residuals = surveys.observed - expected
+        return (
+            self.analysis.study.tables["counts"][["year", "measure"]]
+            .assign(observed=surveys.observed, se=surveys.se, expected=expected[0])
+            .assign(residual=(residuals / np.sqrt(surveys.variances(residuals)))[0])
+        )
+
+    @cached_property
+    def _ages(self) -> pd.DataFrame:
+        """Each sample's carcasses. A record of several ages is shared out as the model expects."""
+        data, parts = self.data, []
+        deaths = self._best.deaths[0].sum(axis=1) * (data.ages >= data.settings.min_age)
+        for (year, sex), rows in self.analysis.study.tables["carcasses"].groupby(["year", "sex"]):
+            own = np.array([sex != "M", sex != "F"]) @ deaths[year - data.years[0]]
+            youngest, oldest = rows[["youngest", "oldest"]].to_numpy().T[..., None]
+            covered = own * ((data.ages >= youngest) & (data.ages <= oldest))
+            observed = rows["n"].to_numpy() @ (covered / covered.sum(axis=1, keepdims=True))
+            columns = {"observed": observed, "expected": own / own.sum() * observed.sum()}
+            parts.append(
+                pd.DataFrame({"year": year, "sex": sex, "age": data.ages.astype(int), **columns})
+            )
+        return pd.concat(parts).query(f"age >= {data.settings.min_age}").reset_index(drop=True)
+
+    def _pearson(self) -> tuple[float, int]:
+        """Over four bands of ages in each sample, less the bands that expect too few."""
+        ages = self._ages
+        expected = ages.groupby(["year", "sex"])["expected"]
+        band = (4 * (expected.cumsum() - ages["expected"] / 2) / expected.transform("sum")).clip(
+            0, 3.5
+        )
+        pooled = ages.groupby(["year", "sex", band // 1])[["observed", "expected"]].sum()
+        pooled = pooled[pooled["expected"] >= _LEAST_EXPECTED]
+        statistic = ((pooled["observed"] - pooled["expected"]) ** 2 / pooled["expected"]).sum()
+        samples = len(pooled.index.droplevel(2).unique())
+        return float(statistic), len(pooled) - samples - len(self.analysis.best.params)
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return {"fitted_counts": self._counts, "fitted_carcasses": self._ages}
+
+    def own_sections(self) -> list[Section]:
+        from .figures import source_sink as figures
+
+        averaged = self.analysis.averaged
+        losses, numbers = averaged["losses"], averaged["numbers"]
+        return [
+            Section(
+                "Source and sink",
+                [
+                    Plot(
+                        "losses",
+                        "Deaths in the sink above those of the same animals at baseline survival, "
+                        "and the immigrants that held it at its size. Bands are 95% intervals.",
+                        partial(figures.losses, losses),
+                    ),
+                    Plot(
+                        "numbers",
+                        "The averaged populations with 95% intervals, and the surveys of the "
+                        "total.",
+                        partial(figures.numbers, numbers, self._counts),
+                    ),
+                    Plot(
+                        "survival",
+                        "Averaged survival in the first and last years, beside the baseline.",
+                        partial(figures.survival, averaged["survival"], self.data.baseline),
+                    ),
+                    Listing("Animals lost to the sink", losses, folded=True),
+                    Listing("Numbers", numbers, folded=True),
+                ],
+            ),
+            Section(
+                "Fit of the best model",
+                [
+                    Plot(
+                        "carcass_ages",
+                        "Carcasses by age, summed over sexes and over each third of the years.",
+                        partial(figures.carcass_ages, self._ages),
+                    ),
+                    Listing("Surveys", self._counts, folded=True),
+                ],
+            ),
+        ]
+
+
+def _animals(row: pd.Series) -> str:
+    if np.isnan(row["se"]):
+        return "a number that the data do not determine"
+    return f"{row['estimate']:,.0f} (95% interval {row['lower']:,.0f} to {row['upper']:,.0f})"
+
+
+def _excess(statistic: float, freedom: int) -> bool:
+    return statistic > freedom + _CLEAR * np.sqrt(2 * freedom)
