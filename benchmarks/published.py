@@ -53,12 +53,18 @@ def _example(name: str) -> dict:
     return tomllib.loads((MODELS / f"{name}.toml").read_text("utf-8"))
 
 
-def growth_from_samples(ages: np.ndarray, intervals: np.ndarray, pups: np.ndarray) -> float:
-    """Eq. 10.1 as the listing BOOTS2 has it: females breed from 4 to 15."""
-    tally, age = np.bincount(ages.astype(int), minlength=13), np.arange(16)
-    adult = dm.chapman_robson(tally[4:], segment=True).estimate
-    early = dm.early_survival(tally[1:3].sum() / (tally[1:3].sum() + tally[4:].sum()), adult, 2, 12)
-    alive = np.append(1, np.minimum(early * min(adult, 1) ** age[1:], 1))
+def _adult_survival(ages: np.ndarray) -> float:
+    tally = np.bincount(ages.astype(int), minlength=13)
+    return min(dm.chapman_robson(tally[4:], segment=True).estimate, 1)
+
+
+def growth_from_samples(
+    adults: np.ndarray, ages: np.ndarray, intervals: np.ndarray, pups: np.ndarray
+) -> float:
+    """Eq. 10.1 as the listings BOOT2 and BOOTS2 have it: females breed from 4 to 15."""
+    adult, age = _adult_survival(adults), np.arange(16)
+    early = dm.early_survival(np.mean(ages[ages != 3] < 3), _adult_survival(ages), 2, 12)
+    alive = np.append(1, np.minimum(early * adult ** age[1:], 1))
     daughters = 12 / dm.birth_interval(*intervals.T).estimate / 2 * pups.mean()
     return dm.lotka(alive, daughters * (age >= 4)).growth
 
@@ -82,9 +88,11 @@ def eberhardt_and_siniff() -> Iterator[Figure]:
     fit = partial(dm.fit_survivorship, first_age=4, method="chi_square")
     standing = fit(ALEUTIAN[4:], sample="standing", segment=True)
     yield Figure("Aleutian curve: least chi-square", "6.52", standing.chi_square, 2)
+    deaths = fit(CALIFORNIA[3:], sample="deaths")
+    yield Figure("California curve: least chi-square", "", deaths.chi_square, 3)
     for name, curve, printed, note in (
         ("Aleutian", standing.curve, ("0.982", "13", "4.2"), 2),
-        ("California", fit(CALIFORNIA[3:], sample="deaths").curve, ("0.908", "10.1", "3.6"), 3),
+        ("California", deaths.curve, ("0.908", "10.1", "3.6"), 3),
     ):
         for key, value in zip(("survival", "modal_age", "spread"), printed, strict=True):
             yield Figure(f"{name} curve: {key}", value, getattr(curve, key), note)
@@ -116,12 +124,14 @@ def eberhardt_and_siniff() -> Iterator[Figure]:
         yield Figure(f"Table 11.5: recruits of each sex, year {year}", printed, recruits[year], 6)
 
     samples = {
+        "adults": np.repeat(np.arange(4, 13), CALIFORNIA[3:12]),
         "ages": np.repeat(np.arange(1, 13), CALIFORNIA[:12]),
         "intervals": INTERVALS,
         "pups": np.repeat([1, 0], [40, 32]),
     }
-    bootstrap = dm.bootstrap_growth(growth_from_samples, samples, draws=1000)
+    bootstrap = dm.bootstrap_growth(growth_from_samples, samples, draws=2000)
     yield Figure("Bootstrap of growth: mean", "0.987", bootstrap.mean, 7)
+    yield Figure("Bootstrap of growth: SD", "", bootstrap.se, 7)
 
 
 def udevitz() -> Iterator[Figure]:
@@ -202,6 +212,8 @@ def _varying(key: str) -> Callable[[float], tuple[np.ndarray, np.ndarray]]:
 def smith() -> Iterator[Figure]:
     yield Figure("Growth", "1.0475", dm.growth_rate(otter_spread()[0]))
     yield Figure("Speed, km a year", "2.25", dm.spread_speed(*otter_spread()))
+    gaussian = dm.spread_speed(*otter_spread(), "gaussian")
+    yield Figure("Speed with Gaussian kernels", "", gaussian, 13)
     rates = {0.25: "1.88", 0.5: "2.72", 1: "3.27"}
     speeds = dm.spread_sweep(_varying("maturation"), list(rates))
     for (rate, printed), speed in zip(rates.items(), speeds, strict=True):
@@ -220,15 +232,15 @@ def smith() -> Iterator[Figure]:
 def monson() -> Iterator[Figure]:
     likelihood = likelihood_of(read_study(MODELS / "practice_sink.toml"))
     matrix = likelihood.dynamics.life.matrix(likelihood.baseline)
-    yield Figure("Table A1: growth, with fecundity halved", "", dm.growth_rate(matrix), 13)
+    yield Figure("Table A1: growth, with fecundity halved", "", dm.growth_rate(matrix), 14)
     matrix[0] *= 2
-    yield Figure("Table A1: growth, with fecundity whole", "", dm.growth_rate(matrix), 13)
+    yield Figure("Table A1: growth, with fecundity whole", "", dm.growth_rate(matrix), 14)
     space = likelihood.search.space
     structures = map(space.structure, range(len(space.masks)))
     with_sink = next(s for s in structures if s.formula == "sink + sink.logit")
     surfaces = likelihood.surfaces(with_sink, np.zeros((1, 1)), np.zeros((1, 0), dtype=int))
     rows = likelihood.quantities()["numbers"].rows
-    for theta, printed, note in ((-0.26, "937", 14), (-0.94, "606", None), (-0.22, "960", None)):
+    for theta, printed, note in ((-0.26, "937", 15), (-0.94, "606", None), (-0.22, "960", None)):
         numbers = surfaces.estimates(0, np.array([[np.log(2156), theta, 5.0]]))["numbers"][0]
         yield Figure(
             f"Table A2: sink size at {theta}", printed, numbers[rows["area"] == "sink"][0], note

@@ -35,7 +35,7 @@ from .runs import PathLike, load
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_STRAY = 1.0  # standard errors
+_MOST_BEND = 0.5  # standard errors
 _MOST_NUMBERS = 30_000_000  # of drawn rates, or of the totals made from them
 
 
@@ -215,6 +215,7 @@ def _drawn(result: Result, run: FromRun, census: int | None = None) -> _Source:
         survival = surfaces.estimates(which, params)["survival"]
         survival = survival.reshape(len(params), len(data.areas), -1, *shape[2:])[:, areas]
         found = {"survival": survival[:, :, data.years.index(year)]}
+        found["growth"] = data.life.growth(found["survival"])
         if census is not None:
             sizes = np.exp(params[:, : data.n_sizes]) if data.n_sizes else data.censuses.sizes
             alive = data.life.project(survival)[0][:, :, census]
@@ -225,9 +226,10 @@ def _drawn(result: Result, run: FromRun, census: int | None = None) -> _Source:
         draws = draw(
             result._analysis.ranking,
             rates,
-            {"survival": "logit", "alive": "log"},
+            {"survival": "logit", "growth": "log", "alive": "log"},
             run.draws,
             run.seed,
+            gauge="growth",
         )
     if draws.undetermined > MOSTLY:
         raise InputError(
@@ -242,8 +244,12 @@ def _drawn(result: Result, run: FromRun, census: int | None = None) -> _Source:
             f"{percent(draws.undetermined)} of the draws. Those rates were held at their fitted "
             "values, so the bands are too narrow."
         )
-    averaged = result.growth.query(f"year == {year}").iloc[areas]
-    cautions += _unlike_the_run(data.life.growth(survival), averaged)
+    if not draws.bend <= _MOST_BEND:
+        cautions.append(
+            f"The band of the drawn growth rates lies up to {draws.bend:.1f} standard errors from "
+            "where the run puts it. Some rates are too loosely known for normal draws, so take the "
+            "bands and chances as rough, or fit simpler models."
+        )
     cautions += [f"Of the run: {caution}" for caution in result.cautions]
     places = "all areas" if run.areas is None else f"area {listing(data.areas[i] for i in areas)}"
     where = f" in {places}" * (len(data.areas) > 1)
@@ -260,21 +266,6 @@ def _drawn(result: Result, run: FromRun, census: int | None = None) -> _Source:
         tuple(cautions),
         None if census is None else draws.values["alive"].reshape(shape),
     )
-
-
-def _unlike_the_run(growth: np.ndarray, averaged: pd.DataFrame) -> list[str]:
-    """A normal stands badly for a skewed likelihood. Then drawn growth (D, G) leaves the run's."""
-    lower, upper = np.quantile(growth, TAILS, axis=0)
-    stray = np.maximum(averaged["lower"] - lower, upper - averaged["upper"]) / averaged["se"]
-    if not stray.max() > _MOST_STRAY:
-        return []
-    area = stray.argmax()
-    own = averaged.iloc[area]
-    return [
-        f"Drawn growth rates run from {lower[area]:.3f} to {upper[area]:.3f}, where the run's own "
-        f"interval is {own['lower']:.3f} to {own['upper']:.3f}. The likelihood is far from normal "
-        "in shape, so take the bands and chances as rough."
-    ]
 
 
 def spread(

@@ -5,14 +5,14 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
+from mlsel.errors import listing
 from mlsel.likelihoods.source_sink.likelihood import History, SinkSurfaces, SourceSink
 
 from .presenter import Listing, Plot, Presenter, Section
 from .wording import percent, support, with_interval
 
 _CLEAR = 3.0  # standard errors
-_LEAST_EXPECTED = 1.0  # carcasses in a band of ages
-_NEARLY_DRAINED = 0.1  # of a class's share of the source at the first census
+_BAND, _LEAST_EXPECTED = 5.0, 1.0  # carcasses expected in a band of ages
 
 
 class SourceSinkPresenter(Presenter):
@@ -81,18 +81,17 @@ class SourceSinkPresenter(Presenter):
                 "Check the baseline and `min_age`: a wrong baseline is read as a sink. If both are "
                 'sound, set that c_hat and criterion = "QAIC" under [selection].'
             )
-        movers = self._best.alive[0, :, 0][:, self.data.dynamics.movers > 0]
-        if (movers < _NEARLY_DRAINED * movers[0]).any():
+        if short := [self.data.years[year] for year in self._best.flow.shortages]:
             found.append(
-                "In the best model the source nearly runs out of animals to send, which limits how "
-                "severe a sink can be fitted. Check [immigrants]."
+                f"In the best model, over 90% of some class must move in {listing(short, 5)}, so "
+                "the sink is not quite held at its size. Check [immigrants]."
             )
         return found
 
     @cached_property
     def _counts(self) -> pd.DataFrame:
         surveys = self.data.surveys
-        expected = surveys.expected(self._best.alive.sum(axis=2))
+        expected = surveys.expected(self._best.flow.alive.sum(axis=2))
         residuals = surveys.observed - expected
         return (
             self.analysis.study.tables["counts"][["year", "measure"]]
@@ -117,12 +116,10 @@ class SourceSinkPresenter(Presenter):
         return pd.concat(parts).query(f"age >= {data.settings.min_age}").reset_index(drop=True)
 
     def _pearson(self) -> tuple[float, int]:
-        """Over four bands of ages in each sample, less the bands that expect too few."""
+        """Over bands of ages in each sample, less the bands that expect too few."""
         ages = self._ages
         expected = ages.groupby(["year", "sex"])["expected"]
-        band = (4 * (expected.cumsum() - ages["expected"] / 2) / expected.transform("sum")).clip(
-            0, 3.5
-        )
+        band = (expected.cumsum() - ages["expected"] / 2) / _BAND
         pooled = ages.groupby(["year", "sex", band // 1])[["observed", "expected"]].sum()
         pooled = pooled[pooled["expected"] >= _LEAST_EXPECTED]
         statistic = ((pooled["observed"] - pooled["expected"]) ** 2 / pooled["expected"]).sum()

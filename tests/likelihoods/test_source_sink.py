@@ -126,7 +126,7 @@ RICH = TRUTH | {
     "sink:age": -0.05,
     "sink:sex": -0.2,
     "sink:age:elapsed": 0.002,
-    "sink:time[period 2]": 0.3,
+    "sink:time[period 2]": 0.1,
     "source": 3.5,
     "source:elapsed": 0.02,
 }
@@ -190,19 +190,45 @@ def test_likelihood_gradient_and_losses_match_the_twin(forms, open_last, togethe
     assert loglik[0] == pytest.approx(expected, abs=1e-8)
     slopes = numdifftools.Gradient(lambda p: surfaces.evaluate(first, p[None])[0][0], step=1e-6)
     assert gradient[0] == pytest.approx(slopes(params), rel=1e-5, abs=1e-5)
+    assert not surfaces.history(first, params[None]).flow.shortages
     found = surfaces.estimates(0, params[None])
     losses = [immigrants, excess, np.cumsum(immigrants), np.cumsum(excess)]
     assert found["losses"][0] == pytest.approx(np.ravel(losses))
     assert found["numbers"].reshape(3, -1)[1] == pytest.approx(2400 * expit(-2.0))
 
 
-def test_a_sink_that_the_source_cannot_supply_is_impossible():
-    surfaces = fullest(study(survival={"always": "sink"}, modifiers={}))
-    points = np.array([[7.8, 2.0, -1.0], surfaces.start()])
-    with np.errstate(all="ignore"):
-        loglik, _ = surfaces.evaluate(np.zeros(2, dtype=int), points)
-    assert np.isnan(loglik[0])
-    assert np.isfinite(loglik[1])
+@pytest.mark.parametrize(
+    ("form", "point", "sign"),
+    [("logit", [7.8, -1.0, 2.0, -0.2], 1), ("power", [7.8, -1.0, 0, 9], -1)],
+)
+def test_no_class_gives_more_animals_than_it_has(form, point, sign):
+    survival = {"always": "sink + sink:age"}
+    surfaces = fullest(study(survival=survival, modifiers={"sink": form}))
+    first, params = np.zeros(1, dtype=int), np.array(point, dtype=float)
+    flow = surfaces.history(first, params[None]).flow
+    assert flow.shortages
+    assert np.sign(flow.immigrants.sum()) == sign
+    assert flow.alive.min() == 0
+    slopes = numdifftools.Gradient(lambda p: surfaces.evaluate(first, p[None])[0][0], step=1e-6)
+    assert surfaces.evaluate(first, params[None])[1][0] == pytest.approx(
+        slopes(params), rel=1e-5, abs=1e-4
+    )
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_simulated_data_follow_the_twin(together):
+    keys = study(survival={"always": "sink + sink:age + sink:time"}, modifiers={})
+    keys["carcasses"] |= {"min_age": 1, "use_sex_ratio": together}
+    surfaces, rng = fullest(keys), np.random.default_rng(1)
+    params = np.array([TRUTH[name] for name in surfaces.names])
+    tables = [surfaces.simulate(0, params, rng) for _ in range(10)]
+    alive, deaths, *_ = twin(TRUTH)
+    errors = [table["counts"]["count"] - alive.sum(axis=(1, 2)) for table in tables]
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(60, rel=0.15)
+    males = pd.concat(table["carcasses"] for table in tables).query("sex == 'M' and year >= 1996")
+    dead = deaths[6:, 1, 1:].sum(axis=0)
+    mean_age = np.average(males["youngest"], weights=males["n"])
+    assert mean_age == pytest.approx(np.average(AGES[1:], weights=dead), abs=0.15)
 
 
 def test_formulas_that_give_the_same_rates_are_not_weighed_twice():
@@ -242,6 +268,18 @@ def test_a_model_with_no_sink_loses_nothing_and_is_caught_misfitting(result):
     assert not plain.tables["losses"]["estimate"].any()
     assert any("surveys stray" in caution for caution in plain.cautions)
     assert any("Carcass ages stray" in caution for caution in plain.cautions)
+
+
+def test_limits_stay_within_what_the_modifiers_allow(result):
+    sink = result.survival.query("area == 'sink'")
+    assert (sink["upper"].to_numpy().reshape(-1, 2, 21) <= BASELINE).all()
+    assert (sink["lower"] <= sink["estimate"] + 1e-12).all()
+
+
+def test_the_manual_shows_the_examples_own_keys():
+    page = (ROOT / "docs" / "source-sink.md").read_text("utf-8")
+    shown = tomllib.loads(page.split("```toml")[1].split("```")[0])
+    assert shown == {name: EXAMPLE[name] for name in ("immigrants", "modifiers", "survival")}
 
 
 @pytest.mark.parametrize(

@@ -2,9 +2,13 @@
 
 The appendix's formula for the immigrants is garbled. As its text says, they are as many as hold
 the sink at its size. They are negative in a year when the sink has a surplus.
+
+Its equations can take more of a class than there are. Here a class gives what is asked of it up
+to 90% of its number, and then ever less until it is empty, which keeps the likelihood smooth.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,26 +16,55 @@ from mlsel.demography.two_sex import LifeCycle
 
 from .models import SINK, SOURCE
 
+_EASING = 0.1  # demands within this share of a whole class are eased
+_INTO = np.array([-1.0, 1.0])[:, None, None]  # a move's sign in the source and in the sink
+
+
+class Shortage(NamedTuple):
+    """The slopes of each class's move, in a year when some class cannot give all that is asked."""
+
+    by_wanted: np.ndarray  # (m, 2, A) in the number of immigrants wanted
+    by_stayers: np.ndarray  # (m, 2, 2, A) in that class's number, in each population
+
+
+class Flow(NamedTuple):
+    alive: np.ndarray
+    immigrants: np.ndarray  # (m, T)
+    shortages: dict[int, Shortage]  # by year, from 0
+
 
 @dataclass(frozen=True)
 class Dynamics:
     life: LifeCycle  # a birth pulse
     movers: np.ndarray  # (2, A) each class's share of the immigrants
 
-    def project(self, start: np.ndarray, survival: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The animals and the immigrants (m, T), from survival (m, T, 2, 2, A)."""
+    def project(self, start: np.ndarray, survival: np.ndarray) -> Flow:
+        """From the first census (m, 2, 2, A), through survival (m, T, 2, 2, A)."""
         count, years = survival.shape[:2]
-        alive, immigrants = np.empty((count, years + 1, *start.shape[1:])), np.empty((count, years))
-        alive[:, 0], held = start, start[:, SINK].sum(axis=(1, 2))
-        moves = np.stack([-self.movers, self.movers])
+        flow = Flow(np.empty((count, years + 1, *start.shape[1:])), np.empty((count, years)), {})
+        flow.alive[:, 0], held = start, start[:, SINK].sum(axis=(1, 2), keepdims=True)
         for year in range(years):
-            stayers = self.life.step(alive[:, year], survival[:, year])
-            immigrants[:, year] = held - stayers[:, SINK].sum(axis=(1, 2))
-            alive[:, year + 1] = stayers + immigrants[:, year, None, None, None] * moves
-        return alive, immigrants
+            stayers = self.life.step(flow.alive[:, year], survival[:, year])
+            wanted = held - stayers[:, SINK].sum(axis=(1, 2), keepdims=True)
+            moved = wanted * self.movers
+            stock = np.where(wanted > 0, stayers[:, SOURCE], stayers[:, SINK])
+            if (np.abs(moved) > (1 - _EASING) * stock).any():
+                moved, flow.shortages[year] = self._ration(moved, stock)
+            flow.immigrants[:, year] = moved.sum(axis=(1, 2))
+            flow.alive[:, year + 1] = stayers + moved[:, None] * _INTO
+        return flow
+
+    def _ration(self, asked: np.ndarray, stock: np.ndarray) -> tuple[np.ndarray, Shortage]:
+        demand = np.minimum(np.abs(asked) / np.maximum(stock, 1e-200), 1 + _EASING)
+        over = np.maximum(demand - (1 - _EASING), 0)
+        taken, slope = np.minimum(demand - over**2 / (4 * _EASING), 1), 1 - over / (2 * _EASING)
+        by_stock = taken - demand * slope
+        by_stayers = np.stack([by_stock * (asked > 0), -by_stock * (asked < 0)], axis=1)
+        moved = np.where(over > 0, np.sign(asked) * stock * taken, asked)
+        return moved, Shortage(slope * self.movers, by_stayers)
 
     def slopes(
-        self, alive: np.ndarray, survival: np.ndarray, by_alive: np.ndarray, by_deaths: np.ndarray
+        self, flow: Flow, survival: np.ndarray, by_alive: np.ndarray, by_deaths: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """A function's slopes in the start and in survival.
 
@@ -41,17 +74,19 @@ class Dynamics:
         by_survivors[..., -1] *= self.life.open_last
         direct = by_alive[:, :-1, None] + by_deaths[:, :, None]
         later = np.repeat(by_alive[:, -1, None], 2, axis=1)
-        by_held = np.zeros((len(alive), 1, 1))
+        by_held = np.zeros((len(survival), 1, 1))
         for year in reversed(range(survival.shape[1])):
-            by_immigrants = ((later[:, SINK] - later[:, SOURCE]) * self.movers).sum(
-                axis=(1, 2), keepdims=True
-            )
-            by_held += by_immigrants
-            later[:, SINK] -= by_immigrants
+            by_moved, shares = later[:, SINK] - later[:, SOURCE], self.movers
+            if shortage := flow.shortages.get(year):
+                shares = shortage.by_wanted
+                later += by_moved[:, None] * shortage.by_stayers
+            by_wanted = (by_moved * shares).sum(axis=(1, 2), keepdims=True)
+            by_held += by_wanted
+            later[:, SINK] -= by_wanted
             own = by_survivors[:, year]
             own[..., :-1] += later[..., 1:]
             own[..., -1] += later[..., -1] * self.life.open_last
             own[:, :, 0] += (later[:, :, 0, :1] + later[:, :, 1, :1]) * (self.life.late / 2)
             later = direct[:, year] + own * survival[:, year]
         later[:, SINK] += by_held
-        return later, by_survivors * alive[:, :-1]
+        return later, by_survivors * flow.alive[:, :-1]

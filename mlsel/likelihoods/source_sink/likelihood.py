@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from mlsel.errors import InputError, located
 from mlsel.likelihoods.carcass_count.reproduction import by_age, life_cycle
@@ -17,13 +18,14 @@ from mlsel.study.carcass_count import CarcassCountSettings
 from mlsel.study.source_sink import SourceSinkSettings
 from mlsel.study.study import Study
 
-from .dynamics import Dynamics
+from .dynamics import Dynamics, Flow
 from .models import POPULATIONS, SINK, SOURCE, Block, blocks_of, factor_grids, search_of
 from .modifiers import MODIFIERS, Modified
-from .observations import Carcasses, Surveys
+from .observations import Carcasses, Surveys, redrawn
 
 LOSSES = ("immigrants", "excess deaths", "cumulative immigrants", "cumulative excess deaths")
 _FIRST_MODIFIER = {SOURCE: 0.995, SINK: 0.93}  # near the baseline, but not so near as to be flat
+_FIRST_LOGIT_SHARE = -1.5
 _FEWEST_COUNTS = 8  # with fewer, the model can pass through them all and the variance be 0
 
 
@@ -34,7 +36,7 @@ class SourceSink(Likelihood):
         assert isinstance(study.settings, SourceSinkSettings)
         self.settings = settings = study.settings
         population, origin = settings.population, study.origin
-        self.years = range(*population.years)
+        self.years, self.tables = range(*population.years), study.tables
         self.ages = ages = np.arange(population.ages[0], population.ages[1] + 1.0)
         as_study = CarcassCountSettings.model_construct(
             reproduction=settings.reproduction, population=population
@@ -113,6 +115,23 @@ class SourceSink(Likelihood):
             ),
         }
 
+    def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        """Limits are cut off at what no model of the search can pass."""
+        if name == "numbers":
+            return table.assign(lower=table["lower"].clip(lower=0))
+        if name != "survival":
+            return table
+        ceilings = [
+            np.ones_like(self.baseline)
+            if any(
+                MODIFIERS[form].relative for form in getattr(self.settings.modifiers, population)
+            )
+            else self.baseline
+            for population in POPULATIONS
+        ]
+        highest = np.repeat(ceilings, len(self.years), axis=0).ravel()
+        return table.assign(upper=np.minimum(table["upper"], highest))
+
 
 @dataclass(frozen=True)
 class History:
@@ -121,14 +140,8 @@ class History:
     share: np.ndarray  # (m,) of the first census that is in the sink
     survival: np.ndarray  # (m, T, 2, 2, A)
     modified: list[Modified]  # for each block
-    alive: np.ndarray  # (m, T + 1, 2, 2, A)
+    flow: Flow
     deaths: np.ndarray  # (m, T, 2, 2, A)
-    immigrants: np.ndarray  # (m, T)
-
-    @property
-    def possible(self) -> np.ndarray:
-        """Whether there were always enough animals of each class to move."""
-        return self.alive.min(axis=(1, 2, 3, 4)) >= 0
 
 
 class SinkSurfaces(Surfaces):
@@ -169,19 +182,19 @@ class SinkSurfaces(Surfaces):
             survival[:, :, block.population] = modified[-1].survival
         share = expit(params[:, 1]) if self.has_sink else np.zeros(count)
         sizes = np.exp(params[:, :1]) * np.column_stack([1 - share, share])
-        alive, immigrants = data.dynamics.project(sizes[..., None, None] * data.stable, survival)
-        deaths = data.dynamics.life.deaths(alive[:, :-1], survival)
-        return History(share, survival, modified, alive, deaths, immigrants)
+        flow = data.dynamics.project(sizes[..., None, None] * data.stable, survival)
+        deaths = data.dynamics.life.deaths(flow.alive[:, :-1], survival)
+        return History(share, survival, modified, flow, deaths)
 
     def evaluate(self, which: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data, found = self.data, self.history(which, params)
-        of_counts, by_alive = data.surveys.evaluate(found.alive.sum(axis=2))
+        of_counts, by_alive = data.surveys.evaluate(found.flow.alive.sum(axis=2))
         of_carcasses, by_deaths = data.carcasses.evaluate(found.deaths.sum(axis=2))
         by_start, by_survival = data.dynamics.slopes(
-            found.alive, found.survival, by_alive, by_deaths
+            found.flow, found.survival, by_alive, by_deaths
         )
         gradient = np.zeros(params.shape)
-        by_log_sizes = (by_start * found.alive[:, 0]).sum(axis=(2, 3))
+        by_log_sizes = (by_start * found.flow.alive[:, 0]).sum(axis=(2, 3))
         gradient[:, 0] = by_log_sizes.sum(axis=1)
         if self.has_sink:
             gradient[:, 1] = by_log_sizes[:, SINK] - found.share * gradient[:, 0]
@@ -191,7 +204,7 @@ class SinkSurfaces(Surfaces):
             gradient[:, own] = (by_predictor @ block.columns[self.design[which]])[:, 0]
             gradient[:, own.start] += (slopes * modified.by_intercept).sum(axis=(1, 2, 3))
         loglik = of_counts + of_carcasses
-        sound = found.possible & np.isfinite(loglik) & np.isfinite(gradient).all(axis=1)
+        sound = np.isfinite(loglik) & np.isfinite(gradient).all(axis=1)
         return np.where(sound, loglik, np.nan), gradient
 
     @cached_property
@@ -200,13 +213,10 @@ class SinkSurfaces(Surfaces):
         for block, own in zip(self.blocks, self.slices, strict=True):
             first = np.array(_FIRST_MODIFIER[block.population])
             params[0, own.start] = MODIFIERS[block.form].intercept_for(first)
-        # The largest of these sinks that the source can supply.
-        for logit_share in range(-1, -15, -1):
-            params[0, 1 : 1 + self.has_sink] = logit_share
-            if (found := self.history(np.zeros(1, dtype=int), params)).possible[0]:
-                break
+        params[0, 1 : 1 + self.has_sink] = _FIRST_LOGIT_SHARE
+        found = self.history(np.zeros(1, dtype=int), params)
         params[0, 0] = np.log(
-            surveys.observed.sum() / surveys.expected(found.alive.sum(axis=2)).sum()
+            surveys.observed.sum() / surveys.expected(found.flow.alive.sum(axis=2)).sum()
         )
         return params[0]
 
@@ -245,12 +255,29 @@ class SinkSurfaces(Surfaces):
                 flagged |= (self.data.baseline - modified.survival).max(axis=(1, 2, 3)) < EDGE
         return np.zeros(len(which), dtype=bool) | flagged
 
+    def step_sizes(self, name: str) -> float:
+        size = float(np.exp(self._start[0]))
+        return {"numbers": size, "losses": size / 10}.get(name, 1.0)
+
+    def simulate(
+        self, which: int, params: np.ndarray, rng: np.random.Generator
+    ) -> Mapping[str, pd.DataFrame]:
+        """Each sample keeps its size, and its unsexed carcasses. All are aged exactly."""
+        data, found = self.data, self.history(np.array([which]), params[None])
+        deaths = found.deaths[0].sum(axis=1) * (data.ages >= data.settings.min_age)
+        expected = data.surveys.expected(found.flow.alive.sum(axis=2))
+        sd = np.sqrt(data.surveys.variances(data.surveys.observed - expected))
+        return {
+            "carcasses": redrawn(data.tables["carcasses"], deaths, data.settings, rng),
+            "counts": data.tables["counts"].assign(count=rng.normal(expected, sd)[0]),
+        }
+
     def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
         data, found = self.data, self.history(np.full(len(params), which), params)
-        at_baseline = data.dynamics.life.deaths(found.alive[:, :-1, SINK], data.baseline)
+        at_baseline = data.dynamics.life.deaths(found.flow.alive[:, :-1, SINK], data.baseline)
         excess = (found.deaths[:, :, SINK] - at_baseline).sum(axis=(2, 3))
-        yearly = np.stack([found.immigrants, excess], axis=1)
-        numbers = found.alive.sum(axis=(3, 4)).swapaxes(1, 2)
+        yearly = np.stack([found.flow.immigrants, excess], axis=1)
+        numbers = found.flow.alive.sum(axis=(3, 4)).swapaxes(1, 2)
         quantities = {
             "losses": np.hstack([yearly, yearly.cumsum(axis=2)]),
             "numbers": np.hstack([numbers, numbers.sum(axis=1, keepdims=True)]),

@@ -9,6 +9,7 @@ import pandas as pd
 from mlsel.errors import InputError
 from mlsel.study.source_sink import SourceSinkSettings
 from mlsel.tables.counts import MEASURES
+from mlsel.tables.extent import ONLY_AREA
 
 _SEXES = {"F": [True, False], "M": [False, True], "U": [True, True]}
 
@@ -99,3 +100,23 @@ class Surveys:
         when = self.census == np.arange(alive.shape[1])[:, None]
         slopes = (when * (residuals / variances)[:, None]) @ self.ages
         return loglik, np.repeat(slopes[:, :, None], 2, axis=2)
+
+
+def redrawn(
+    table: pd.DataFrame, deaths: np.ndarray, settings: SourceSinkSettings, rng: np.random.Generator
+) -> pd.DataFrame:
+    """A carcass table like this one, drawn from deaths (T, 2, A)."""
+    rows, first_age = [], settings.population.ages[0]
+    samples = table["sex"].replace(
+        {"F": "FM", "M": "FM"} if settings.carcasses.use_sex_ratio else {}
+    )
+    for (year, sexes), size in table.groupby(["year", samples])["n"].sum().items():
+        chances = (
+            np.array([_SEXES[sex] for sex in sexes]) @ deaths[year - settings.population.years[0]]
+        )
+        tally = rng.multinomial(size, chances.ravel() / chances.sum()).reshape(chances.shape)
+        rows += [
+            (year, ONLY_AREA, sexes[sex], first_age + age, first_age + age, tally[sex, age])
+            for sex, age in np.argwhere(tally)
+        ]
+    return pd.DataFrame(rows, columns=table.columns)
