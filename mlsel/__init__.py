@@ -6,28 +6,53 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from .api.dredging import dredge
+    from .api.fitted_results import average
+    from .api.model_set import ModelSet
     from .api.result import Result
-    from .api.runs import load, run
+    from .api.runs import bootstrap, load, run
+    from .api.simulations import simulate
     from .errors import InputError, MlselError
+    from .likelihoods.regression.custom import register_likelihood
 
 
-__all__ = ["InputError", "MlselError", "Result", "load", "run"]
+__all__ = [
+    "InputError",
+    "MlselError",
+    "ModelSet",
+    "Result",
+    "average",
+    "bootstrap",
+    "dredge",
+    "load",
+    "register_likelihood",
+    "run",
+    "simulate",
+]
 
 # Imported on first use, so that `mlsel --help` does not wait for pandas and numba.
 _HOMES = {
     "InputError": "errors",
     "MlselError": "errors",
+    "ModelSet": "api.model_set",
     "Result": "api.result",
+    "average": "api.fitted_results",
+    "bootstrap": "api.runs",
+    "dredge": "api.dredging",
     "load": "api.runs",
+    "register_likelihood": "likelihoods.regression.custom",
     "run": "api.runs",
+    "simulate": "api.simulations",
 }
 
 
 def __getattr__(name: str) -> Any:
+    if name == "demography":
+        return import_module("mlsel.demography")
     if name not in _HOMES:
         raise AttributeError(f"module 'mlsel' has no attribute {name!r}")
     return getattr(import_module(f"mlsel.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    return sorted([*__all__, "__version__", "demography"])

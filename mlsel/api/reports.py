@@ -23,6 +23,7 @@ def report_anew(
     keys: Mapping[str, Any],
     contrasts: Sequence[str],
     rank: int | None,
+    profile: bool,
     partial: bool,
     workers: Workers,
 ) -> tuple[Result, Asked]:
@@ -42,6 +43,9 @@ def report_anew(
             table[[*table.columns.drop(numbers), *numbers]],
         )
     if rank is not None:
-        asked[f"coefficients_{rank}"] = f"Coefficients of model {rank}", result.coefficients(rank)
+        asked[f"coefficients_{rank}"] = (
+            f"Coefficients of model {rank}",
+            result.coefficients(rank, profile),
+        )
     write_report(result._presenter, folder, asked)
     return result, asked

@@ -81,9 +81,12 @@ class Result:
             replace(self._analysis, study=reconsidered(self._analysis.study, stages, **selection))
         )
 
-    def coefficients(self, rank: int = 1) -> pd.DataFrame:
-        """Those of one row of ``models``, counted from 1, on the scale of its formula."""
-        return self._analysis.coefficients(rank)
+    def coefficients(self, rank: int = 1, profile: bool = False) -> pd.DataFrame:
+        """Those of one row of ``models``, counted from 1, on the scale of its formula.
+
+        ``profile`` adds 95% profile-likelihood limits, infinite where the data set none.
+        """
+        return self._analysis.coefficients(rank, profile)
 
     def contrast(self, table: str | None = None, /, **where: Any) -> pd.DataFrame:
         """Averaged differences between a pair: ``contrast(year=(2001, 1992), sex="F")``.

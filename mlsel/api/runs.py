@@ -4,13 +4,16 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+
 from mlsel.errors import InputError
+from mlsel.execution.bootstrap import Bootstrap
 from mlsel.execution.folder import MANIFEST
 from mlsel.execution.run import Run
 from mlsel.execution.workers import Workers
 from mlsel.report.analysis import Analysis, reconsidered
 from mlsel.report.writer import read_record
-from mlsel.study.study import StudySource, read_study
+from mlsel.study.study import Study, StudySource, read_study
 
 from .result import Result
 
@@ -52,6 +55,43 @@ def load(folder: PathLike, *others: PathLike, partial: bool = False) -> Result:
     An unfinished run is refused, unless ``partial`` is true.
     """
     runs = [Run.open(Path(path)) for path in (folder, *others)]
-    record = read_record(Path(folder))
-    study = reconsidered(runs[0].folder.study, record.get("stages"), **record.get("selection", {}))
-    return Result(Analysis(runs, study, partial))
+    return Result(Analysis(runs, as_reported(runs[0]), partial))
+
+
+def as_reported(run: Run) -> Study:
+    record = read_record(run.folder.path)
+    return reconsidered(run.folder.study, record.get("stages"), **record.get("selection", {}))
+
+
+def fill_bootstrap(
+    folder: PathLike,
+    replicates: int | None,
+    seed: int | None,
+    workers: Workers,
+    index: int = 1,
+    count: int = 1,
+) -> tuple[Result, int]:
+    """Make one shard's replicates, and say how many were missing."""
+    opened = Run.open(Path(folder))
+    analysis = Analysis([opened], as_reported(opened), workers=workers)
+    best = analysis.best
+    best.surfaces.simulate(best.which, best.params, np.random.default_rng(0))  # or refuse now
+    wanted = Bootstrap.request(opened, analysis.study, replicates, seed)
+    return Result(analysis), wanted.fill(analysis.ranking, workers, index, count)
+
+
+def bootstrap(
+    folder: PathLike,
+    replicates: int | None = None,
+    *,
+    seed: int | None = None,
+    jobs: int | None = None,
+) -> Result:
+    """Repeat a run's whole selection on simulated data, and report. Run it again to resume.
+
+    ``replicates`` and ``seed`` stay as last asked for; at first, 100 and 1. The result's ``tables``
+    gain ``bootstrap_stages``, ``bootstrap_choices`` and the rest.
+    """
+    result = fill_bootstrap(folder, replicates, seed, Workers(jobs))[0]
+    result.report()
+    return result

@@ -73,11 +73,15 @@ class Filter:
 
 
 def _find_term(text: str, known: set[Term]) -> Term:
-    names = {name for term in known for factor in term.ordered for name in factor.variables}
-    terms = [term for term in parse_terms(text, names) if term != INTERCEPT]
-    if len(terms) != 1 or terms[0] not in known:
+    by_factors = {frozenset(map(str, term.ordered)): term for term in known}
+    wanted = {frozenset([text])}  # a curve's name need not be a formula
+    if wanted.isdisjoint(by_factors):
+        names = {name for term in known for factor in term.ordered for name in factor.variables}
+        terms = parse_terms(text, names, plain=True) if names else ()
+        wanted = {frozenset(map(str, term.ordered)) for term in terms if term != INTERCEPT}
+    if len(wanted) != 1 or wanted.isdisjoint(by_factors):
         raise InputError(
             f"{quoted(text)} is not a term of the search. "
             f"{suggestion(text, sorted(map(str, known)))}"
         )
-    return terms[0]
+    return by_factors[wanted.pop()]

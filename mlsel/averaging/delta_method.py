@@ -40,7 +40,8 @@ class FittedModel:
         self, function: Function, scales: Mapping[str, Scale], c_hat: float = 1.0
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Each quantity's values and variances. An undetermined value's variance is NaN."""
-        root, flat = self.curvature.root, self.curvature.flat
+        root = self.curvature.root
+        flat = np.hstack([self.curvature.flat, self.surfaces.unseen(self.which)])
         steps = np.vstack([np.zeros(len(self.params)), _STEP * root.T, _FLAT_STEP * flat.T])
         found = {}
         for name, rows in function(self.surfaces, self.which, self.params + steps).items():
@@ -49,7 +50,8 @@ class FittedModel:
             if len(level):
                 change = TRANSFORMS[scales[name]].apply(value, np.abs(level - value).max(axis=0))[1]
                 at_edge = (np.minimum(value, 1 - value) < EDGE) & (scales[name] == "logit")
-                variance[(change > _MOVED * _FLAT_STEP) | at_edge] = np.nan
+                moved = change > _MOVED * _FLAT_STEP * self.surfaces.step_sizes(name)
+                variance[moved | at_edge] = np.nan
             found[name] = value, variance
         if self.others:
             weights, surfaces, params = self.others

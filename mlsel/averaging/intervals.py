@@ -43,9 +43,14 @@ def average(
 ) -> dict[str, np.ndarray]:
     """A variance of NaN marks a value that its model does not determine.
 
-    Such a model keeps its weight and its value, and borrows the mean variance of the others.
+    Such a model keeps its weight and its value, and borrows the mean variance of the others. One
+    that has no value at all borrows their mean value too.
     """
-    known = ~np.isnan(variances)
+    valued = ~np.isnan(values)
+    known = valued & ~np.isnan(variances)
+    if not valued.all():
+        mean = weights @ np.where(valued, values, 0) / np.maximum(weights @ valued, 1e-300)
+        values = np.where(valued, values, mean)
     undetermined = weights @ ~known
     borrowed = weights @ np.where(known, variances, 0) / np.maximum(weights @ known, 1e-300)
     variances = np.where(known, variances, borrowed)

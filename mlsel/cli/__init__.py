@@ -4,8 +4,10 @@ import gc
 import io
 import logging
 import os
+import runpy
 import signal
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -13,7 +15,7 @@ import typer
 from mlsel.errors import InputError, MlselError
 from mlsel.version import __version__
 
-from . import clusters, projections, reports, studies
+from . import clusters, console, projections, reports, simulations, studies, submit
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -23,12 +25,16 @@ app = typer.Typer(
 )
 for _command in (
     studies.example,
+    studies.init,
     studies.check,
     studies.run,
     reports.report,
     clusters.plan,
     clusters.fit,
     clusters.status,
+    submit.submit,
+    simulations.simulate,
+    simulations.bootstrap,
     projections.project,
 ):
     app.command()(_command)
@@ -45,8 +51,20 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
+    plugin: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE.py",
+            exists=True,
+            dir_okay=False,
+            help="Run this first, to register your own likelihood.",
+        ),
+    ] = None,
 ) -> None:
     """Model selection and averaging for wildlife survival. New here? Try `mlsel example`."""
+    console.plugins[:] = plugin or ()
+    for path in console.plugins:
+        runpy.run_path(str(path))
 
 
 class _Stopped(BaseException):

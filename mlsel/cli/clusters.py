@@ -81,11 +81,13 @@ def fit(
 
 def status(folder: RunFolder) -> None:
     """Show what is done, missing and failed, and the command that finishes the run."""
+    from mlsel.api.runs import as_reported
+    from mlsel.execution.bootstrap import Bootstrap
     from mlsel.execution.run import Run
     from mlsel.execution.stage import SEARCH
     from mlsel.execution.status import survey_run
     from mlsel.fitting.fits import Status
-    from mlsel.report.writer import read_record
+    from mlsel.report.writer import has_report
 
     state, path = survey_run(Run.open(folder)), shlex.quote(str(folder))
     for part in state.stages:
@@ -107,12 +109,21 @@ def status(folder: RunFolder) -> None:
     waiting = state.stages[-1].stage.name != SEARCH
     if waiting:
         print("search: not started; its models are known once the screen is done")
+    wanted = Bootstrap.stored(state.run, as_reported(state.run))
+    lacking = len(wanted.missing()) if wanted else 0
+    if wanted:
+        print(
+            f"bootstrap: {wanted.replicates - lacking:,} of {wanted.replicates:,} replicates "
+            f"done, {lacking:,} missing"
+        )
     if state.unfinished or waiting:
         print(
             f"\nFinish it here with: {state.command}\nor on a cluster with: mlsel submit {path} "
             "--scheduler slurm"
         )
-    elif read_record(folder).get("partial", True):
+    elif lacking or (wanted and not (folder / "bootstrap_choices.csv").exists()):
+        print(f"\nFinish the bootstrap with: mlsel bootstrap {path}")
+    elif not has_report(folder):
         print(f"\nEvery fit is done. Make the report with: mlsel report {path}")
     else:
         print(f"\nFinished. Open {folder / 'report.html'}")

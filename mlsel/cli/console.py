@@ -14,6 +14,7 @@ RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 Jobs = Annotated[
     int | None, typer.Option(metavar="N", help="Worker processes. Default: every core granted.")
 ]
+plugins: list[Path] = []  # as given to --plugin, which job scripts must repeat
 _LOG_EVERY = 30  # seconds, where there is no terminal to draw a bar on
 
 

@@ -74,6 +74,9 @@ def report(
     coefficients: Annotated[
         int | None, typer.Option(metavar="RANK", help="Also give this model's coefficients.")
     ] = None,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Give profile-likelihood limits for its coefficients.")
+    ] = False,
     partial: Annotated[
         bool, typer.Option("--partial", help="Report on an unfinished run, and mark it so.")
     ] = False,
@@ -101,7 +104,14 @@ def report(
     }
     keys = {key: value for key, value in given.items() if value is not None}
     result, asked = report_anew(
-        folders, out, keys, contrast or [], coefficients, partial, Workers(jobs, progress=progress)
+        folders,
+        out,
+        keys,
+        contrast or [],
+        1 if profile and coefficients is None else coefficients,
+        profile,
+        partial,
+        Workers(jobs, progress=progress),
     )
     for caption, table in asked.values():
         print(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mlsel.errors import counted, listing
+from mlsel.errors import InputError, counted, listing
 
 from .console import Jobs, StudyFile, duration, progress
 
@@ -29,13 +29,54 @@ def example(
 
     if name is None:
         print(
-            *(f"{key:22} {title}" for key, title in titles().items()),
+            *(f"{key:24} {title}" for key, title in titles().items()),
             "\nCopy one with: mlsel example NAME",
             sep="\n",
         )
     else:
         study = copy_example(name, folder or Path(name))
-        print(f"Copied to {study.parent}. Next:\n  mlsel run {shlex.quote(str(study))}")
+        command = "project" if "[[scenario]]" in study.read_text("utf-8") else "run"
+        print(f"Copied to {study.parent}. Next:\n  mlsel {command} {shlex.quote(str(study))}")
+
+
+def init(
+    carcasses: Annotated[Path, typer.Argument(metavar="CARCASSES", help="The table of carcasses.")],
+    counts: Annotated[
+        Path | None, typer.Argument(metavar="[COUNTS]", help="The table of counts.")
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The study file to write.")] = Path(
+        "study.toml"
+    ),
+    column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="age=HEADER", help="Which header holds a column. Repeatable."),
+    ] = None,
+    carcass_sheet: Annotated[
+        str | None, typer.Option(metavar="NAME", help="In a workbook.")
+    ] = None,
+    count_sheet: Annotated[str | None, typer.Option(metavar="NAME", help="In a workbook.")] = None,
+) -> None:
+    """Write a commented study file for your own tables."""
+    from mlsel.execution.files import write_file
+    from mlsel.study.draft import draft
+    from mlsel.study.study import read_study
+
+    if out.exists():
+        raise InputError(f"{out} already exists. Choose another name with --out.")
+    columns = {
+        name.strip(): header.strip()
+        for name, _, header in (text.partition("=") for text in column or ())
+    }
+    write_file(out, draft(carcasses, counts, out.parent, columns, (carcass_sheet, count_sheet)))
+    print(
+        f"Wrote {out}. Edit the lines marked CHECK, above all [reproduction]. Next:\n  mlsel "
+        f"check {shlex.quote(str(out))}",
+        flush=True,
+    )
+    try:
+        read_study(out)
+    except InputError as error:
+        print(f"Warning: there is more to settle first. {error}", file=sys.stderr)
 
 
 def describe_search(plan: "Plan", seconds_per_fit: float) -> list[str]:
@@ -110,7 +151,7 @@ def close_with_summary(result: "Result", folder: Path) -> None:
     )
     if cautions := result.cautions:
         print(
-            f"Warning: read the {counted(len(cautions), 'reason')} for caution before you use "
-            "these results.",
+            f"Warning: read the {'reason' if len(cautions) == 1 else 'reasons'} for caution "
+            "before you use these results.",
             file=sys.stderr,
         )

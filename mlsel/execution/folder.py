@@ -32,6 +32,7 @@ class Manifest(BaseModel):
     study_hash: str
     study: dict[str, Any]
     ledgers: dict[str, Ledger]
+    fingerprint: float | None = None
     thorough: bool
     seconds_per_fit: float
     chunks: int = 48  # in a stage, unless that puts their fits outside the range below
@@ -76,7 +77,7 @@ def check_vacant(path: Path, study: Study) -> None:
         )
 
 
-def create_folder(path: Path, study: Study, trial: Trial) -> Folder:
+def create_folder(path: Path, study: Study, trial: Trial, fingerprint: float | None) -> Folder:
     manifest = Manifest(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         versions=versions(),
@@ -84,6 +85,7 @@ def create_folder(path: Path, study: Study, trial: Trial) -> Folder:
         study_hash=study.identity,
         study=study.settings.model_dump(mode="json"),
         ledgers=dict(study.ledgers),
+        fingerprint=fingerprint,
         thorough=trial.rugged,
         seconds_per_fit=trial.seconds_per_fit,
     )

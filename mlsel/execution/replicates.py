@@ -1,6 +1,6 @@
 """One repeat of a whole selection, on data simulated from a known model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -91,3 +91,10 @@ def choices(ranking: Ranking) -> Iterable[tuple[str, str, bool, float]]:
         yield "boundary", name, bool(parted), float(support.boundaries[i])
     for year, weight in break_support(ranking).itertuples(index=False):
         yield "break", str(year), year in best.breaks, float(weight)
+
+
+def how_often(replicates: Sequence[Replicate]) -> pd.DataFrame:
+    """The share of replicates whose best model has each choice, and its mean weight."""
+    rows = [choice for replicate in replicates for choice in replicate.choices]
+    table = pd.DataFrame(rows, columns=["kind", "name", "chosen", "weight"])
+    return (table.groupby(["kind", "name"], sort=False).sum() / len(replicates)).reset_index()

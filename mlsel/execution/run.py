@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import isclose
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,14 @@ class Run:
     folder: Folder
     plan: Plan
 
+    def __post_init__(self) -> None:
+        then, now = self.folder.manifest.fingerprint or 0, self.plan.likelihood.fingerprint or 0
+        if not isclose(then, now, rel_tol=1e-9):
+            raise InputError(
+                f"{self.folder.path} was fitted with another version of the likelihood's code. "
+                "Restore that, or choose another folder."
+            )
+
     @classmethod
     def start(cls, study: Study, path: Path) -> "Run":
         """Freeze the study in the folder, or take up the run of it that is already there."""
@@ -40,7 +49,7 @@ class Run:
         return cls(
             reopen_folder(path, study)
             if (path / MANIFEST).exists()
-            else create_folder(path, study, plan.trial),
+            else create_folder(path, study, plan.trial, plan.likelihood.fingerprint),
             plan,
         )
 

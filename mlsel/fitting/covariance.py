@@ -42,7 +42,8 @@ def curvatures(surfaces: Surfaces, which: np.ndarray, params: np.ndarray) -> lis
         directions = basis[:, free] @ vectors
         found.append(
             Curvature(
-                root=directions[:, curved] / np.sqrt(values[curved]),
+                root=directions[:, curved]
+                * np.sqrt(surfaces.variance_factor(model) / values[curved]),
                 flat=directions[:, ~curved],
                 is_peak=bool(left_to_gain < _MOST_LEFT_TO_GAIN and (values > -10 * least).all()),
             )

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from mlsel.likelihoods.protocol import Likelihood, Surfaces
+from mlsel.likelihoods.protocol import Likelihood, Solved, Surfaces
 from mlsel.space.formula import GROUP, TIME
 from mlsel.space.space import Space
 from mlsel.space.structure import Structure
 
 from .batch import Batch, rebuild
-from .fits import Status, column, join, unfitted
+from .fits import Status, column, join, pack_fits, unfitted
 
 _BATCH_FITS = 2048
 _BATCH_NUMBERS = 8_000_000  # of a batch's largest arrays
@@ -33,7 +33,34 @@ class Fitter:
 
     def fit(self, models: np.ndarray) -> pa.Table:
         """Fit models by number. One that raises is recorded as failed, and stops no other."""
+        if solved := self.likelihood.solve(self.space, models):
+            return self._pack(models, solved)
         return join([self._guarded(self._fit, models[rows]) for rows in self._batches(models)])
+
+    def _pack(self, models: np.ndarray, solved: Solved) -> pa.Table:
+        k = solved.rank + self.likelihood.n_profiled
+        status = np.select(
+            [
+                k > (self.space.max_k or np.inf),
+                np.isnan(solved.loglik),
+                ~solved.converged,
+                solved.on_boundary,
+            ],
+            [Status.OVER_MAX_K, Status.FAILED, Status.NOT_CONVERGED, Status.BOUNDARY],
+            Status.OK,
+        )
+        profile = np.where(solved.converged, solved.loglik, np.nan)[:, None]
+        return pack_fits(
+            models,
+            k,
+            status,
+            0 * k,
+            solved.loglik,
+            solved.params,
+            solved.widths,
+            profile,
+            checked=True,
+        )
 
     def scrutinise(self, fits: pa.Table) -> pa.Table:
         """Give fits their extra starts, and judge each by its Hessian."""

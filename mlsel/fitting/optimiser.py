@@ -47,16 +47,25 @@ def climb(
     guess: np.ndarray | None = None,
     tolerance: Tolerance = USUAL,
     most_evaluations: int | None = None,
+    bases: np.ndarray | None = None,
 ) -> Summits:
-    """Climb from each start, with ``inverse_curvature[guess]`` as the first inverse Hessian."""
+    """Climb from each start, with ``inverse_curvature[guess]`` as the first inverse Hessian.
+
+    ``bases``, one for each start, confine the climbs to their own directions.
+    """
+    design, bases = (
+        (surfaces.design[which], surfaces.basis)
+        if bases is None
+        else (np.arange(len(bases)), bases)
+    )
     count, width = starts.shape
     params = _padded(starts)
     tasks = Tasks(
         model=np.array(which, dtype=np.int64),
-        design=np.array(surfaces.design[which], dtype=np.int64),
+        design=np.array(design, dtype=np.int64),
         guess=np.array(np.zeros(count) if guess is None else guess, dtype=np.int64),
-        basis=_padded(surfaces.basis),
-        basis_transposed=_padded(surfaces.basis.transpose(0, 2, 1)),
+        basis=_padded(bases),
+        basis_transposed=_padded(bases.transpose(0, 2, 1)),
         inverse_curvature=_padded(inverse_curvature),
         params=params,
         loglik=np.full(count, -np.inf),

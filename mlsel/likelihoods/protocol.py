@@ -10,6 +10,7 @@ import pandas as pd
 
 from mlsel.errors import InputError
 from mlsel.space.rules import Search
+from mlsel.space.space import Space
 from mlsel.space.structure import Structure
 
 Scale = Literal["logit", "log", "identity"]
@@ -57,11 +58,23 @@ class Surfaces(ABC):
 
     @abstractmethod
     def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
-        """For m sets of one model's parameters, each Quantity as (m, rows)."""
+        """For m sets of one model's parameters, each Quantity as (m, rows); NaN if it has none."""
 
     def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
         """Whether a fitted rate is, for all purposes, at the end of its range."""
         return np.zeros(len(which), dtype=bool)
+
+    def unseen(self, which: int) -> np.ndarray:
+        """(P, k) steps that change nothing in the data. An estimate that they move is unknown."""
+        return np.zeros((len(self.names), 0))
+
+    def step_sizes(self, name: str) -> np.ndarray | float:
+        """How far a step of the ``basis`` moves a Quantity, on its scale, where that is not 1."""
+        return 1.0
+
+    def variance_factor(self, which: int) -> float:
+        """A small-sample correction to the inverse Hessian."""
+        return 1.0
 
     def simulate(
         self, which: int, params: np.ndarray, rng: np.random.Generator
@@ -90,6 +103,18 @@ class Surfaces(ABC):
         return np.ascontiguousarray(padded[:, [source.get(name, -1) for name in self.names]])
 
 
+@dataclass(frozen=True)
+class Solved:
+    """Fits of models that have no break years, with a row or a value for each."""
+
+    params: np.ndarray
+    widths: np.ndarray
+    rank: np.ndarray
+    loglik: np.ndarray  # NaN where it failed
+    converged: np.ndarray
+    on_boundary: np.ndarray
+
+
 class Likelihood(ABC):
     search: Search
     n_observations: int
@@ -97,10 +122,15 @@ class Likelihood(ABC):
     notes: Sequence[str] = ()  # what the user should know before fitting
     headline: str  # the quantity that summaries and contrasts use unless told otherwise
     concave: bool = False  # if so there is one peak, and extra starts are pointless
+    fingerprint: float | None = None  # changes with code that lies outside the study
 
     @abstractmethod
     def surfaces(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Surfaces:
         """One model for each row of ``groupings`` (n, areas) and ``breaks`` (n, break years)."""
+
+    def solve(self, space: Space, models: np.ndarray) -> Solved | None:
+        """Fits by a method of its own, where that beats a search of each structure's surfaces."""
+        return None
 
     def width(self, structure: Structure, n_groups: int) -> int:
         """How many parameters a model has, found without building its design."""

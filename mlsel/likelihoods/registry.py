@@ -10,8 +10,8 @@ _LIKELIHOODS = {
     "carcass_count": "carcass_count.likelihood:CarcassCount",
     "known_fate": "known_fate:KnownFate",
     "curves": "curves:Curves",
-    "glm": "regression:Glm",
-    "custom": "regression:Custom",
+    "glm": "regression.glm:Glm",
+    "custom": "regression.custom:Custom",
     "source_sink": "source_sink.likelihood:SourceSink",
 }
 

@@ -189,7 +189,8 @@ class Analysis:
         ]
         return pd.concat(tables, ignore_index=True)
 
-    def coefficients(self, rank: int = 1) -> pd.DataFrame:
+    def ranked(self, rank: int) -> pd.DataFrame:
+        """One row of the ranking, from 1."""
         leaders = self.ranking.leaders
         usable = int(leaders["criterion"].notna().sum())
         if not 1 <= rank <= usable:
@@ -197,5 +198,8 @@ class Analysis:
                 f"There is no usable model of rank {rank}. Choose a row of the model table, from "
                 f"1 to {usable:,}."
             )
-        model = next(chosen_models(self.ranking, leaders.iloc[rank - 1 : rank]))
-        return model_tables.coefficients_table(model, self.ranking.criterion.c_hat)
+        return leaders.iloc[rank - 1 : rank]
+
+    def coefficients(self, rank: int = 1, profile: bool = False) -> pd.DataFrame:
+        model = next(chosen_models(self.ranking, self.ranked(rank)))
+        return model_tables.coefficients_table(model, self.ranking.criterion.c_hat, profile)

@@ -7,6 +7,7 @@ from mlsel.averaging.delta_method import FittedModel
 from mlsel.averaging.intervals import Z
 from mlsel.averaging.ranking import Ranking
 from mlsel.fitting.fits import Status
+from mlsel.fitting.profile import profile_limits
 from mlsel.space.groupings import letters
 
 _STATUS_TEXT = np.array([status.text for status in Status], dtype=object)
@@ -68,7 +69,7 @@ def _extends(ranking: Ranking, leaders: pd.DataFrame) -> pd.Series:
     return pd.Series(extends).replace(np.inf, np.nan).astype("Int64")
 
 
-def coefficients_table(model: FittedModel, c_hat: float) -> pd.DataFrame:
+def coefficients_table(model: FittedModel, c_hat: float, profile: bool) -> pd.DataFrame:
     """On the scale of the formula, at the model's best break years. An aliased column is blank."""
     surfaces, width = model.surfaces, model.surfaces.widths[model.which]
     basis = surfaces.basis[surfaces.design[model.which]]
@@ -86,4 +87,9 @@ def coefficients_table(model: FittedModel, c_hat: float) -> pd.DataFrame:
         "lower": estimate - Z * se,
         "upper": estimate + Z * se,
     }
+    if profile:
+        limits = profile_limits(
+            surfaces, model.which, model.params, model.curvature, c_hat * Z**2 / 2
+        )
+        table["profile_lower"], table["profile_upper"] = limits
     return pd.DataFrame(table).head(width)

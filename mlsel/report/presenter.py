@@ -9,6 +9,7 @@ import pandas as pd
 
 from . import findings
 from .analysis import Analysis
+from .bootstrap import Bootstrapped, bootstrapped
 from .wording import percent
 
 if TYPE_CHECKING:
@@ -39,10 +40,15 @@ class Presenter:
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
 
+    @cached_property
+    def bootstrap(self) -> Bootstrapped:
+        return bootstrapped(self.analysis)
+
     def findings(self) -> list[str]:
         best = self.analysis.models.iloc[0]
         return [
             *self.own_findings(),
+            *self.bootstrap.findings,
             f"The best model, with {percent(best['weight'])} of the weight, is "
             f"{findings.model_name(best)}.",
         ]
@@ -51,24 +57,31 @@ class Presenter:
         return findings.effects(self.analysis)
 
     def cautions(self) -> list[str]:
-        return findings.cautions(self.analysis)
+        return findings.cautions(self.analysis) + self.bootstrap.cautions
 
     def methods(self) -> str:
-        return findings.methods(self.analysis)
+        return findings.methods(self.analysis) + self.bootstrap.methods
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
         return {}
 
     def own_sections(self) -> list[Section]:
-        return [
-            Section(
-                "Averaged estimates",
-                [
-                    Listing(name.capitalize(), table)
-                    for name, table in self.analysis.averaged.items()
-                ],
-            )
-        ]
+        from .figures import observations
+
+        items: list[Plot | Listing] = []
+        for name, table in self.analysis.averaged.items():
+            label = name.replace("_", " ").capitalize()
+            if (
+                self.analysis.estimates.quantities[name]
+                .rows.select_dtypes("number")
+                .nunique()
+                .max()
+                > 1
+            ):
+                caption = f"{label}, averaged over the models, with 95% intervals."
+                items.append(Plot(name, caption, partial(observations.estimates_by, table, label)))
+            items.append(Listing(label, table, folded=len(table) > 40))
+        return [Section("Averaged estimates", items)]
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -87,7 +100,7 @@ class Presenter:
             tables["breaks"] = analysis.break_years
         if analysis.screen is not None:
             tables["screen"] = analysis.screen
-        tables |= self.own_tables()
+        tables |= self.own_tables() | self.bootstrap.tables
         return (
             {name: table.assign(partial=True) for name, table in tables.items()}
             if analysis.partial
@@ -96,7 +109,12 @@ class Presenter:
 
     @cached_property
     def sections(self) -> list[Section]:
-        return [self._support(), *self.own_sections(), self._sensitivity()]
+        return [
+            self._support(),
+            *self.own_sections(),
+            self._bootstrap_section(),
+            self._sensitivity(),
+        ]
 
     @property
     def plots(self) -> dict[str, Plot]:
@@ -163,6 +181,34 @@ class Presenter:
             )
         )
         return Section("Support", items)
+
+    def _bootstrap_section(self) -> Section:
+        from .figures import selection
+
+        tables, items = dict(self.bootstrap.tables), list[Plot | Listing]()
+        choices, fit = tables.pop("bootstrap_choices", ()), tables.pop("bootstrap_fit", None)
+        if len(choices):
+            caption = (
+                "How often the best model of a simulated data set has each term, time form, "
+                "boundary and break year, beside its weight in the real data."
+            )
+            items.append(
+                Plot("bootstrap_choices", caption, partial(selection.how_often_chosen, choices))
+            )
+        if fit is not None:
+            items.append(
+                Listing("Pearson's statistic of the best model, against the replicates'", fit)
+            )
+        for name, table in tables.items():
+            own = name.removeprefix("bootstrap_")
+            items.append(
+                Listing(
+                    f"Bootstrap intervals: {own}",
+                    table,
+                    folded=own != self.analysis.likelihood.headline,
+                )
+            )
+        return Section("Bootstrap", items)
 
     def _sensitivity(self) -> Section:
         cutoffs = self.tables["cutoffs"]

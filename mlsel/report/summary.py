@@ -48,7 +48,14 @@ def summary(presenter: Presenter) -> str:
                 subsequent_indent=" " * len(start),
             )
         )
-    lines += bullets("Findings", [*presenter.own_findings(), findings.what_was_averaged(analysis)])
+    lines += bullets(
+        "Findings",
+        [
+            *presenter.own_findings(),
+            *presenter.bootstrap.findings,
+            findings.what_was_averaged(analysis),
+        ],
+    )
     lines += [
         "",
         "Data",

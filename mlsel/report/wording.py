@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 
 def percent(share: float) -> str:
     if 0 < share < 0.005:
         return "under 1%"
-    return "over 99%" if 0.995 <= share < 1 - 1e-9 else f"{share:.0%}"
+    return "over 99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
 def joined(items: Sequence[object]) -> str:
@@ -40,4 +41,31 @@ def support(weight: float) -> str:
         if weight >= 0.7
         else "No clear support"
     )
-    return f"{words} ({percent(weight)} of the weight)"
+    return f"{words} ({percent(min(weight, 0.999))} of the weight)"
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    """Those that say what each row of an averaged table is."""
+    return list(table.columns[: table.columns.get_loc("estimate")])
+
+
+def estimate_range(subject: str, table: pd.DataFrame) -> list[str]:
+    """A sentence on the lowest and highest estimates, if there are any."""
+    known = table.dropna(subset="estimate")
+    if known.empty:
+        return []
+
+    def said(value: float) -> str:
+        alike = known[(known["estimate"] - value).abs() < 1e-9]
+        own = {
+            name: alike[name].iloc[0]
+            for name in label_columns(known)
+            if alike[name].nunique() == 1 < known[name].nunique()
+        }
+        where = ", ".join(
+            f"{name} {v:.4g}" if isinstance(v, float) else f"{name} {v}" for name, v in own.items()
+        )
+        return with_interval(alike.iloc[0]) + f" for {where}" * bool(where)
+
+    low, high = said(known["estimate"].min()), said(known["estimate"].max())
+    return [f"{subject} was {low}." if low == high else f"{subject} ranged from {low} to {high}."]

@@ -25,6 +25,10 @@ def read_record(folder: Path) -> dict:
     return record if isinstance(record, dict) else {}
 
 
+def has_report(folder: Path) -> bool:
+    return not read_record(folder).get("partial", True) and (folder / "report.html").exists()
+
+
 def write_report(
     presenter: Presenter, out: Path, asked: Mapping[str, tuple[str, pd.DataFrame]] | None = None
 ) -> None:

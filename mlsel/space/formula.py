@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from mlsel import limits
 from mlsel.errors import InputError, quoted
@@ -22,7 +22,7 @@ class Term:
     factors: frozenset[str] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "factors", frozenset(factor.text for factor in self.ordered))
+        object.__setattr__(self, "factors", frozenset(factor.key for factor in self.ordered))
 
     def __str__(self) -> str:
         return ":".join(factor.text for factor in self.ordered) or "1"
@@ -31,12 +31,15 @@ class Term:
 INTERCEPT = Term(())
 
 
-def parse_terms(text: str, names: Collection[str]) -> tuple[Term, ...]:
-    """The terms in the order written, with INTERCEPT first unless ``0 +`` or ``- 1`` removes it."""
+def parse_terms(text: str, names: Collection[str], plain: bool = False) -> tuple[Term, ...]:
+    """The terms in the order written, with INTERCEPT first unless ``0 +`` or ``- 1`` removes it.
+
+    With ``plain``, time and group are variables like any other.
+    """
     check_size(text)
     if "~" in text:
         raise InputError(f"{quoted(text)} holds a ~. Write only the terms, as in age + sex.")
-    skeleton, factors = _lift_factors(" ".join(text.replace("\u2212", "-").split()), names)
+    skeleton, factors = _lift_factors(" ".join(text.replace("\u2212", "-").split()), names, plain)
     if not re.fullmatch(r"(f\d+_|[-+*:() ]|(?<=\^)\d|\^|\b[01]\b)+", skeleton) or re.search(
         r"_\^", skeleton
     ):
@@ -50,7 +53,9 @@ def parse_terms(text: str, names: Collection[str]) -> tuple[Term, ...]:
     return tuple(dict.fromkeys(terms))
 
 
-def _lift_factors(text: str, names: Collection[str]) -> tuple[str, dict[str, Expression]]:
+def _lift_factors(
+    text: str, names: Collection[str], plain: bool
+) -> tuple[str, dict[str, Expression]]:
     """Swap each checked factor for a plain name, so that formulaic, which runs code, sees none."""
     placeholders: dict[Expression, str] = {}
     if _compares(text):
@@ -60,13 +65,15 @@ def _lift_factors(text: str, names: Collection[str]) -> tuple[str, dict[str, Exp
         name = _NAME.match(text, position)
         end = name.end() if name else position
         if text[end:].lstrip().startswith("("):
-            end = _closing(text, end)
+            end = closing(text, end)
         source = text[position:end]
         if not name and not (source.startswith("(") and _compares(source[1:-1])):
             skeleton, position = skeleton + text[position], position + 1
             continue
         factor = parse_expression(source if name else f"I{source}", names, bases=True)
-        for special in (TIME, GROUP):
+        if plain and factor.text in (TIME, GROUP):
+            factor = replace(factor, plain=True)
+        for special in () if plain else (TIME, GROUP):
             if special in factor.variables and factor.text != special:
                 key = "time" if special == TIME else "max_groups"
                 raise InputError(
@@ -80,7 +87,8 @@ def _lift_factors(text: str, names: Collection[str]) -> tuple[str, dict[str, Exp
     return skeleton, {name: factor for factor, name in placeholders.items()}
 
 
-def _closing(text: str, start: int) -> int:
+def closing(text: str, start: int) -> int:
+    """The position after the first bracket to open from ``start`` has closed."""
     depth = 0
     for position in range(start, len(text)):
         depth += (text[position] == "(") - (text[position] == ")")

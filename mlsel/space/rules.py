@@ -1,18 +1,23 @@
 """The [survival] keys to a Space, refusing what cannot be searched."""
 
+import ast
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from mlsel import limits
 from mlsel.errors import InputError, counted, listing, located, quoted
+from mlsel.study.expressions import Expression
 from mlsel.study.settings import Terms
 
 from .formula import GROUP, INTERCEPT, TIME, Term, parse_terms
 from .groupings import AllGroupings, Groupings, ListedGroupings, from_letters
 from .space import NO_TIME, Space
 from .time_forms import BREAKS, FORMS, Timeline
+
+Parse = Callable[[str], tuple[Term, ...]]
 
 
 @dataclass(frozen=True)
@@ -41,10 +46,12 @@ def build_search(
     years: Sequence[int],
     areas: tuple[str, ...],
     place: Callable[..., str],
+    plain: bool = False,
 ) -> Search:
     """``names`` are the variables that terms may use; ``place`` says where a key stands."""
+    parse = partial(parse_terms, names=names, plain=plain)
     terms, masks = (
-        _listed_masks(keys, names, place) if keys.formulas else _all_masks(keys, names, place)
+        _listed_masks(keys, parse, place) if keys.formulas else _all_masks(keys, parse, place)
     )
     timed, grouped = (any(factor in term.factors for term in terms) for factor in (TIME, GROUP))
     with located(place("break_years" if keys.break_years is not None else "time")):
@@ -83,21 +90,41 @@ def build_search(
     return search
 
 
+def named_search(names: Sequence[str]) -> Search:
+    """A model for each name, none of them nested in another."""
+    terms = tuple(
+        Term((Expression(name, frozenset(), ast.Name(name), plain=True),)) for name in names
+    )
+    masks, forms = 1 << np.arange(len(terms)), np.full(len(terms), NO_TIME)
+    return Search(
+        Space(
+            terms,
+            masks,
+            forms,
+            Timeline((), ()),
+            ("all",),
+            ListedGroupings(()),
+            listed=True,
+            named=True,
+        )
+    )
+
+
 def _all_masks(
-    keys: Terms, names: Collection[str], place: Callable[..., str]
+    keys: Terms, parse: Parse, place: Callable[..., str]
 ) -> tuple[tuple[Term, ...], np.ndarray]:
     with located(place("always")):
-        always = parse_terms(keys.always or "1", names)
+        always = parse(keys.always or "1")
         if not always:
             raise InputError(
                 "a model with no terms has nothing to fit. Add a term, or remove the key."
             )
     with located(place("optional")):
-        optional = [term for text in keys.optional for term in _optional_terms(text, names)]
+        optional = [term for text in keys.optional for term in _optional_terms(text, parse)]
         terms = _distinct([*always, *optional])
     with located(place("exclusive")):
         rivals = [
-            {t for text in texts for t in _optional_terms(text, names)} for texts in keys.exclusive
+            {t for text in texts for t in _optional_terms(text, parse)} for texts in keys.exclusive
         ]
         for term in set().union(*rivals) - set(terms[len(always) :]):
             raise InputError(
@@ -119,8 +146,8 @@ def _all_masks(
     return terms, masks
 
 
-def _optional_terms(text: str, names: Collection[str]) -> list[Term]:
-    terms = [term for term in parse_terms(text, names) if term != INTERCEPT]
+def _optional_terms(text: str, parse: Parse) -> list[Term]:
+    terms = [term for term in parse(text) if term != INTERCEPT]
     if len(terms) != 1:
         raise InputError(
             f'{quoted(text)} must be one term. List each by itself, as in ["age", "sex", '
@@ -130,14 +157,14 @@ def _optional_terms(text: str, names: Collection[str]) -> list[Term]:
 
 
 def _listed_masks(
-    keys: Terms, names: Collection[str], place: Callable[..., str]
+    keys: Terms, parse: Parse, place: Callable[..., str]
 ) -> tuple[tuple[Term, ...], np.ndarray]:
     with located(place("formulas")):
         if keys.always or keys.optional or keys.exclusive:
             raise InputError(
                 "`formulas` takes the place of `always`, `optional` and `exclusive`. Remove them."
             )
-        formulas = [parse_terms(text, names) for text in keys.formulas]
+        formulas = [parse(text) for text in keys.formulas]
         if not all(formulas):
             raise InputError("a model with no terms has nothing to fit. Remove it.")
         terms = _distinct([term for formula in formulas for term in formula])

@@ -58,7 +58,7 @@ class Structure:
 
 
 def _term_columns(term: Term, names: Mapping[str, Sequence[str]]) -> Iterable[Column]:
-    factors = [factor.text for factor in term.ordered]
+    factors = [factor.key for factor in term.ordered]
     for choice in product(*(range(len(names[factor])) for factor in factors)):
         parts = dict(zip(factors, choice, strict=True))
         name = ":".join(names[factor][part] for factor, part in parts.items()) or "(Intercept)"

@@ -8,12 +8,14 @@ from pydantic import Field, model_validator
 from mlsel import limits
 from mlsel.tables.carcasses import read_carcasses
 from mlsel.tables.counts import CountOptions, read_counts
+from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
 from mlsel.tables.table import Source
 
 from .settings import Areas, Settings, Span, Tables, Terms, Whole
 
+VARIABLES = ("age", "sex", "time", "group")
 Schedule = float | tuple[float, ...] | str  # a number, a list by age class, or an expression in age
 Positive = Annotated[float, Field(gt=0)]
 Chance = Annotated[float, Field(gt=0, le=1)]
@@ -81,6 +83,7 @@ class Reproduction(Section):
     births: Schedule
     weaning: Schedule | None = None
     first_age: Whole = 0
+    placeholder: bool = False  # as `mlsel init` wrote it
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -100,6 +103,7 @@ class CarcassCountSettings(Settings):
     likelihood: Literal["carcass_count"] = "carcass_count"
     carcasses: Carcasses | None = None
     counts: Counts | None = None
+    covariates: TableOptions | None = None
     population: Population
     reproduction: Reproduction
     survival: Terms = Terms()
@@ -138,4 +142,9 @@ class CarcassCountSettings(Settings):
             )
         if self.counts:
             tables["counts"] = read_counts(sources["counts"], self.counts, extent)
+        if self.covariates:
+            used = [name for name in self.survival.variables if name not in VARIABLES]
+            tables["covariates"] = read_covariates(
+                sources["covariates"], self.covariates, extent, used
+            )
         return tables

@@ -72,6 +72,11 @@ class Expression:
     text: str
     variables: frozenset[str] = field(compare=False)
     tree: ast.expr = field(compare=False, repr=False)
+    plain: bool = False  # whether it is a column that only shares its name with time or group
+
+    @property
+    def key(self) -> str:
+        return f"`{self.text}`" if self.plain else self.text
 
     def __str__(self) -> str:
         return self.text
@@ -103,6 +108,20 @@ class Expression:
                 )
                 .astype(float)
             )
+
+
+def names_in(*texts: str) -> list[str]:
+    """The variables that formulas or expressions seem to use, found before they are parsed."""
+    pattern = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
+    for text in texts:
+        check_size(text)
+        if re.search(r"""["'`;$@~]|__""", text):
+            raise InputError(
+                f"{quoted(text)} may hold only names, numbers, arithmetic and simple functions: a "
+                "study never runs code. Rename a column that has spaces with `columns`."
+            )
+    found = (name for text in texts for name in re.findall(pattern, text))
+    return [name for name in dict.fromkeys(found) if name not in _CONSTANTS]
 
 
 def check_size(text: str) -> None:

@@ -13,6 +13,8 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import Labels, Section, TableOptions
 from mlsel.tables.table import Source
 
+from .expressions import names_in
+
 TimeForm = Literal["linear", "quadratic", "cubic", "1 break", "2 breaks", "annual"]
 Criterion = Literal["AIC", "AICc", "BIC", "QAIC", "QAICc"]
 Link = Literal["logit", "cloglog", "log_hazard"]
@@ -37,7 +39,7 @@ def _distinct_areas(areas: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def _one_or_more(value: Any) -> Any:
-    return [value] if isinstance(value, (str, int)) else value
+    return [value] if isinstance(value, (str, int, float)) else value
 
 
 def _any_case(value: Any) -> Any:
@@ -50,14 +52,28 @@ Areas = Annotated[Labels, AfterValidator(_distinct_areas)]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_one_or_more)]
 
 
-class Terms(Section):
-    """[survival]: the model space."""
+Predict = dict[
+    str, Annotated[tuple[float | str, ...], BeforeValidator(_one_or_more), Field(min_length=1)]
+]
+
+
+class Formulas(Section):
+    """[model]: the formulas to fit."""
 
     always: str | None = None
     optional: Texts = ()
     formulas: Texts = ()
     exclusive: tuple[Texts, ...] = ()
     max_k: Annotated[int, Field(ge=1)] | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        return names_in(self.always or "", *self.optional, *self.formulas)
+
+
+class Terms(Formulas):
+    """[survival]: formulas with their time forms and groupings."""
+
     time: Annotated[tuple[TimeForm, ...], BeforeValidator(_one_or_more)] = ()
     break_years: Annotated[tuple[int, ...], BeforeValidator(_one_or_more)] | None = None
     max_groups: Annotated[int, Field(ge=2, le=limits.GROUPS)] = 2
@@ -103,7 +119,7 @@ class Settings(Section):
         return {
             key: value
             for key, value in self.of_the_fits().items()
-            if key not in {"survival", "curves"}
+            if key not in {"survival", "curves", "model"}
         }
 
     def of_the_fits(self) -> dict[str, Any]:
@@ -112,7 +128,7 @@ class Settings(Section):
         Defaults are left out, so that a key added in a later release changes no study's identity.
         """
         settings = self.model_dump(
-            mode="json", exclude_defaults=True, exclude={"title", "selection", "stages"}
+            mode="json", exclude_defaults=True, exclude={"title", "selection", "stages", "predict"}
         )
         for name, section in self:
             if isinstance(section, TableOptions):

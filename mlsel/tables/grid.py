@@ -47,6 +47,13 @@ def label_key(text: str) -> str:
     return whole[1] if whole else key.replace("\u2019", "'")
 
 
+def natural_order(labels: Iterable[str]) -> list[str]:
+    """Area 2 comes before area 10."""
+    return sorted(
+        labels, key=lambda text: re.sub("[0-9]+", lambda n: n[0].zfill(20), text.casefold())
+    )
+
+
 @dataclass(frozen=True)
 class Column:
     codes: np.ndarray  # for each row, a position in texts

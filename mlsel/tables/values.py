@@ -59,6 +59,10 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     return {next(iter(readings)) for readings in proven if len(readings) == 1}
 
 
+def is_number(text: str) -> bool:
+    return bool(_readings(text))
+
+
 def number(text: str, decimal: str | None) -> float:
     readings = _readings(text)
     if not readings or not all(map(math.isfinite, readings.values())):
@@ -96,6 +100,13 @@ def year(text: str) -> float:
     if _date_parts(text):
         raise BadValue('a date, not a year. Name the column as dates: columns = { date = "..." }')
     raise BadValue(f"not a year of four digits. Correct it. {_DECLARE}")
+
+
+def month(text: str) -> float:
+    found = _month(text.casefold().rstrip(".")) or next(iter(_readings(text).values()), 0)
+    if found not in range(1, 13):
+        raise BadValue("not a month. Write 1 to 12, or its English name")
+    return float(found)
 
 
 def sex(text: str) -> str:

@@ -8,13 +8,12 @@ import numpy as np
 from mlsel.errors import InputError
 from mlsel.likelihoods.factors import factor_columns, refuse_near_aliases
 from mlsel.likelihoods.orthonormal import orthonormal_basis
-from mlsel.space.formula import GROUP, TIME, Term
+from mlsel.space.formula import TIME, Term
 from mlsel.space.structure import Structure
 from mlsel.space.time_forms import Timeline
+from mlsel.study.carcass_count import VARIABLES
 
 from .kernel.arrays import Columns, Models
-
-VARIABLES = ("age", "sex", TIME, GROUP)
 
 
 class Factors:

@@ -12,11 +12,11 @@ from mlsel.likelihoods.protocol import Likelihood, Quantity, Surfaces, crossed
 from mlsel.space.formula import TIME
 from mlsel.space.rules import build_search
 from mlsel.space.structure import Structure
-from mlsel.study.carcass_count import CarcassCountSettings
+from mlsel.study.carcass_count import VARIABLES, CarcassCountSettings
 from mlsel.study.study import Study
 
 from .censuses import pack_censuses
-from .design import VARIABLES, Design, Factors, build_design
+from .design import Design, Factors, build_design
 from .diagnostics import pearson
 from .expectation import Expectation
 from .kernel.arrays import Life, Problem, allocate
@@ -67,6 +67,11 @@ class CarcassCount(Likelihood):
 
     def _cautions(self) -> list[str]:
         notes, terms = [], self.search.space.terms
+        if self.settings.reproduction.placeholder:
+            notes.append(
+                "[reproduction] holds placeholders, so no result can be used. Put in your "
+                "species' values, and delete `placeholder`."
+            )
         if self.carcasses is not None:
             if empty := [area for area in self.areas if area not in set(self.carcasses["area"])]:
                 notes.append(

@@ -126,8 +126,8 @@ class CarcassPresenter(Presenter):
         ends = survival[survival["year"].isin([self.data.years[0], self.data.years[-1]])]
         caption = (
             "Averaged survival by age, with the last year's 95% band. Where it is hatched, no "
-            "carcass was of such an age: the formula alone sets the curve, and the band is too "
-            "narrow."
+            "carcass was of such an age: the formula alone sets the curve, so no band "
+            "is drawn."
         )
         items: list[Plot | Listing] = [
             Plot("survival", caption + self._sampled_areas, partial(rates.survival_by_age, ends))
@@ -143,8 +143,8 @@ class CarcassPresenter(Presenter):
             )
         digits = decimals([stages["se"].median()])
         cells = [
-            f"{s:.{digits}f} ({se:.{digits}f})" if s == s else ""
-            for s, se in zip(stages["estimate"], stages["se"], strict=True)
+            "" if s != s else f"{s:.{digits}f} ({'no carcasses' if beyond else f'{se:.{digits}f}'})"
+            for s, se, beyond in stages[["estimate", "se", "extrapolated"]].itertuples(index=False)
         ]
         wide = stages[["area", "year", "sex"]].drop_duplicates().reset_index(drop=True)
         wide = pd.concat(

@@ -12,8 +12,9 @@ _SEXES = {"F": "females", "M": "males"}
 
 
 def _whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
-    """The row's stage, with the sexes and areas that share its estimate."""
-    alike = table[(table["estimate"] - row["estimate"]).abs() < 1e-9]
+    """The row's stage, with the sexes and areas whose estimates are all but the same."""
+    own = table[table["stage"] == row["stage"]] if "stage" in table else table
+    alike = own[(own["estimate"] - row["estimate"]).abs() <= row["se"] / 10 + 1e-9]
     words = (
         ["both sexes" if alike["sex"].nunique() > 1 else _SEXES[row["sex"]]]
         if "sex" in table
@@ -68,7 +69,7 @@ def _levels(analysis: Analysis, data: CarcassCount, last: int) -> list[str]:
         table[table["year"] == last].dropna(subset="estimate")
         for table in (analysis.averaged["stages"], analysis.averaged["growth"])
     )
-    found = []
+    stages, found = stages[~stages["extrapolated"] | stages["extrapolated"].all()], []
     for noun, table, link in (("survival", stages, " for "), ("the growth rate", growth, " ")):
         if len(table):
             ends = [table.iloc[int(pick(table["estimate"]))] for pick in (np.argmin, np.argmax)]

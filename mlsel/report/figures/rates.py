@@ -54,6 +54,7 @@ def survival_by_age(survival: pd.DataFrame) -> Figure:
             early, late = (
                 rows[(rows["sex"] == sex) & (rows["year"] == year)] for year in (first, last)
             )
+            late = late.assign(lower=late["lower"].mask(late["extrapolated"]))
             band(axes, late["age"], late, colour, f"{name}, {last}")
             if first != last:
                 axes.plot(

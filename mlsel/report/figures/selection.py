@@ -83,3 +83,31 @@ def break_support(years: pd.DataFrame) -> Figure:
     axes.bar(years["year"], years["weight"], color=BLUE)
     axes.set(ylim=(0, 1), xlim=(years["year"].min() - 1, years["year"].max() + 1))
     return figure
+
+
+def how_often_chosen(choices: pd.DataFrame) -> Figure:
+    notable = choices[
+        (choices["kind"] == "term") | (choices[["chosen", "observed_weight"]].max(axis=1) >= 0.05)
+    ]
+    labels = [
+        short(name if kind == "term" else f"{kind}: {name}", 36)
+        for kind, name in zip(notable["kind"], notable["name"], strict=True)
+    ]
+    left, rows = 0.25 + 0.07 * max(map(len, labels), default=0), range(len(labels))
+    figure, (axes,) = panels(
+        [""], "Share", "", height=0.11 * len(labels) + 0.08, left=left, legend=True
+    )
+    axes.barh(rows, notable["chosen"], color=SKY, height=0.7, label="Replicates that choose it")
+    axes.plot(
+        notable["observed_weight"],
+        rows,
+        "D",
+        color=RED,
+        markersize=3.5,
+        clip_on=False,
+        label="Weight in the real data",
+    )
+    axes.set_yticks(rows, labels)
+    axes.set(xlim=(0, 1), ylim=(len(labels) - 0.4, -0.6), xticks=np.linspace(0, 1, 6))
+    add_legend(figure, axes)
+    return figure

@@ -1,0 +1,111 @@
+"""Simulated data, and the bootstrap."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mlsel.errors import InputError, counted
+
+from .clusters import parse_shard
+from .console import Jobs, RunFolder, progress
+from .studies import close_with_summary
+
+
+def simulate(
+    source: Annotated[
+        Path, typer.Argument(metavar="SOURCE", help="A run folder; or a study file, with --truth.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder.")] = Path("simulated"),
+    truth: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A stated model, like the truth.toml that this writes."),
+    ] = None,
+    model: Annotated[
+        int, typer.Option(metavar="RANK", help="The run's model to take as the truth.")
+    ] = 1,
+    carcasses: Annotated[
+        list[int] | None,
+        typer.Option(metavar="N", help="How many in all. Repeatable with --power."),
+    ] = None,
+    power: Annotated[
+        int | None,
+        typer.Option(
+            metavar="R",
+            min=1,
+            help="Run the selection on R data sets, and say how often it detects each change.",
+        ),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="S", help="The same seed gives the same data.")] = 1,
+    jobs: Jobs = None,
+) -> None:
+    """Make new data from a fitted or a stated model, or find how many carcasses are enough."""
+    from mlsel.api import simulations
+    from mlsel.execution.workers import Workers
+    from mlsel.report.csv_files import write_csv
+
+    sizes = list[int | None](dict.fromkeys(carcasses or ())) or [None]
+    if len(sizes) > 1 and not power:
+        raise InputError("Several numbers of carcasses are for --power. Add it, or give one.")
+    simulations.check_unused(out)
+    world = simulations.simulator_of(source, truth, model)
+    if not power:
+        study = simulations.write_study(simulations.simulated_keys(world, seed, sizes[0]), out)
+        simulations.write_truth(world, out)
+        print(
+            f"Simulated data and their true model are in {out}. Next:\n  mlsel run "
+            f"{shlex.quote(str(study))}"
+        )
+        return
+    tables = simulations.power(world, sizes, power, seed, Workers(jobs, progress=progress))
+    simulations.write_truth(world, out)
+    for name, table in tables.items():
+        write_csv(out / f"{name}.csv", table)
+    means = (
+        tables["power"]
+        .groupby(["sex", "stage", "carcasses"], sort=False)[["change", "detected", "replicates"]]
+        .mean()
+    )
+    print(
+        "The true change in survival from the first year to the last, and the share of data sets "
+        "in",
+        "which its 95% interval excludes 0. Both are means over the areas.\n",
+        means.sort_index(level=["sex", "stage"], sort_remaining=False, kind="stable")
+        .reset_index()
+        .to_string(index=False, float_format="{:.3g}".format),
+        f"\nEach area is in {out / 'power.csv'}; how often each term is chosen, in choices.csv.",
+        sep="\n",
+    )
+
+
+def bootstrap(
+    folder: RunFolder,
+    replicates: Annotated[
+        int | None, typer.Option(metavar="R", help="Default: 100, or as last asked for.")
+    ] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="S", help="Default: 1, or as last asked for.")
+    ] = None,
+    shard: Annotated[
+        str | None, typer.Option(metavar="I/N", help="Do one of N parts, and make no report.")
+    ] = None,
+    jobs: Jobs = None,
+    dask: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Use the Dask cluster with this scheduler."),
+    ] = None,
+) -> None:
+    """Repeat the whole selection on simulated data, and report. Run it again to resume."""
+    from mlsel.api.runs import fill_bootstrap
+    from mlsel.execution.workers import Workers
+
+    index, count = parse_shard(shard or "1/1")
+    result, made = fill_bootstrap(
+        folder, replicates, seed, Workers(jobs, dask, progress), index, count
+    )
+    if shard:
+        print(f"Shard {index}/{count} of the bootstrap: {counted(made, 'replicate')} made.")
+    else:
+        result.report()
+        close_with_summary(result, folder)

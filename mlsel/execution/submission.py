@@ -1,0 +1,83 @@
+"""Write a chain of job scripts into the run folder, and hand it to the scheduler."""
+
+import re
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from mlsel.errors import InputError, MlselError, listing
+
+from .files import write_file
+from .job_scripts import Step, scripts
+from .schedulers import Resources, Scheduler
+
+JOBS = "jobs"
+_LAST = "last-jobs.txt"
+
+
+def write_scripts(
+    folder: Path, steps: Sequence[Step], scheduler: Scheduler, wanted: Resources, max_array: int
+) -> list[list[Path]]:
+    """The scripts of each step."""
+    written = []
+    for step in steps:
+        texts = dict(scripts(step, scheduler, wanted, max_array))
+        written.append([folder / JOBS / name for name in texts])
+        for path in written[-1]:
+            write_file(path, texts[path.name])
+            path.chmod(path.stat().st_mode | 0o100)
+    (folder / JOBS / "logs").mkdir(exist_ok=True)
+    return written
+
+
+def still_queued(folder: Path, scheduler: Scheduler) -> list[str]:
+    """The last jobs of an earlier submission, where the scheduler says that they are unfinished."""
+    with suppress(OSError):
+        earlier = (folder / JOBS / _LAST).read_text().split()
+        if scheduler.queued:
+            queue = subprocess.run(scheduler.queued, capture_output=True, text=True).stdout.split()
+            return [job for job in earlier if job in queue]
+    return []
+
+
+def submit_chain(
+    chain: Sequence[Sequence[Path]], scheduler: Scheduler, after: Sequence[str] = ()
+) -> Iterator[tuple[Path, str]]:
+    """Each script with its job's id. A step waits for the one before, however that ends."""
+    submitted: list[str] = []
+    for step in chain:
+        jobs = []
+        for script in step:
+            jobs.append(_submit(script, scheduler, after, submitted))
+            submitted.append(jobs[-1])
+            write_file(script.with_name(_LAST), " ".join(jobs))
+            yield script, jobs[-1]
+        after = jobs
+
+
+def _submit(script: Path, scheduler: Scheduler, after: Sequence[str], earlier: list[str]) -> str:
+    command = [*scheduler.submit, *(scheduler.after(after) if after else ())]
+    try:
+        done = subprocess.run(
+            command if scheduler.reads_stdin else [*command, script.name],
+            input=script.read_text("utf-8") if scheduler.reads_stdin else "",
+            cwd=script.parent,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+    except FileNotFoundError:
+        raise InputError(
+            f"There is no `{command[0]}` here. Submit from the cluster's login node, or only "
+            "write the scripts with --dry-run."
+        ) from None
+    found = re.search(scheduler.job_id, done.stdout, re.MULTILINE)
+    if done.returncode or not found:
+        said = (done.stderr + done.stdout).strip() or "nothing"
+        queued = f" Job {listing(earlier)} stays in the queue." if earlier else ""
+        raise MlselError(
+            f"`{command[0]}` did not take {script} (exit status {done.returncode}). It said: "
+            f"{said}\nCorrect the options, and submit again.{queued}"
+        )
+    return found[1]

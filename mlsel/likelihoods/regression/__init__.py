@@ -1,0 +1,1 @@
+"""Formulas on a table of observations: GLMs, and the user's own likelihood."""
