@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mlsel.errors import InputError
 
-from .checks import number, numbers, positive, same_length, warn_if_above_one, whole_number
+from .checks import by_age, number, positive, same_length, warn_if_above_one, whole_number
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ def chapman_robson(counts: ArrayLike, segment: bool = False) -> ConstantSurvival
     With ``segment``, older animals were left out, and the estimate maximises the likelihood of
     a truncated geometric. Without it, none older was found, and it is the unbiased estimate.
     """
-    tally = numbers("counts", counts, whole=True)
+    tally = by_age("counts", counts, whole=True)
     size, ages = tally.sum(), np.arange(len(tally))
     if np.count_nonzero(tally) < 2:
         raise InputError("`counts` must hold animals of at least two ages. Add more ages.")
@@ -121,7 +121,7 @@ def survival_from_ages(
 
 
 def _shares(name: str, given: ArrayLike) -> np.ndarray:
-    tally = numbers(name, given)
+    tally = by_age(name, given)
     if not 2 <= len(tally) <= 300 or not tally.any():
         raise InputError(f"`{name}` must have 2 to 300 age classes, and some animals.")
     return tally / tally.sum()

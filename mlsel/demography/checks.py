@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mlsel.errors import InputError, quoted, suggestion
+from mlsel.errors import InputError, listing, quoted, suggestion
 
 HUGE = 1e15  # past this, whole numbers are no longer exact
 _SHAPES = {0: "one number", 1: "a list of numbers", 2: "a table of numbers"}
@@ -27,7 +27,7 @@ def numbers(
         raise InputError(f"`{name}` must be {shapes}, not {quoted(given)}.") from None
     if given is None or values.ndim not in dimensions or not values.size or values.imag.any():
         raise InputError(f"`{name}` must be {shapes}, not {quoted(given)}.")
-    values = values.real.copy()
+    values = np.where(np.ma.getmask(given), np.nan, values.real)
     sound = (values >= least) & (values <= most)
     if whole:
         sound &= values == np.round(values)
@@ -38,6 +38,17 @@ def numbers(
         raise InputError(
             f"`{name}{list(index) if index else ''}` is {values[index]:g}, and must be "
             f"{kind}{allowed if least > -HUGE else ''}. Correct it."
+        )
+    return values
+
+
+def by_age(name: str, given: ArrayLike, most: float = HUGE, whole: bool = False) -> np.ndarray:
+    """A value for each of consecutive ages. A tally from pandas skips the ages that it lacks."""
+    values, labels = numbers(name, given, most=most, whole=whole), getattr(given, "index", None)
+    if (ages := np.asarray(labels)).dtype.kind in "iuf" and (np.diff(ages) != 1).any():
+        raise InputError(
+            f"`{name}` is labelled {listing(ages)}. Give every age in order, with 0 for none: use "
+            ".reindex(ages, fill_value=0) or, if these labels are not ages, .to_numpy()."
         )
     return values
 

@@ -13,7 +13,7 @@ from mlsel import limits
 from mlsel.errors import InputError, listing
 
 from .ages import pearson
-from .checks import number, numbers, one_of, positive, same_length, whole_number
+from .checks import by_age, number, numbers, one_of, positive, same_length, whole_number
 from .curves import FecundityCurve, SurvivorshipCurve, log_survivorship
 
 Curve = TypeVar("Curve", SurvivorshipCurve, FecundityCurve)
@@ -139,7 +139,7 @@ def fit_survivorship(
     """
     from scipy.special import softmax
 
-    tally = numbers("counts", counts, whole=True)
+    tally = by_age("counts", counts, whole=True)
     ages, size, growth = _ages(first_age, tally), tally.sum(), positive("growth", growth, 100)
     of_deaths = one_of("sample", sample, ("standing", "deaths")) == "deaths"
     one_of("method", method, ("likelihood", "chi_square", "least_squares"))
@@ -164,6 +164,8 @@ def fit_survivorship(
         return gap / np.sqrt(expected[:-1] + 1e-12) if method == "chi_square" else gap
 
     ranges = _survivorship_ranges(ages, senescence)
+    if growth < 1 and not senescence and not segment:  # any higher, and the old would be endless
+        ranges["survival"] = _Range(1e-6 * growth, growth, [0.9 * growth])
     values, objective, doubtful = _minimise(residuals, ranges, len(tally) - 1)
     fitted = expect(values)[:-1]
     return AgeFit(
@@ -209,7 +211,7 @@ def smooth_survival(
     A (1 - exp(-B x)), is ``early`` here: it is 0 at age 0, and its fits all set B to 10, where
     it is A at every later age. Ages are true ages; the report counts from its first class.
     """
-    raw = numbers("survival", survival, most=1000)
+    raw = by_age("survival", survival, most=1000)
     ages, alive = _ages(first_age, raw), np.cumprod(raw)
 
     def residuals(values: Mapping[str, float]) -> np.ndarray:
@@ -234,7 +236,7 @@ def fit_fecundity(
 
     ``onset`` is the last age with no young. ``weights`` (A,) may be the females examined.
     """
-    rates, onset = numbers("fecundity", fecundity), number("onset", onset)
+    rates, onset = by_age("fecundity", fecundity), number("onset", onset)
     ages = _ages(first_age, rates)
     weight = np.ones(len(rates)) if weights is None else numbers("weights", weights)
     same_length(fecundity=rates, weights=weight)

@@ -48,8 +48,10 @@ class SexShares(Section):
 
 
 def _for_both(value: Any) -> Any:
-    if isinstance(value, Mapping) or (isinstance(value, (int, float)) and 0 <= value <= 1):
-        return value if isinstance(value, Mapping) else {"female": value, "male": value}
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, (int, float)) and not isinstance(value, bool) and 0 <= value <= 1:
+        return {"female": value, "male": value}
     raise ValueError("give a number from 0 to 1, or { female = ..., male = ... }")
 
 
@@ -173,6 +175,8 @@ class Scenarios(Events):
             raise ValueError(f"give 1 to {MOST_SCENARIOS} scenarios")
         if twice := [name for name in names if names.count(name) > 1]:
             raise ValueError(f"two scenarios are named {quoted(twice[0])}. Rename one")
+        if self.reproduction and self.reproduction.placeholder:
+            raise ValueError("[reproduction] holds placeholders. Put in your species' values")
         if self.start and self.population.structure:
             raise ValueError("[start] takes the place of [population] structure. Remove one")
         own = {

@@ -84,6 +84,8 @@ class SourceSinkSettings(Settings):
             raise ValueError(f"[immigrants] ages must lie within the ages, {first} to {last}")
         if self.reproduction.kind != "birth_pulse":
             raise ValueError('a source-and-sink study needs [reproduction] kind = "birth_pulse"')
+        if self.reproduction.placeholder:
+            raise ValueError("[reproduction] holds placeholders. Put in your species' values")
         if self.survival.link != "logit":
             raise ValueError("[survival] link is not used here. Choose forms under [modifiers]")
         if set(self.survival.time) - {"1 break", "2 breaks"}:

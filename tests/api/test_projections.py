@@ -117,6 +117,7 @@ DENSITY = {"on": "survival", "ages": 0, "maximum": 0.6, "capacity": 100, "shape"
         ({"rates": {"survival": 1.5}}, "from 0 to 1"),
         ({"rates": {"years": 2001, "multiply_survival": 1.5}}, "in 2001: .* to 1.2"),
         ({"rates": {"years": 1990, "survival": 0.5}}, "1990 is not among"),
+        ({"rates": {"survival": True}}, "from 0 to 1"),
         ({"rates": {"years": 2001}}, "give one of"),
         ({"catastrophe": {"year": 2010, "surviving": 0.5}}, "2000 to 2009"),
         ({"catastrophe": {"year": 2001, "ages": 7, "surviving": 0.5}}, "0 to 2"),

@@ -1,6 +1,7 @@
 """Estimators of survival, on projections whose true rates are known."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
@@ -63,6 +64,12 @@ def test_the_true_curve_is_found_in_a_growing_population(method, sample, first, 
     )
     found = (fit.curve.survival, fit.curve.modal_age, fit.curve.spread, fit.curve.early)
     assert found == pytest.approx((0.93, 14, 2.5, 1 if first else 0.7), rel=1e-4)
+
+
+def test_a_falling_population_is_fitted_with_survival_below_its_growth():
+    counts = (1e6 * 0.5 ** np.arange(20)).round()
+    fit = dm.fit_survivorship(counts, 2, sample="standing", growth=0.6, senescence=False)
+    assert fit.curve.survival == pytest.approx(0.3, rel=1e-4)
 
 
 def test_the_likelihood_fit_maximises_a_multinomial():
@@ -129,6 +136,11 @@ def test_curves_stay_finite_long_after_the_last_animal_has_died():
         (lambda: dm.chapman_robson([5, 0, 0]), "at least two ages"),
         (lambda: dm.chapman_robson([0.5, 0.3, 0.2]), "whole number"),
         (lambda: dm.chapman_robson([5, -1]), r"counts\[1\]` is -1"),
+        (
+            lambda: dm.chapman_robson(pd.Series([4, 4, 4, 5, 5, 7]).value_counts()),
+            "labelled 4, 5, 7",
+        ),
+        (lambda: dm.chapman_robson(np.ma.masked_equal([5, 3, 1], 3)), r"counts\[1\]` is nan"),
         (lambda: dm.chapman_robson([]), "a list of numbers"),
         (lambda: dm.survival_from_ages(), "no ages"),
         (lambda: dm.survival_from_ages([5, 0, 2]), "class 1"),
