@@ -132,14 +132,15 @@ def information(
     NaN where a neighbouring point is impossible. The rows of aliased columns are 0.
     """
     count, width = params.shape
-    steps = _HESSIAN_STEP * surfaces.basis[surfaces.design[which]].transpose(0, 2, 1)
+    length = _HESSIAN_STEP / surfaces.steepness(params)[:, None, None]
+    steps = length * surfaces.basis[surfaces.design[which]].transpose(0, 2, 1)
     behind = -steps if central else np.zeros((count, 1, width))
     points = params[:, None] + np.concatenate([steps, behind], axis=1)
     found = evaluate(surfaces, np.repeat(which, points.shape[1]), points.reshape(-1, width))
     slopes = np.where(np.isfinite(found.loglik)[:, None], found.gradient, np.nan).reshape(
         points.shape
     )
-    change = (slopes[:, width:] - slopes[:, :width]) / (_HESSIAN_STEP * (1 + central))
+    change = (slopes[:, width:] - slopes[:, :width]) / (length * (1 + central))
     return (change + change.transpose(0, 2, 1)) / 2
 
 

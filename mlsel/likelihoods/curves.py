@@ -145,6 +145,14 @@ class CurveSurfaces(Surfaces):
     def step_sizes(self, name: str) -> float:
         return self.family.unit
 
+    def steepness(self, params: np.ndarray) -> np.ndarray:
+        """The basis suits the start. Far from it, a usual step could leave the spring behind."""
+        with np.errstate(all="ignore"):
+            slopes = np.nan_to_num(self._slopes(params, self.basis[0]), posinf=0, neginf=0)
+        steepest = np.abs(slopes).max(axis=(1, 2)) / self.family.unit
+        touches = self._outside(np.nan_to_num(self.mean(params))).any(axis=1)
+        return np.where(touches, np.maximum(10 * steepest, 1), 1.0)
+
     def variance_factor(self, which: int) -> float:
         return self.family.variance_factor(len(self.names))
 

@@ -72,6 +72,10 @@ class Surfaces(ABC):
         """How far a step of the ``basis`` moves a Quantity, on its scale, where that is not 1."""
         return 1.0
 
+    def steepness(self, params: np.ndarray) -> np.ndarray:
+        """(m,) how many times shorter than usual a step must be, to measure curvature there."""
+        return np.ones(len(params))
+
     def variance_factor(self, which: int) -> float:
         """A small-sample correction to the inverse Hessian."""
         return 1.0
