@@ -1,8 +1,10 @@
 """Small studies, and ways to run them."""
 
 import os
+import socket
 import subprocess
 import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -125,3 +127,27 @@ def write_study(folder, text=TWO_STAGE):
         (folder / name).write_bytes((ROOT / "data" / "practice_otters" / name).read_bytes())
     (folder / "study.toml").write_text(text, "utf-8")
     return folder / "study.toml"
+
+
+def planned(folder, name="run"):
+    """TWO_STAGE, frozen in a run folder with nothing fitted."""
+    return Run.start(read_study(write_study(folder)), folder / name).folder.path
+
+
+def chunks(folder):
+    """Each stored chunk, and when it was written."""
+    return {path: path.stat().st_mtime_ns for path in sorted(folder.glob("fits/*/0*.parquet"))}
+
+
+def wait_for(condition, seconds=120, pause=0.005):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(pause)
+    return found
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]

@@ -139,7 +139,7 @@ def check_size(text: str) -> None:
 def parse_expression(text: str, names: Collection[str], bases: bool = False) -> Expression:
     """``names`` are the variables allowed; ``bases`` lets the outermost call be a spline."""
     check_size(text)
-    source = " ".join(text.replace("\u2212", "-").split())
+    source = " ".join(re.sub("[\u2013\u2212]", "-", text).split())
     source = re.sub(r"(?<![\w.])[^\W\d][\w.]*", lambda name: name[0].replace(".", _DOT), source)
     for pattern, replacement in _TO_PYTHON:
         source = re.sub(pattern, replacement, source)

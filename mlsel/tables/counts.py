@@ -151,6 +151,8 @@ def _read_long(table: Table, extent: Extent) -> pd.DataFrame:
     surveys = []
     for measure in measures:
         count = _read_amounts(table, measure, decimal, keys["area"].to_numpy())
+        if np.isnan(count[table.live]).all():
+            table.ledger.notes.append(f"The column for {measure} holds no value.")
         se = np.full(len(count), np.nan)
         if (name := f"{measure}_se") in table:
             se = _read_amounts(table, name, decimal, keys["area"].to_numpy())
