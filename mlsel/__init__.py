@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .api.dredging import dredge
     from .api.fitted_results import average
     from .api.model_set import ModelSet
+    from .api.projections import Projection, project, spread
     from .api.result import Result
     from .api.runs import bootstrap, load, run
     from .api.simulations import simulate
@@ -20,14 +21,17 @@ __all__ = [
     "InputError",
     "MlselError",
     "ModelSet",
+    "Projection",
     "Result",
     "average",
     "bootstrap",
     "dredge",
     "load",
+    "project",
     "register_likelihood",
     "run",
     "simulate",
+    "spread",
 ]
 
 # Imported on first use, so that `mlsel --help` does not wait for pandas and numba.
@@ -35,14 +39,17 @@ _HOMES = {
     "InputError": "errors",
     "MlselError": "errors",
     "ModelSet": "api.model_set",
+    "Projection": "api.projections",
     "Result": "api.result",
     "average": "api.fitted_results",
     "bootstrap": "api.runs",
     "dredge": "api.dredging",
     "load": "api.runs",
+    "project": "api.projections",
     "register_likelihood": "likelihoods.regression.custom",
     "run": "api.runs",
     "simulate": "api.simulations",
+    "spread": "api.projections",
 }
 
 

@@ -1,12 +1,14 @@
 """report.html: one file, which needs no network."""
 
 import base64
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jinja2
 import numpy as np
 import pandas as pd
+from markupsafe import Markup, escape
 
 from mlsel.execution.folder import versions
 from mlsel.fitting.fits import Status
@@ -27,6 +29,11 @@ def _cell(name: object, value: Any) -> str:
         size = abs(float(value))
         return f"{value:.3g}" if 0 < size < 1e-3 or size >= 1e6 else f"{value:.4f}"
     return f"{value:,}" if name == "models" and not isinstance(value, str) else str(value)
+
+
+def _with_code(sentence: str) -> str:
+    """Escaped, with each `key` set as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(sentence)))
 
 
 def _table(table: pd.DataFrame) -> dict[str, Any]:
@@ -72,7 +79,7 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["table"] = _table
+    environment.filters.update(table=_table, with_code=_with_code)
     environment.tests["plot"] = lambda item: isinstance(item, Plot)
     return environment.get_template("report.html").render(
         title=analysis.settings.title or "Model selection",

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from mlsel import demography as dm
-from mlsel.api.projections import project, spread
+from mlsel import project, spread
 from mlsel.averaging.average import chosen_models, own_estimates
 from mlsel.averaging.draws import draw
 from mlsel.errors import InputError

@@ -135,7 +135,8 @@ class CarcassCount(Likelihood):
         if name not in {"survival", "stages"}:
             return table
         if self.carcasses is None:
-            return table.assign(extrapolated=name == "survival" or bool(self.settings.stages))
+            by_age = name == "survival" or bool(self.settings.stages)
+            return table.assign(extrapolated=by_age and "age" in self.settings.survival.variables)
         # An open record such as 10+ is no evidence that any animal reached the last class.
         youngest, oldest = self.carcasses["youngest"].min(), self.carcasses["youngest"].max()
         if name == "survival":

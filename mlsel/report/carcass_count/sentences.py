@@ -12,14 +12,16 @@ _SEXES = {"F": "females", "M": "males"}
 
 
 def _whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
-    """The row's stage, with the sexes and areas whose estimates are all but the same."""
+    """The row's stage, with the sexes and areas whose intervals are all but the same."""
     own = table[table["stage"] == row["stage"]] if "stage" in table else table
-    alike = own[(own["estimate"] - row["estimate"]).abs() <= row["se"] / 10 + 1e-9]
-    words = (
-        ["both sexes" if alike["sex"].nunique() > 1 else _SEXES[row["sex"]]]
-        if "sex" in table
-        else []
-    )
+    shown = ["estimate", "lower", "upper"]
+    apart = (own[shown] - row[shown].astype(float)).abs().max(axis=1)
+    alike, words = own[apart <= row["se"] / 10 + 1e-9], []
+    if "sex" in table:
+        areas_of_sex = alike.groupby("sex")["area"].agg(frozenset)
+        both = len(areas_of_sex) == 2 and areas_of_sex.nunique() == 1
+        words.append("both sexes" if both else _SEXES[row["sex"]])
+        alike = alike[alike["sex"] == row["sex"]]
     if "stage" in table:
         youngest, oldest = data.stages[row["stage"]]
         ages = f"age {youngest}" if youngest == oldest else f"ages {youngest} to {oldest}"

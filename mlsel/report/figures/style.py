@@ -111,7 +111,7 @@ def panels(
     columns = columns or (count if count <= 3 else 2 if count == 4 else 3 if count <= 9 else 4)
     rows = -(-count // columns)
     height *= 1.5 if rows == 1 and count <= 3 else 1
-    top, gap, row_gap = 0.12 + 0.18 * any(titles) + 0.3 * legend, 0.18 if shared_y else 0.5, 0.36
+    top, gap, row_gap = 0.12 + 0.18 * any(titles) + 0.3 * legend, 0.18 if shared_y else 0.5, 0.44
     total = top + rows * height + (rows - 1) * row_gap + bottom
     width = (WIDTH - left - right - (columns - 1) * gap) / columns
     figure, axes = Figure(figsize=(WIDTH, total)), list[Axes]()
@@ -130,7 +130,7 @@ def panels(
                 int(np.clip(width * 1.8, 3, 9)), steps=[1, 2, 5, 10], integer=True, min_n_ticks=1
             )
         )
-        panel.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        panel.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], min_n_ticks=3))
         panel.tick_params(
             labelleft=place == 0 or not shared_y, labelbottom=index + columns >= count
         )
