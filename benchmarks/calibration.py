@@ -1,6 +1,6 @@
 """Bias and coverage of each kind of 95% interval, on data simulated from the otters' true model.
 
-    python -m benchmarks.calibration [--sets 200] [--bootstrapped 50] [--replicates 20]
+    python -m benchmarks.calibration [--sets 200] [--bootstrapped 40] [--replicates 20]
 
 Takes about two core-hours. Each data set's result is kept in build/calibration, so it resumes.
 """
@@ -106,7 +106,7 @@ def one_set(folder: Path, case: tuple[bool, bool], number: int, replicates: int)
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("sets", 200), ("bootstrapped", 50), ("replicates", 20), ("jobs", -1)):
+    for name, default in (("sets", 200), ("bootstrapped", 40), ("replicates", 20), ("jobs", -1)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--folder", type=Path, default=ROOT / "build" / "calibration")
     options = parser.parse_args()

@@ -117,7 +117,7 @@ def test_pooled_runs_count_each_model_once(tmp_path):
     def run(name, *terms):
         return fitted(otters(optional=terms, time=["linear"] * ("time" in terms)), tmp_path / name)
 
-    run("a", "sex", "time"), run("b", "I(sex * 2)", "log(age)")
+    run("a", "sex", "time"), run("b", "sex", "log(age)")
     pooled = mlsel.load(tmp_path / "a", tmp_path / "b")
     assert (len(pooled.models), pooled.models["weight"].sum()) == (6, pytest.approx(1))
     keys = otters()

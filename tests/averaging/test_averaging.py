@@ -15,7 +15,11 @@ VALUES, ERRORS = np.array([[0.8], [0.9], [0.6]]), np.array([[0.03], [0.01], [0.1
 
 def test_the_weights_of_tinkers_table_3():
     aic = np.array([4592.6, 4593.8, 4595.8, 4597.7, 4597.9, 4599.0])
-    assert akaike_weights(aic).round(3).tolist() == [0.516, 0.283, 0.104, 0.040, 0.036, 0.021]
+    printed = np.array([0.516, 0.283, 0.104, 0.040, 0.036, 0.021])
+    # The AICs are printed to 0.1, so each weight is known only between these two.
+    nudges = 0.05 * (2 * np.eye(6) - 1)
+    least, most = (np.diag([akaike_weights(aic + s * row) for row in nudges]) for s in (1, -1))
+    assert ((least < printed) & (printed < most)).all()
 
 
 def test_limits_of_tinkers_table_4():

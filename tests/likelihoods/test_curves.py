@@ -47,7 +47,7 @@ def test_a_poisson_curve_is_the_glm_that_it_restates(tmp_path):
     rows, keys = poisson_study({"a": 1, "b": 0})
     result, theirs = fitted(keys, tmp_path), smf.glm("y ~ x", rows, family=Poisson()).fit()
     assert result.models["loglik"][0] == pytest.approx(theirs.llf, abs=1e-6)
-    wanted = theirs.get_prediction({"x": [5]}).summary_frame().iloc[0].tolist()
+    wanted = theirs.get_prediction(pd.DataFrame({"x": [5]})).summary_frame().iloc[0].tolist()
     assert result.tables["curve"].iloc[0, 1:5].tolist() == pytest.approx(wanted, rel=1e-4)
 
 

@@ -41,7 +41,7 @@ def test_a_plugin_is_loaded_by_the_command_and_by_job_scripts(tmp_path, cli):
     )
     assert "--plugin" in cli("check", study).err
     assert cli("--plugin", plugin, "run", study, "--out", tmp_path / "run").code == 0
-    found = mlsel.load(tmp_path / "run").tables["predictions"].iloc[0]
+    found = mlsel.load(tmp_path / "run").tables["averaged_coefficients"].iloc[0]
     assert (found["estimate"], found["se"]) == pytest.approx((3, 3**-0.5), abs=1e-4)
     (tmp_path / "run" / "report.html").unlink()
     cli("--plugin", plugin, "submit", tmp_path / "run", "--dry-run")

@@ -58,8 +58,10 @@ class Expectation:
         before = np.where(np.diff(area, prepend=-1) == 0, np.roll(residual, 1), 0)
         gap, weight = np.maximum(np.diff(census, prepend=0), 1), precision[area, census]
 
-        rhos = np.linspace(0, 1, 2001) if arrays.longest_gap else np.zeros(1)
-        rho = rhos[np.argmin((residual - rhos[:, None] ** gap * before) ** 2 @ weight)]
+        rho = 0.0
+        for reach in (1, 1e-2, 1e-4, 1e-6) if arrays.longest_gap else ():  # ever finer grids
+            rhos = np.clip(rho + reach * np.linspace(-1, 1, 201), 0, 1)
+            rho = rhos[np.argmin((residual - rhos[:, None] ** gap * before) ** 2 @ weight)]
         innovation = residual - rho**gap * before
         variance = weight @ innovation**2 / len(weight) if arrays.profiled[measure] else 1.0
         innovations, sd = np.full((2, *precision.shape), np.nan)

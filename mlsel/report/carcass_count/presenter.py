@@ -60,9 +60,23 @@ class CarcassPresenter(Presenter):
         return sentences.methods(self.analysis, self.data) + super().methods()
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
-        return {"elasticities": self._elasticities()} | (
-            {"fitted_counts": self._counts()} if self.data.settings.counts else {}
-        )
+        tables = {"elasticities": self._elasticities()}
+        if self.data.settings.counts:
+            tables |= {"fitted_counts": self._counts(), "count_errors": self._count_errors()}
+        return tables
+
+    @property
+    def _measures(self) -> list[int]:
+        return np.flatnonzero(self.data.censuses.used.any(axis=(0, 1))).tolist()
+
+    def _count_errors(self) -> pd.DataFrame:
+        """The best model's. What the study gives, or does not model, is blank."""
+        arrays, rows = self.data.censuses.arrays, []
+        for measure in self._measures:
+            errors = self.best.count_errors(measure)
+            sd = np.nanmean(errors.sd) if arrays.profiled[measure] else np.nan
+            rows.append((MEASURES[measure], sd, errors.rho if arrays.longest_gap else np.nan))
+        return pd.DataFrame(rows, columns=["measure", "sd", "rho"])
 
     def _counts(self) -> pd.DataFrame:
         data, chosen = self.data, self.analysis.ranking.chosen.head(_MOST_PROJECTED)
@@ -71,7 +85,7 @@ class CarcassPresenter(Presenter):
             shares[model.rank] * _expectation(model).counts
             for model in chosen_models(self.analysis.ranking, chosen)
         )
-        used = np.flatnonzero(data.censuses.used.any(axis=(0, 1))).tolist()
+        used = self._measures
         table = crossed(
             area=data.areas,
             year=[*data.years, data.years.stop],
@@ -223,6 +237,10 @@ class CarcassPresenter(Presenter):
                 "side of zero, or a funnel, mean that its errors are not as assumed."
             )
             items.append(Plot("residuals", caption, partial(fit.count_residuals, counts)))
+            fitted = self.tables["count_errors"].dropna(axis=1, how="all")
+            if {"sd", "rho"} & set(fitted):
+                scale = ", on the log scale" * bool(self.data.censuses.arrays.lognormal)
+                items.append(Listing(f"The best model's count errors{scale}", fitted))
         if self.data.carcasses is not None:
             caption = (
                 "Q-Q plots of carcass ages under the best model, with a point for each age. "
