@@ -40,7 +40,7 @@ CASES = list(itertools.product((False, True), (True, False)))  # autocorrelated,
 
 
 def simulator(autocorrelated: bool, screened: bool) -> Simulator:
-    """A search small enough to run thousands of times without its screen: 1,644 models."""
+    """A search small enough to run thousands of times without its screen: 1,365 models."""
     keys = study_keys(
         optional=["sex", "age:sex", "time", "time:age", "group", "group:age"],
         time=["linear", "1 break"],

@@ -16,7 +16,7 @@ from mlsel.errors import InputError
 HEADER_ROWS = 50  # how far down a header is looked for
 HeaderScore = Callable[[Sequence[str]], int]  # how many of a row's cells are known headers
 
-_BLOCK_ROWS = 5_000
+_BLOCK_ROWS = 500  # with more rows alive at once, the garbage collector takes half the time
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\u00ad\x1a"))
 _PLAIN = _INVISIBLE | dict.fromkeys(map(ord, "\u2010\u2011\u2012\u2013\u2014\u2212"), "-")
 
@@ -61,6 +61,12 @@ class Column:
 
     def map(self, function: Callable[[str], Any], dtype: Any) -> np.ndarray:
         return np.array([function(text) for text in self.texts], dtype=dtype)[self.codes]
+
+    def where(self, test: Callable[[str], bool], among: np.ndarray) -> np.ndarray:
+        """Which of a few rows pass, with no look at the others."""
+        passed = among.copy()
+        passed[among] = [test(self.texts[code]) for code in self.codes[among]]
+        return passed
 
     def text(self, position: int) -> str:
         return self.texts[self.codes[position]]

@@ -42,6 +42,10 @@ def header_score(names: Iterable[str], options: TableOptions) -> HeaderScore:
     return lambda row: len(keys.intersection(map(header_key, row[: limits.COLUMNS])))
 
 
+def _is_remark(text: str) -> bool:
+    return text.startswith("#") or (len(text.split()) > 2 and text.strip()[0] not in "0123456789")
+
+
 class Table:
     """Parsers report faults to ``problems``, and pass over rows that are already left out."""
 
@@ -199,19 +203,12 @@ class Table:
                 lambda t: label_key(t) not in known and bool(_TOTALS.fullmatch(t.casefold())), bool
             )
         first = self.grid.columns[0]
-        totals |= first.map(
-            lambda t: t.strip(" :").casefold() in {"total", "totals", "grand total", "sum"} - known,
-            bool,
-        )
+        words = {"total", "totals", "grand total", "sum"} - known
+        totals |= first.map(lambda text: text.strip(" :").casefold() in words, bool)
         self.leave_out(repeated, "the header again")
         self.leave_out(totals, "a total")
         lone = (self.cells_filled == 1) & (len(self.grid.columns) > 1)
-        wordy = first.map(
-            lambda text: len(text.split()) > 2 and text.strip()[0] not in "0123456789", bool
-        )
-        self.leave_out(
-            (lone & wordy) | (first.map(lambda t: t.startswith("#"), bool) & lone), "a remark"
-        )
+        self.leave_out(first.where(_is_remark, among=lone), "a remark")
         for key, filters in (("keep", self.options.keep), ("drop", self.options.drop)):
             for header, chosen in filters.items():
                 self._filter(key, header, chosen)

@@ -15,6 +15,8 @@ from mlsel.study.carcass_count import VARIABLES
 
 from .kernel.arrays import Columns, Models
 
+_CACHED_CELLS = 65_536  # a block of predictors that stays in the processor's cache
+
 
 class Factors:
     """The columns of every factor in a study: by age, or for a covariate by area and year."""
@@ -80,6 +82,16 @@ class Design:
         """(m, U, T, 2, A). ``which`` has m models, or one for all m rows of coefficients."""
         flat = (self._rows(which) * coefficients[:, :, None]).transpose(0, 2, 1) @ self.profiles
         return flat.reshape(len(coefficients), *self.columns.rows.shape[2:], 2, -1)
+
+    def extremes(self, which: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """(2, m) each model's lowest and highest predictor."""
+        cells = self.columns.rows[0, 0].size * self.profiles.shape[1]
+        found, step = np.empty((2, len(which))), max(1, _CACHED_CELLS // cells)
+        for first in range(0, len(which), step):
+            some = slice(first, first + step)
+            predictor = self.predictor(which[some], coefficients[some]).reshape(-1, cells)
+            found[:, some] = predictor.min(axis=1), predictor.max(axis=1)
+        return found
 
     def by_area(self, which: np.ndarray, by_unit: np.ndarray) -> np.ndarray:
         return by_unit[np.arange(len(which))[:, None], self.models.unit[which]]

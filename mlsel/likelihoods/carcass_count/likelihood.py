@@ -183,7 +183,7 @@ class CarcassSurfaces(Surfaces):
             float(data.constant),
             columns,
             self.layout.models,
-            *allocate(columns, *data.records.weight.shape),
+            *allocate(columns, len(data.areas), data.records.weight_before.shape[1]),
         )
 
     def start(self) -> np.ndarray:
@@ -225,8 +225,7 @@ class CarcassSurfaces(Surfaces):
 
     def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
         # A unit that a model lacks has a predictor of 0, which is at no edge.
-        predictor = self.layout.predictor(which, params[:, self.first :]).reshape(len(which), -1)
-        return self.likelihood.link.at_edge(predictor.min(axis=1), predictor.max(axis=1))
+        return self.likelihood.link.at_edge(*self.layout.extremes(which, params[:, self.first :]))
 
     def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
         # Each distinct unit and year is worked out once.

@@ -60,13 +60,14 @@ def pack_records(
             columns.append(weights[year][kind])
         first_set.append(year_start[-1] + len(single))
         year_start.append(len(columns))
+    by_area = np.array(columns, dtype=float).reshape(-1, len(areas)).T
     records = Records(
         year_start=np.array(year_start),
         first_set=np.array(first_set),
         kind_start=np.array(kind_start),
         cell=np.concatenate(cells).astype(np.int64),
         share=np.concatenate(shares),
-        weight=np.array(columns, dtype=float).reshape(-1, len(areas)).T.copy(),
+        weight_before=np.ascontiguousarray(np.pad(by_area, ((1, 0), (0, 0))).cumsum(axis=0)),
         biased=sampling.biased,
         recovery=sampling.recovery,
         recovery_param=np.where(sampling.fitted < 0, -1, sampling.fitted + first_param),

@@ -38,7 +38,7 @@ class Records(NamedTuple):
     kind_start: np.ndarray  # (K + 1,) each kind's first entry
     cell: np.ndarray  # (entries,) sex * A + age
     share: np.ndarray  # (entries,)
-    weight: np.ndarray  # (areas, K)
+    weight_before: np.ndarray  # (areas + 1, K) summed over the areas before; whole, so exact
     biased: bool  # whether some ages are found more often than others
     recovery: np.ndarray  # (A,) the given relative recovery
     recovery_param: np.ndarray  # (A,) the parameter that is its log, where fitted; else -1

@@ -16,10 +16,13 @@ def load_carcasses(records: Records, unit: np.ndarray, loaded: Loaded, lane: int
     for u in range(units):
         for k in range(kinds):
             sums[u, k] = 0.0
-    for area in range(len(unit)):
-        total, own = sums[unit[area]], records.weight[area]
-        for k in range(kinds):
-            total[k] += own[k]
+    first = 0
+    for stop in range(1, len(unit) + 1):
+        if stop == len(unit) or unit[stop] != unit[first]:  # a run of neighbours in one unit
+            total, before = sums[unit[first]], records.weight_before
+            for k in range(kinds):
+                total[k] += before[stop, k] - before[first, k]
+            first = stop
     for u in range(units):
         for k in range(kinds):
             loaded.weight[u, k, lane] = sums[u, k]

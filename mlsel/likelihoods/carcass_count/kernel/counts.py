@@ -22,10 +22,15 @@ def load_counts(counts: Counts, unit: np.ndarray, loaded: Loaded, lane: int) -> 
                 weight[u, t, column, lane] = mean[u, t, column, lane] = 0.0
             if not counts.counted[t, column]:
                 continue
+            squares = products = 0.0  # of a run of neighbours in one unit
             for area in range(len(unit)):
                 pull = precision[area, t, column] * scale[area, t, column]
-                weight[unit[area], t, column, lane] += pull * scale[area, t, column]
-                mean[unit[area], t, column, lane] += pull * observed[area, t, column]
+                squares += pull * scale[area, t, column]
+                products += pull * observed[area, t, column]
+                if area + 1 == len(unit) or unit[area + 1] != unit[area]:
+                    weight[unit[area], t, column, lane] += squares
+                    mean[unit[area], t, column, lane] += products
+                    squares = products = 0.0
             for u in range(units):
                 mean[u, t, column, lane] /= max(weight[u, t, column, lane], 1e-300)
             for area in range(len(unit)):
