@@ -47,4 +47,4 @@ def test_an_installed_copy_runs_an_example(source, tmp_path):
     call(site / "bin" / "mlsel", "run", "here/california_carcasses.toml", **away)
     run = tmp_path / "runs" / "california_carcasses"
     assert pd.read_csv(run / "models.csv")["loglik"][0] == pytest.approx(-35.422, abs=1e-3)
-    assert "<svg" in (page := (run / "report.html").read_text("utf-8")) or "image/svg" in page
+    assert "image/svg" in (run / "report.html").read_text("utf-8")
