@@ -207,10 +207,10 @@ def effects(analysis: Analysis) -> list[str]:
                 f"({percent(forms['weight'].iloc[-1])})."
             )
         if shares["time"] >= 0.7 and len(years):
-            detail += (
-                " A new period most likely began in "
-                f"{joined([f'{y:.0f} ({percent(w)})' for y, w in years.to_numpy()])}."
-            )
+            # Weights can sum to more than 1 only where models have both breaks.
+            word = " and " if years["weight"].sum() > 1 + 1e-6 else " or "
+            likely = word.join(f"{y:.0f} ({percent(w)})" for y, w in years.to_numpy())
+            detail += f" A new period most likely began in {likely}."
         found.append(f"{support(shares['time'])} for a change over time.{detail}")
     if "group" in shares:
         likely = (

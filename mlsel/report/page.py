@@ -33,7 +33,7 @@ def _cell(name: object, value: Any) -> str:
 
 def _with_code(sentence: str) -> str:
     """Escaped, with each `key` set as code."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(sentence)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(sentence))))
 
 
 def _table(table: pd.DataFrame) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import mlsel
+from mlsel.report.page import _with_code
 from tests.support import otters
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
@@ -82,3 +83,7 @@ def test_ages_with_no_carcass_are_marked(two_stage):
     survival = two_stage.survival
     assert oldest < 20
     assert survival["extrapolated"].equals(survival["age"] > oldest)
+
+
+def test_a_key_in_a_sentence_is_set_as_code():
+    assert _with_code("Raise `max_k` for <b>") == "Raise <code>max_k</code> for &lt;b&gt;"

@@ -138,11 +138,12 @@ class CarcassPresenter(Presenter):
 
         survival, stages = self.analysis.averaged["survival"], self.analysis.averaged["stages"]
         ends = survival[survival["year"].isin([self.data.years[0], self.data.years[-1]])]
-        caption = (
-            "Averaged survival by age, with the last year's 95% band. Where it is hatched, no "
-            "carcass was of such an age: the formula alone sets the curve, so no band "
-            "is drawn."
-        )
+        caption = "Averaged survival by age, with the last year's 95% band."
+        if survival["extrapolated"].any():
+            caption += (
+                " Where it is hatched, no carcass was of such an age: the formula alone sets the "
+                "curve, so no band is drawn."
+            )
         items: list[Plot | Listing] = [
             Plot("survival", caption + self._sampled_areas, partial(rates.survival_by_age, ends))
         ]

@@ -87,6 +87,18 @@ def _levels(analysis: Analysis, data: CarcassCount, last: int) -> list[str]:
     return found
 
 
+def _biases(data: CarcassCount) -> list[str]:
+    sampling, settings = data.sampling, data.settings
+    allowed = {
+        f"the use of no carcass below age {settings.min_age}": settings.min_age > data.ages[0],
+        "a given relative recovery of carcasses by age": (sampling.recovery != 1).any(),
+        "a fitted relative recovery of carcasses by age": bool(sampling.names),
+        "a given error in ageing": not sampling.exact_ages,
+        "a given detection rate in the counts": (data.censuses.detection != 1).any(),
+    }
+    return [what for what, used in allowed.items() if used]
+
+
 def methods(analysis: Analysis, data: CarcassCount) -> str:
     settings, search = data.settings, analysis.runs[0].plan.search
     population, counts = settings.population, settings.counts
@@ -114,6 +126,8 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
         f"stable age distribution{f', scaled to {start}' * bool(counts)}. Survival was modelled "
         f"on the {settings.survival.link.replace('_', ' ')} scale. "
     )
+    if biases := _biases(data):
+        text += f"The likelihood allowed for {joined(biases)}. "
     if search.screen:
         text += (
             f"We screened {search.screen.size:,} groupings of the {len(data.areas)} areas with "
