@@ -88,9 +88,8 @@ def _levels(analysis: Analysis, data: CarcassCount, last: int) -> list[str]:
 
 
 def _biases(data: CarcassCount) -> list[str]:
-    sampling, settings = data.sampling, data.settings
+    sampling = data.sampling
     allowed = {
-        f"the use of no carcass below age {settings.min_age}": settings.min_age > data.ages[0],
         "a given relative recovery of carcasses by age": (sampling.recovery != 1).any(),
         "a fitted relative recovery of carcasses by age": bool(sampling.names),
         "a given error in ageing": not sampling.exact_ages,
@@ -126,6 +125,8 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
         f"stable age distribution{f', scaled to {start}' * bool(counts)}. Survival was modelled "
         f"on the {settings.survival.link.replace('_', ' ')} scale. "
     )
+    if settings.min_age > population.ages[0]:
+        text += f"Carcasses that might be younger than {settings.min_age} were not used. "
     if biases := _biases(data):
         text += f"The likelihood allowed for {joined(biases)}. "
     if search.screen:
