@@ -1,6 +1,7 @@
 """Averages of models that statsmodels has fitted."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
@@ -165,6 +166,12 @@ def _predictions(fits: list[Any], which: np.ndarray, rows: pd.DataFrame) -> Pair
     values, variances = np.zeros((2, len(which), len(rows)))
     for place, number in enumerate(which):
         fit = fits[number]
+        if any(np.any(getattr(fit.model, name, None)) for name in ("offset", "exposure")):
+            warnings.warn(
+                "The models have an offset or exposure, whose column statsmodels does not keep. "
+                "These predictions are for an offset of 0, or one unit of exposure.",
+                stacklevel=4,
+            )
         try:
             own = rows
             if getattr(fit.model, "formula", None) is None:

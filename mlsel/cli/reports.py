@@ -65,7 +65,8 @@ def report(
         bool | None, typer.Option(help="Add the doubt about break years to variances.")
     ] = None,
     stage: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=4-9", help="A new stage. Repeatable.")
+        list[str] | None,
+        typer.Option(metavar="NAME=4-9", help="In place of the study's stages. Repeatable."),
     ] = None,
     contrast: Annotated[
         list[str] | None,

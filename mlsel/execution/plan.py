@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mlsel.errors import InputError, counted, located
-from mlsel.fitting.survey import Trial, check_width, distinct, try_out
+from mlsel.fitting.survey import Trial, check_width, distinct, fixed_rates, try_out
 from mlsel.likelihoods.protocol import Likelihood
 from mlsel.likelihoods.registry import likelihood_of
 from mlsel.space.rules import Search
@@ -32,7 +32,14 @@ class Plan:
         with located(study.origin.place("survival")):
             widest = check_width(search.space, likelihood) + likelihood.n_profiled
             search = replace(search, space=distinct(likelihood, search.space))
-        notes = [*search.notes, *likelihood.notes]
+        notes = [f"{own.source}: {text}" for own in study.ledgers.values() for text in own.doubts]
+        notes += [*search.notes, *likelihood.notes]
+        if fixed := fixed_rates(likelihood, search.space):
+            notes.append(
+                f"With no intercept, a formula fixes {counted(fixed, 'row')} of the "
+                f"{likelihood.formula_gives} table, whatever the data. Unlike R's, `0 +` gives no "
+                "factor a column for its first level. Remove it."
+            )
         if repeats := len(search.space.aliases):
             notes.append(
                 f"{counted(repeats, 'formula')} with the same columns as a simpler one will not "

@@ -8,7 +8,7 @@ import numpy as np
 from mlsel import limits
 from mlsel.errors import InputError
 from mlsel.likelihoods.protocol import Likelihood, Surfaces
-from mlsel.space.formula import GROUP, TIME
+from mlsel.space.formula import GROUP, INTERCEPT, TIME
 from mlsel.space.groupings import even_grouping
 from mlsel.space.space import NO_TIME, Space
 from mlsel.space.structure import Structure
@@ -63,6 +63,20 @@ def check_width(space: Space, likelihood: Likelihood) -> int:
             'interactions, use fewer groups, or use a smoother time form than "annual".'
         )
     return widest
+
+
+def fixed_rates(likelihood: Likelihood, space: Space) -> int:
+    """How many rates no parameter can move, in the simplest model that has no intercept."""
+    if likelihood.formula_gives is None:
+        return 0
+    intercept = 1 << space.terms.index(INTERCEPT) if INTERCEPT in space.terms else 0
+    if not len(lacking := np.flatnonzero(space.masks & intercept == 0)):
+        return 0
+    structure = space.structure(int(lacking[0]))
+    surfaces = specimen(likelihood, space, structure, space.timeline.positions(structure.time)[:1])
+    steps = np.random.default_rng(0).normal(0, 0.01, (2, len(surfaces.names)))
+    rates = surfaces.estimates(0, surfaces.start() + steps @ surfaces.basis[0].T)
+    return int(np.equal(*rates[likelihood.formula_gives]).sum())
 
 
 def _may_repeat(likelihood: Likelihood, space: Space) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel import limits
-from mlsel.errors import InputError, located
+from mlsel.errors import InputError, listing, located
 from mlsel.space.formula import TIME
 from mlsel.space.rules import build_search
 from mlsel.space.structure import Structure
@@ -31,7 +31,7 @@ class _Rows:
 
 
 class KnownFate(Likelihood):
-    headline, concave = "survival", True
+    headline, formula_gives, concave = "survival", "survival", True
 
     def __init__(self, study: Study) -> None:
         assert isinstance(study.settings, KnownFateSettings)
@@ -69,10 +69,25 @@ class KnownFate(Likelihood):
             )
         self.observed, self.predicted = self._rows(fates), self._rows(self.grid)
         self.spans = self._spans()
+        self.notes = self._extrapolations()
         if self.deaths.sum() < 10:
-            self.notes = [
+            self.notes.append(
                 f"There are few deaths ({self.deaths.sum():.0f}), so intervals are rough."
-            ]
+            )
+
+    def _extrapolations(self) -> list[str]:
+        unseen = []
+        for name, reported in self.grid.select_dtypes("number").items():
+            seen = self.fates[name]
+            within = (
+                reported.isin(seen) if name in CLOCK else reported.between(seen.min(), seen.max())
+            )
+            if not within.all():
+                unseen.append(f"{name} {listing(f'{v:g}' for v in reported[~within].unique())}")
+        return [
+            f"No animal was followed at {place}. Rates that cover it rest on the formula alone."
+            for place in unseen
+        ]
 
     def _with_seasons(self, rows: pd.DataFrame) -> pd.DataFrame:
         if "month" not in rows:

@@ -125,6 +125,7 @@ class Likelihood(ABC):
     n_profiled: int = 0  # parameters, such as variances, that are solved for and count in K
     notes: Sequence[str] = ()  # what the user should know before fitting
     headline: str  # the quantity that summaries and contrasts use unless told otherwise
+    formula_gives: str | None = None  # the quantity that a formula sets through its link alone
     concave: bool = False  # if so there is one peak, and extra starts are pointless
     fingerprint: float | None = None  # changes with code that lies outside the study
 

@@ -28,7 +28,12 @@ class CurvePresenter(Presenter):
             "At some points a curve leaves the possible range, or is not determined. The column "
             "`undetermined` gives the weight of such curves; the others stand in for them."
         )
-        return super().cautions() + [note] * bool(share > 0.005)
+        stuck = [
+            f"The data cannot tell apart the parameters of {name} where its fit ended. A poor "
+            "`start` causes that, and costs a curve its weight: try one nearer the data."
+            for name in self.analysis.models.query("status == 'singular'")["formula"]
+        ]
+        return super().cautions() + stuck + [note] * bool(share > 0.005)
 
     def methods(self) -> str:
         return (

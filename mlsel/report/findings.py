@@ -1,17 +1,18 @@
 """What any selection has to say of itself, in plain sentences made from its numbers."""
 
 from collections import Counter
+from collections.abc import Collection
 
 import pandas as pd
 
 from mlsel.averaging.intervals import MOSTLY
 from mlsel.averaging.ranking import DEFAULT_DELTA
-from mlsel.errors import counted
+from mlsel.errors import counted, listing
 from mlsel.fitting.fits import Status, column
 from mlsel.version import __version__
 
 from .analysis import Analysis
-from .wording import joined, percent, support
+from .wording import joined, label_columns, percent, support
 
 _MUCH_LEFT_OUT = 0.25
 _NOTABLE_BOUNDARY = 0.05
@@ -91,6 +92,15 @@ def cautions(analysis: Analysis) -> list[str]:
     return found + list(dict.fromkeys(note for run in analysis.runs for note in run.plan.notes))
 
 
+def _wholly_blank(table: pd.DataFrame) -> str:
+    blank, labels = table["estimate"].isna(), []
+    for name in label_columns(table):
+        wholly = blank.groupby(table[name], sort=False).all()
+        if wholly.any() and not wholly.all():
+            labels.append(f"{name} {listing(wholly.index[wholly], 5)}")
+    return f" (all of {'; '.join(labels)})" * bool(labels)
+
+
 def _about_flags(analysis: Analysis) -> list[str]:
     chosen, found = analysis.ranking.chosen, list[str]()
     for name, table in analysis.averaged.items():
@@ -101,7 +111,7 @@ def _about_flags(analysis: Analysis) -> list[str]:
         ):
             found.append(
                 f"The data do not determine {blank:,} of the {len(table):,} rows of the {name} "
-                "table, which are left blank."
+                f"table{_wholly_blank(table)}, which are left blank."
             )
     flagged = chosen[chosen["status"] != Status.OK]
     if len(flagged):
@@ -187,10 +197,13 @@ def methods(analysis: Analysis) -> str:
     )
 
 
-def effects(analysis: Analysis) -> list[str]:
-    """The support for differences by sex, time and place, where the search could go either way."""
+def effects(analysis: Analysis, covariates: Collection[str] = ()) -> list[str]:
+    """The support for these factors, and sex, time and place, where it could go either way."""
     shares = analysis.ranking.support.factors
-    found = []
+    found = [
+        f"{support(shares[factor])} for an effect of {factor}."
+        for factor in sorted(shares.keys() & set(covariates))
+    ]
     if "sex" in shares:
         found.append(f"{support(shares['sex'])} for a difference between the sexes.")
     if "time" in shares:

@@ -10,7 +10,7 @@ from mlsel.likelihoods.known_fate import KnownFate
 
 from . import findings
 from .presenter import Listing, Plot, Presenter, Section
-from .wording import estimate_range, support
+from .wording import estimate_range
 
 
 class FatePresenter(Presenter):
@@ -36,13 +36,9 @@ class FatePresenter(Presenter):
         )
 
     def own_findings(self) -> list[str]:
-        others = [
-            f"{support(weight)} for an effect of {factor}."
-            for factor, weight in sorted(self.analysis.ranking.support.factors.items())
-            if factor not in ("sex", "time", "group")
-        ]
+        others = self.analysis.ranking.support.factors.keys() - {"sex", "time", "group"}
         table = self.analysis.averaged["survival"]
-        return [*estimate_range(self._span, table), *findings.effects(self.analysis), *others]
+        return [*estimate_range(self._span, table), *findings.effects(self.analysis, others)]
 
     def methods(self) -> str:
         settings = self.data.settings

@@ -60,12 +60,14 @@ def estimate_range(subject: str, table: pd.DataFrame) -> list[str]:
         own = {
             name: alike[name].iloc[0]
             for name in label_columns(known)
-            if alike[name].nunique() == 1 < known[name].nunique()
+            if alike[name].nunique() == 1 < table[name].nunique()
         }
         where = ", ".join(
             f"{name} {v:.4g}" if isinstance(v, float) else f"{name} {v}" for name, v in own.items()
         )
         return with_interval(alike.iloc[0]) + f" for {where}" * bool(where)
 
+    if len(known) < len(table):
+        subject = f"Where the data determine it, {subject[0].lower()}{subject[1:]}"
     low, high = said(known["estimate"].min()), said(known["estimate"].max())
     return [f"{subject} was {low}." if low == high else f"{subject} ranged from {low} to {high}."]

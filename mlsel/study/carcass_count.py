@@ -121,6 +121,11 @@ class CarcassCountSettings(Settings):
             raise ValueError(
                 "there are no data. Add [carcasses], [counts] or both, each with a `file`"
             )
+        if "area" in self.survival.variables:
+            raise ValueError(
+                "[survival] has no factor `area`. Write `group`; `groupings` or `max_groups` says "
+                "which areas differ"
+            )
         if self.min_age >= last:
             raise ValueError(f"[carcasses] min_age must be below the last age class, {last}")
         if not self.counts and self.population.initial == "estimated":

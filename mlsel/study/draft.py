@@ -1,6 +1,7 @@
 """A commented study file to start from, made from the user's own tables."""
 
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,7 +16,6 @@ from mlsel.tables import carcasses, counts, values
 from mlsel.tables.extent import Extent
 from mlsel.tables.grid import header_key, label_key, natural_order
 from mlsel.tables.table import Table, header_score, read_grid
-from mlsel.tables.variables import read_variable
 
 from .writing import toml_line, toml_value
 
@@ -51,11 +51,9 @@ class _File:
 
     @property
     def areas(self) -> list[str]:
-        return (
-            list(read_variable(self.table, "area", True)[self.table.live].dropna())
-            if "area" in self.table
-            else []
-        )
+        if "area" not in self.table:
+            return []
+        return list(filter(None, self.table.recoded("area").map(str, object)[self.table.live]))
 
 
 def _open(path: Path, sheet: str | None, names: Sequence[str], given: Mapping[str, str]) -> _File:
@@ -133,7 +131,8 @@ def draft(
                 f"--column {name}={header}: no file has that header, or mlsel reads no such column."
             )
     table, ages = files[0].table, _ages(files[0].table)
-    areas = natural_order({label_key(area): area for file in files for area in file.areas}.values())
+    spellings = Counter(area for file in files for area in file.areas).most_common()
+    areas = natural_order({label_key(area): area for area, _ in reversed(spellings)}.values())
     years = table.years(None)[table.live] if "year" in table or "date" in table else np.zeros(0)
     spans = [int(year) + extra for year in np.unique(years[~np.isnan(years)]) for extra in (0, 1)]
     rows = None

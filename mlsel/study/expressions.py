@@ -115,7 +115,9 @@ def names_in(*texts: str) -> list[str]:
     pattern = r"(?<![\w.])[^\W\d][\w.]*+(?!\s*(?:\(|=(?!=)))"
     for text in texts:
         check_size(text)
-        if re.search(r"""["'`;$@~]|__""", text):
+        if "~" in text:
+            raise InputError(f"{quoted(text)} takes no ~. Write only the terms to its right.")
+        if re.search(r"""["'`;$@]|__""", text):
             raise InputError(
                 f"{quoted(text)} may hold only names, numbers, arithmetic and simple functions: a "
                 "study never runs code. Rename a column that has spaces with `columns`."

@@ -116,11 +116,9 @@ class Settings(Section):
 
     def of_the_likelihood(self) -> dict[str, Any]:
         """The settings that two runs must share for their models to be compared."""
-        return {
-            key: value
-            for key, value in self.of_the_fits().items()
-            if key not in {"survival", "curves", "model"}
-        }
+        settings = self.of_the_fits()
+        settings.get("population", {}).pop("year_starts", None)  # it acts only through the data
+        return {k: v for k, v in settings.items() if k not in {"survival", "curves", "model"}}
 
     def of_the_fits(self) -> dict[str, Any]:
         """The settings that fits depend on, beyond the cleaned data.

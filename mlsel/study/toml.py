@@ -118,7 +118,9 @@ def _explain(model: type[BaseModel], error: Any, origin: Origin) -> str:
     if error["type"] == "missing" and isinstance(keys[-1], str):
         return f"{origin.place(*keys[:-1])}: {quoted(keys[-1])} is missing. Add it."
     # Past its field, a location may name the members of a union, which mean nothing to a user.
-    keys = [key for key in keys if not re.fullmatch(r"int|float|str|.*\[.*\]", str(key))]
+    keys = [
+        key for key in keys if not re.fullmatch(r"int|float|str|constrained-.*|.*\[.*\]", str(key))
+    ]
     message = (
         error["msg"]
         .removeprefix("Value error, ")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import counted
+from mlsel.errors import InputError, counted, quoted
 
 from . import values
 from .extent import Extent, read_areas
@@ -24,6 +24,12 @@ LOOKALIKES = {
         "total",
         "carcasses",
         "deaths",
+        *(
+            f"{how}{of}{what}"
+            for how in ("no", "nr", "num", "number", "count", "total")
+            for of in ("", "of")
+            for what in ("carcasses", "deaths", "dead", "animals", "individuals", "found")
+        ),
     ),
     "sex": ("gender", "sexe", "sexo"),
 }
@@ -91,4 +97,12 @@ def _read_tallies(table: Table) -> np.ndarray:
     decimal = table.decimal(["n"], whole=True)
     tally = table.parse("n", lambda text: values.whole_number(text, decimal))
     table.refuse_sentinels("n", tally, np.zeros(len(tally)))
+    steps = np.diff(tally[table.live])
+    if len(steps) >= 10 and (steps > 0).all() and "n" not in table.options.columns:
+        header = quoted(table.header("n"))
+        raise InputError(
+            f"{table.grid.name}: the column {header} rises in every row, like a record number. If "
+            f"it is one, add ignore = [{header}]; if it is a tally, add columns = "
+            f"{{ n = {header} }}."
+        )
     return tally

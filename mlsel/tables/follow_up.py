@@ -123,6 +123,7 @@ def from_dates(table: Table, rules: FollowUp) -> pd.DataFrame:
     table.leave_out(last < first, "followed for no month")
 
     lengths = np.where(table.live, last - first + 1, 0)
+    _doubt_the_longest(table, lengths)
     if lengths.sum() > 4 * limits.ROWS:
         raise InputError(
             f"{table.grid.name} holds over {4 * limits.ROWS:,} animal-months. Check its dates."
@@ -133,6 +134,17 @@ def from_dates(table: Table, rules: FollowUp) -> pd.DataFrame:
     return pd.DataFrame(
         {"position": position, "year": month // 12, "month": month % 12 + 1, "died": died}
     )
+
+
+def _doubt_the_longest(table: Table, months: np.ndarray) -> None:
+    """One mistyped year adds more time at risk than many animals do."""
+    if np.count_nonzero(months) >= 5:
+        second, first = np.argsort(months)[-2:]
+        if months[first] > 2 * months[second] + 12:
+            table.ledger.doubts.append(
+                f"the animal of row {table.grid.rows[first]} was followed for {months[first]:,} "
+                f"months, and no other for over {months[second]:,}. Check its dates."
+            )
 
 
 def _refuse_date_rules(table: Table, rules: FollowUp) -> None:

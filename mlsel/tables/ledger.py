@@ -29,6 +29,7 @@ class Ledger(BaseModel):
     left_out: list[LeftOut] = []
     unused_columns: list[str] = []
     notes: list[str] = []
+    doubts: list[str] = []  # readings that may be wrong; they become reasons for caution
 
 
 class Problems:

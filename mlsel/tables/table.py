@@ -277,7 +277,7 @@ class Table:
                 grouped.min().min(axis=1).reindex(series),
             )
             odd = (numbers > 2 * most) | (2 * numbers < least)
-            remedy = "Declare it with missing = [...], or write it as 999.0 if it is a true number"
+            remedy = "Declare it with missing = [...], or end it with .0 if it is a true number"
             self.complain(
                 name, nines & odd.to_numpy(), f"looks like a code for a missing value. {remedy}"
             )
@@ -331,6 +331,11 @@ class Table:
         year_starts = self.options.year_starts or year_starts
         if not self.is_dated(year_starts):
             return self.parse("year", values.year)
+        if not year_starts:
+            self.ledger.doubts.append(
+                "its dates were read as calendar years, as if the census were on 1 January. Give "
+                'the census day under [population], as year_starts = "05-01".'
+            )
         days, inverse = np.unique(self.days("date")[0], return_inverse=True)
 
         def census_year(ordinal: float) -> float:

@@ -119,7 +119,8 @@ def _choose_sheet(name: str, book: Any, choice: str | int | None, score: HeaderS
         return candidates[0]
     raise InputError(
         f"{name} has several sheets that could hold the table: {listing(candidates or titles)}. "
-        f"Choose one, as in sheet = {quoted((candidates or titles)[0])}."
+        f"Choose one, as in sheet = {quoted((candidates or titles)[0])} (for `mlsel init`, "
+        "with --carcass-sheet or --count-sheet)."
     )
 
 

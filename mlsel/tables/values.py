@@ -99,7 +99,7 @@ def year(text: str) -> float:
             return value
     if _date_parts(text):
         raise BadValue('a date, not a year. Name the column as dates: columns = { date = "..." }')
-    raise BadValue(f"not a year of four digits. Correct it. {_DECLARE}")
+    raise BadValue(f"not a year of four digits. Correct it, or `recode` it. {_DECLARE}")
 
 
 def month(text: str) -> float:

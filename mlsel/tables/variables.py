@@ -24,6 +24,12 @@ def read_variable(table: Table, name: str, category: bool | None = None) -> pd.S
     table.need(name, ", which the study uses")
     column = table.recoded(name)
     texts = [column.texts[code] for code in pd.unique(column.codes[table.live])]
+    remedy = (
+        "not a number, as others in its column are. Correct it, declare it in `missing`, or, if "
+        "the column holds labels, list it in `categories`"
+        if category is None
+        else f"not a number. Correct it, or `recode` the labels to numbers and use factor({name})"
+    )
     if category is None:
         category = not any(map(values.is_number, texts))
     if category:
@@ -33,10 +39,7 @@ def read_variable(table: Table, name: str, category: bool | None = None) -> pd.S
 
     def number(text: str) -> float:
         if not values.is_number(text):
-            raise values.BadValue(
-                "not a number, as others in its column are. Correct it, declare it in `missing`, "
-                "or, if the column holds labels, list it in `categories`"
-            )
+            raise values.BadValue(remedy)
         return values.number(text, decimal)
 
     numbers = table.parse(name, number).astype(float)
@@ -47,8 +50,8 @@ def read_variable(table: Table, name: str, category: bool | None = None) -> pd.S
         table.complain(
             name,
             coded & ((others.min() >= 0) | (numbers < 3 * others.min())),
-            "looks like a code for a missing value. Declare it with missing = [...], or write it "
-            "as -9.0 if it is a true number",
+            "looks like a code for a missing value. Declare it with missing = [...], or end it "
+            "with .0 if it is a true number",
         )
     return pd.Series(numbers)
 

@@ -112,3 +112,10 @@ def test_separation_is_flagged(rows):
     with pytest.warns(UserWarning, match="boundary"):
         found = mlsel.dredge("y ~ a", rows.assign(y=rows["a"] > 0), "binomial")
     assert found.models["status"][0] == "boundary"
+
+
+def test_predictions_that_lack_the_exposure_say_so():
+    rows = pd.DataFrame({"y": [1, 4, 2, 9], "effort": [1, 2, 1, 4]})
+    found = mlsel.average([smf.poisson("y ~ 1", rows, exposure=rows["effort"]).fit(disp=0)], "AIC")
+    with pytest.warns(UserWarning, match="one unit of exposure"):
+        assert found.predict(rows)["estimate"].tolist() == pytest.approx([2] * 4)

@@ -97,3 +97,25 @@ def test_a_fitted_recovery_finds_the_given_one(tmp_path):
     keys["carcasses"] |= {"recovery": None, "fit_recovery": [[1, 1]]}
     found = fitted(keys, tmp_path).coefficients().set_index("coefficient").loc["log recovery[1-1]"]
     assert abs(found["estimate"] - np.log(0.25)) < 3 * found["se"] < 0.5
+
+
+@pytest.mark.parametrize(
+    ("row", "count", "words"), [(43, 2500, "2,500 in area 4 in 1996"), (3, 25, "area 4, the first")]
+)
+def test_a_mistyped_count_is_named(row, count, words, tmp_path):
+    keys = otters(**TRUE_MODEL)
+    keys["counts"] = pd.read_csv(keys["counts"]["file"])
+    keys["counts"].loc[row, "independents"] = count
+    assert any(words in caution for caution in fitted(keys, tmp_path).cautions)
+
+
+def test_a_formula_that_fixes_rates_is_named(tmp_path):
+    assert "fixes 2,000 rows" in " ".join(fitted(otters(always="0 + sex"), tmp_path).cautions)
+
+
+def test_dates_with_no_census_day_are_a_reason_for_caution(tmp_path):
+    keys = otters(**TRUE_MODEL)
+    rows = pd.read_csv(keys["carcasses"]["file"])
+    keys["carcasses"] = rows.assign(date=rows.pop("year").astype(str) + "-07-01")
+    (caution,) = fitted(keys, tmp_path).cautions
+    assert "year_starts" in caution

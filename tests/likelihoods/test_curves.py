@@ -54,3 +54,9 @@ def test_a_poisson_curve_is_the_glm_that_it_restates(tmp_path):
 def test_an_impossible_start_is_refused(tmp_path):
     with pytest.raises(InputError, match="another start"):
         fitted(poisson_study({"a": -1, "b": 0})[1], tmp_path)
+
+
+def test_a_curve_that_ends_singular_is_named(tmp_path):
+    keys = poisson_study({"a": 1, "b": 0})[1]
+    keys["curves"]["Stuck"] = {"mean": "a + exp(-b * (x + 1)^2)", "start": {"a": 1, "b": 500}}
+    assert any("parameters of Stuck" in text for text in fitted(keys, tmp_path).cautions)

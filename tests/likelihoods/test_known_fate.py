@@ -128,3 +128,21 @@ def test_an_animal_followed_after_its_death_is_refused():
 def test_the_simulated_telemetry_finds_its_seasons(tmp_path):
     terms = fitted(example("practice_telemetry"), tmp_path).terms.set_index("term")["weight"]
     assert terms["season"] > 0.95 > 0.5 > terms["year"]
+
+
+def summers(**changes):
+    """Twelve animals followed from May to August. Three males die."""
+    rows = {"sex": ["F", "M"] * 6, "entry": "2020-05-01", "exit": ["2020-08-20"] * 12}
+    return pd.DataFrame(rows | {"fate": ["alive", "dead"] * 3 + ["alive"] * 6} | changes)
+
+
+def test_one_sexs_survival_is_not_given_as_everyones(tmp_path):
+    text = " ".join(repr(fitted(study(summers(), {"always": "sex"}), tmp_path)).split())
+    assert re.search(r"Where the data determine it, annual survival was .*\) for sex M", text)
+    assert "(all of sex F)" in text
+    assert "No animal was followed at month 1, 2, 3, 4, 9" in text
+
+
+def test_a_mistyped_exit_is_named(tmp_path):
+    rows = summers(exit=["2020-08-20"] * 11 + ["2029-08-20"])
+    assert "was followed for 112 months" in " ".join(fitted(study(rows), tmp_path).cautions)

@@ -1,5 +1,6 @@
 """Shapes, filters and typing; and what is refused rather than guessed."""
 
+import pandas as pd
 import pytest
 
 from mlsel import InputError
@@ -139,3 +140,13 @@ def test_all_problems_come_at_once_and_grouped(tmp_path):
     lines = str(refusal.value).splitlines()[1:]
     assert [line.split('"')[1] for line in lines] == ["area", "sex", "age"]
     assert all("22 more rows" in line for line in lines)
+
+
+@pytest.mark.parametrize(
+    ("header", "words"), [("N", "like a record number"), ("No. of carcasses", "If that is it")]
+)
+def test_a_doubtful_tally_is_refused_until_it_is_named(header, words):
+    rows = pd.DataFrame({"year": 2000, "area": "1", "age": 7, header: range(1, 13)})
+    with pytest.raises(InputError, match=words):
+        carcasses(rows)
+    assert carcasses(rows, columns={"n": header})[0][0][-1] == 78

@@ -27,6 +27,14 @@ class Censuses:
     def used(self) -> np.ndarray:
         return self.arrays.precision > 0
 
+    def odd_starts(self) -> list[int]:
+        """The areas whose size seems to change threefold in the first year, and not by chance."""
+        counts = (self.counts / self.detection)[:, :2, [INDEPENDENTS, TOTAL]]
+        low, high = counts.min(axis=1), counts.max(axis=1)
+        return np.flatnonzero(
+            ((high > 3 * low) & (high - low > 5 * high**0.5)).any(axis=1)
+        ).tolist()
+
 
 def pack_censuses(
     table: pd.DataFrame | None, settings: CarcassCountSettings, origin: Origin

@@ -8,8 +8,9 @@ from mlsel.tables.counts import MEASURES
 
 from .expectation import CountErrors, Expectation
 
-_CLEAR = 3.0  # standard errors: a sound study should raise none of some seven alarms
-_FEWEST_BANDS, _PER_BAND = 4, 5
+_CLEAR = 3.0  # standard errors: a sound study should raise none of some ten alarms
+_GROSS = 4.0  # real counts have longer tails than the normal, and a slip of the pen longer still
+_FEWEST_BANDS, _PER_BAND, _FEWEST_COUNTS = 4, 5, 8
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ def check_assumptions(expectation: Expectation, n_parameters: int) -> list[Check
     for measure in np.flatnonzero(data.censuses.used.any(axis=(0, 1))).tolist():
         errors, arrays = expectation.count_errors(measure), data.censuses.arrays
         checks.append(_correlation(MEASURES[measure], errors, arrays.longest_gap > 0))
+        checks.append(_outlier(expectation, measure, errors))
         if arrays.profiled[measure]:
             checks.append(_spread(MEASURES[measure], errors, arrays.lognormal))
     if data.carcasses is not None:
@@ -51,6 +53,29 @@ def _correlation(measure: str, errors: CountErrors, modelled: bool) -> Check:
     )
     return Check(
         f"Lag-1 correlation of residuals, {measure}", r, z, warning if z > _CLEAR else None
+    )
+
+
+def _outlier(expectation: Expectation, measure: int, errors: CountErrors) -> Check:
+    """The largest residual, in the spread of the others, allowing for the number looked at."""
+    from scipy.special import ndtri, stdtr
+
+    data, sizes = expectation.data, np.abs(errors.innovations)
+    area, census = np.unravel_index(np.nanargmax(sizes), sizes.shape)
+    n, largest = int(np.isfinite(sizes).sum()), sizes[area, census]
+    z = np.nan
+    if n > _FEWEST_COUNTS:
+        others = np.sqrt(max(np.nansum(sizes**2) - largest**2, 1e-12) / (n - 1))
+        tail = 2 * stdtr(n - 1, -largest / others)
+        z = -ndtri(np.clip(n * tail, 1e-300, 0.5))
+    warning = (
+        f"The {MEASURES[measure]} count of {data.censuses.counts[area, census, measure]:,.10g} in "
+        f"area {data.areas[area]} in {data.years[0] + census} is far from the fit "
+        f"({errors.expected[area, census]:,.0f}). Check it; a survey that was not made must be "
+        "blank, not 0."
+    )
+    return Check(
+        f"Largest residual, {MEASURES[measure]}", largest, z, warning if z > _GROSS else None
     )
 
 

@@ -27,7 +27,7 @@ from .simulation import fitted_noise, simulate
 
 
 class CarcassCount(Likelihood):
-    headline = "stages"
+    headline, formula_gives = "stages", "survival"
 
     def __init__(self, study: Study) -> None:
         assert isinstance(study.settings, CarcassCountSettings)
@@ -89,6 +89,12 @@ class CarcassCount(Likelihood):
             notes.append(
                 "Independents, pups and totals are all fitted, which counts the same animals "
                 "twice. `ignore` the total."
+            )
+        if self.counts is not None and not self.n_sizes and (odd := self.censuses.odd_starts()):
+            notes.append(
+                f"In area {listing(self.areas[area] for area in odd)}, the first census is far "
+                "from the next, and it sets the size from which all else follows. Check it, or "
+                'add initial = "estimated" under [population].'
             )
         return notes
 

@@ -39,7 +39,7 @@ def _whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
 def findings(analysis: Analysis, data: CarcassCount) -> list[str]:
     first, last = data.years[0], data.years[-1]
     return [
-        *effects(analysis),
+        *effects(analysis, data.factors.of_place),
         *_changes(analysis, data, first, last),
         *_levels(analysis, data, last),
     ]
