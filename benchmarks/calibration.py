@@ -8,7 +8,6 @@ Takes about two core-hours. Each data set's result is kept in build/calibration,
 import argparse
 import itertools
 import tomllib
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,18 +23,21 @@ from mlsel.averaging.ranking import Ranking
 from mlsel.execution.bootstrap import Source
 from mlsel.execution.in_memory import select
 from mlsel.execution.plan import Plan
+from mlsel.likelihoods.protocol import Scale
 from mlsel.study.settings import Selection
-from mlsel.study.study import read_study
+from mlsel.study.study import Study, read_study
 
 from .common import ROOT, show, study_keys
 
 RHO = 0.7
-TABLES = ("stages", "growth")
+TABLES: dict[str, Scale] = {"stages": "logit", "growth": "log"}
+KEPT = ("truth", "estimate", "se")
 INTERVALS = {
     "paper": Selection(variance="original", break_doubt=False),
     "wald": Selection(),
     "mata": Selection(interval="mata"),
 }
+Case = tuple[bool, bool]
 CASES = list(itertools.product((False, True), (True, False)))  # autocorrelated, screened
 
 
@@ -58,50 +60,60 @@ def simulator(autocorrelated: bool, screened: bool) -> Simulator:
     return Simulator.stated(read_study(keys), truth)
 
 
-def intervals(world: Simulator, number: int, replicates: int) -> Iterator[tuple[str, str, Any]]:
+def selected(world: Simulator, number: int) -> tuple[Study, Ranking, Estimates]:
     study = replace(world.study, tables=world.tables(seed=2006, number=number))
     plan = Plan.of(study)
-    ranking, quantities = select(plan, thorough=False), plan.likelihood.quantities()
-    usual = Estimates.of(ranking, quantities)
-    for kind, selection in INTERVALS.items():
-        own = Ranking(ranking.pool, selection)
-        found = (
-            replace(usual, ranking=own) if selection.break_doubt else Estimates.of(own, quantities)
-        )
-        yield from ((kind, name, found.columns(name)) for name in TABLES)
-    if replicates:
-        repeats = list(
-            map(Source.of(study, ranking, False, seed=number).replicate, range(replicates))
-        )
-        for name in TABLES:
-            errors, own_values = (
-                Errors(quantities[name].scale, len(quantities[name].rows)),
-                usual.columns(name),
-            )
-            for values in (repeat.values[name] for repeat in repeats):
-                errors.add(values["truth"], values["estimate"], values["se"])
-            yield "bootstrap", name, errors.intervals(own_values["estimate"], own_values["se"])
+    ranking = select(plan, thorough=False)
+    return study, ranking, Estimates.of(ranking, plan.likelihood.quantities())
 
 
-def one_set(folder: Path, case: tuple[bool, bool], number: int, replicates: int) -> pd.DataFrame:
-    path = folder / f"{case[0]:d}{case[1]:d}-{number:04}-{replicates}.csv"
+def score(case: Case, table: str, kind: str, found: Any, truth: np.ndarray) -> dict[str, Any]:
+    return {
+        "errors": "autocorrelated" if case[0] else "independent",
+        "screen": case[1],
+        "table": table,
+        "interval": kind,
+        "covered": np.mean((found["lower"] < truth) & (truth < found["upper"])),
+        "bias": np.mean(found["estimate"] - truth),
+        "width": np.mean(found["upper"] - found["lower"]),
+    }
+
+
+def by_formula(folder: Path, case: Case, number: int) -> pd.DataFrame:
+    path = folder / f"{case[0]:d}{case[1]:d}-{number:04}.csv"
     if not path.exists():
         world, rows = simulator(*case), []
-        for kind, name, found in intervals(world, number, replicates):
-            truth = world.rates[name][0]
-            rows.append(
-                {
-                    "errors": "autocorrelated" if case[0] else "independent",
-                    "screen": case[1],
-                    "table": name,
-                    "interval": kind,
-                    "covered": np.mean((found["lower"] < truth) & (truth < found["upper"])),
-                    "bias": np.mean(found["estimate"] - truth),
-                    "width": np.mean(found["upper"] - found["lower"]),
-                }
+        _, ranking, usual = selected(world, number)
+        for kind, selection in INTERVALS.items():
+            own = Ranking(ranking.pool, selection)
+            found = (
+                replace(usual, ranking=own)
+                if selection.break_doubt
+                else Estimates.of(own, usual.quantities)
             )
+            rows += [score(case, t, kind, found.columns(t), world.rates[t][0]) for t in TABLES]
         pd.DataFrame(rows).to_csv(path, index=False)
     return pd.read_csv(path)
+
+
+def by_bootstrap(folder: Path, case: Case, number: int, replicates: int) -> pd.DataFrame:
+    """Keeps each table as (1 + replicates, truth estimate se, rows), the data set's own first."""
+    path = folder / f"{case[0]:d}{case[1]:d}-{number:04}-{replicates}.npz"
+    if not path.exists():
+        world = simulator(*case)
+        study, ranking, usual = selected(world, number)
+        source = Source.of(study, ranking, thorough=False, seed=number)
+        sets = [{t: usual.columns(t) | {"truth": world.rates[t][0]} for t in TABLES}]
+        sets += [source.replicate(i).values for i in range(replicates)]
+        kept: Any = {t: [[own[t][key] for key in KEPT] for own in sets] for t in TABLES}
+        np.savez(path, **kept)
+    rows = []
+    for table, ((truth, estimate, se), *repeats) in np.load(path).items():
+        errors = Errors(TABLES[table], len(truth))
+        for repeat in repeats:
+            errors.add(*repeat)
+        rows.append(score(case, table, "bootstrap", errors.intervals(estimate, se), truth))
+    return pd.DataFrame(rows)
 
 
 def main() -> None:
@@ -111,11 +123,14 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=ROOT / "build" / "calibration")
     options = parser.parse_args()
     options.folder.mkdir(parents=True, exist_ok=True)
-    work = [(n, 0) for n in range(options.bootstrapped, options.sets)]
-    work += [(n, options.replicates) for n in range(options.bootstrapped)]
-    found = joblib.Parallel(options.jobs, verbose=1)(
-        joblib.delayed(one_set)(options.folder, case, *item) for item in work for case in CASES
-    )
+    folder, numbers = options.folder, range(options.sets)
+    work = [joblib.delayed(by_formula)(folder, case, n) for n in numbers for case in CASES]
+    work += [
+        joblib.delayed(by_bootstrap)(folder, case, n, options.replicates)
+        for n in numbers[::-1][: options.bootstrapped]
+        for case in CASES
+    ]
+    found = joblib.Parallel(options.jobs, verbose=1, batch_size=1)(work)
     table = (
         pd.concat(found)
         .groupby(["table", "errors", "screen", "interval"], sort=False)
