@@ -10,27 +10,27 @@ from .intervals import TRANSFORMS
 class Errors:
     """Sums of each replicate's errors about its own truth, gathered one replicate at a time.
 
-    A rate's error is measured in the replicate's own standard errors, on the scale of its interval,
-    so the bootstrap finds the factor by which those are too small. Differences and coefficients
-    can have no error at all when selection drops their term, so theirs are taken as they are.
+    On the scale of its interval, a standard error becomes the largest of three: itself, the
+    replicates' root mean square error, and itself times the root mean square of their errors in
+    their own standard errors. Replicates lack any effect that the selection missed, so they can
+    show that an interval is too narrow, but never that it is too wide. Differences and coefficients
+    can have a standard error of 0 when selection drops their term, so they skip the third.
     """
 
     def __init__(self, scale: Scale, size: int) -> None:
         self.transform, self.studentised = TRANSFORMS[scale], scale != "identity"
-        self.count, self.sum, self.squares = np.zeros((3, size))
+        self.count, self.sum, self.squares, self.ratios = np.zeros((4, size))
 
     def add(self, truth: np.ndarray, estimate: np.ndarray, se: np.ndarray) -> None:
-        centre, unit = self._scaled(estimate, se)
+        centre, unit = self.transform.apply(estimate, se)
         with np.errstate(all="ignore"):
-            error = (centre - self.transform.apply(truth, se)[0]) / unit
-        known = np.isfinite(error)
+            error = centre - self.transform.apply(truth, se)[0]
+            ratio = error / unit if self.studentised else 0 * error
+        known = np.isfinite(ratio)
         self.count += known
         self.sum += np.where(known, estimate - truth, 0)
         self.squares += np.where(known, error, 0) ** 2
-
-    def _scaled(self, estimate: np.ndarray, se: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre, error = self.transform.apply(estimate, se)
-        return centre, error if self.studentised else np.ones_like(error)
+        self.ratios += np.where(known, ratio, 0) ** 2
 
     def intervals(
         self, estimate: np.ndarray, se: np.ndarray, inflation: float = 1.0
@@ -39,12 +39,13 @@ class Errors:
         from scipy.special import stdtrit
 
         count = np.where(self.count > 1, self.count, np.nan)
-        factor = inflation * np.sqrt(self.squares / count)
-        centre, unit = self._scaled(estimate, se)
-        reach = stdtrit(count, 0.975) * factor * unit
+        centre, own = self.transform.apply(estimate, se)
+        repeated = np.sqrt(np.maximum(self.squares, self.ratios * own**2) / count)
+        error = np.maximum(own, inflation * repeated)
+        reach = stdtrit(count, 0.975) * error
         return {
             "estimate": estimate,
-            "se": factor * (se if self.studentised else np.where(np.isnan(se), np.nan, 1)),
+            "se": error * self.transform.slope(estimate),
             "lower": self.transform.back(centre - reach),
             "upper": self.transform.back(centre + reach),
             "bias": self.sum / count,

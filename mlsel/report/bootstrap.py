@@ -117,7 +117,7 @@ def _summarise(analysis: Analysis, stored: Bootstrap) -> Bootstrapped:
             )
     methods = (
         f" We then repeated the whole selection on {len(sound):,} data sets, each simulated from "
-        "an averaged model drawn by its weight, and scaled each rate's interval by the root mean "
-        "square of the replicates' standardised errors."
+        "an averaged model drawn by its weight, and raised each standard error to the replicates' "
+        "root mean square error, raw or studentised, wherever that was larger."
     )
     return Bootstrapped(tables, findings, cautions, methods)

@@ -106,3 +106,12 @@ def test_other_kinds_of_study_are_bootstrapped_too(tmp_path, name):
     table = "survival" if "survival" in tables else "curve"
     # With one model there is no selection, and the usual error is already right.
     assert tables[f"bootstrap_{table}"]["se"][0] == pytest.approx(tables[table]["se"][0], rel=0.3)
+
+
+@pytest.mark.parametrize(("error", "their_se", "wanted"), [(1, 9, 2), (3, 9, 3), (1, 0.25, 8)])
+def test_the_bootstrap_takes_the_largest_of_three_errors(error, their_se, wanted):
+    errors, one = Errors("log", 1), np.ones(1)
+    for sign in (1, -1):
+        estimate = np.exp(sign * error / 100 * one)
+        errors.add(one, estimate, estimate * their_se / 100)
+    assert errors.intervals(one, 0.02 * one)["se"] == pytest.approx(wanted / 100)
