@@ -67,7 +67,7 @@ def _outlier(expectation: Expectation, measure: int, errors: CountErrors) -> Che
     if n > _FEWEST_COUNTS:
         others = np.sqrt(max(np.nansum(sizes**2) - largest**2, 1e-12) / (n - 1))
         tail = 2 * stdtr(n - 1, -largest / others)
-        z = -ndtri(np.clip(n * tail, 1e-300, 0.5))
+        z = abs(ndtri(np.clip(n * tail, 1e-300, 0.5)))
     warning = (
         f"The {MEASURES[measure]} count of {data.censuses.counts[area, census, measure]:,.10g} in "
         f"area {data.areas[area]} in {data.years[0] + census} is far from the fit "
