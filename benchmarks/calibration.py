@@ -2,7 +2,7 @@
 
     python -m benchmarks.calibration [--sets 200] [--bootstrapped 40] [--replicates 20]
 
-Takes about two core-hours. Each data set's result is kept in build/calibration, so it resumes.
+Takes about 90 core-minutes. Each data set's result is kept in build/calibration, so it resumes.
 """
 
 import argparse
