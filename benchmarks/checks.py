@@ -12,7 +12,7 @@ from typing import Any
 import joblib
 import pandas as pd
 
-from mlsel.kinds.population.process_presenter import population_presenter
+from mlsel.kinds.population.report.process_presenter import population_presenter
 from mlsel.kinds.registry import read_study
 from mlsel.runs.analysis import Analysis
 from mlsel.runs.run import Run
@@ -31,7 +31,7 @@ class Trial:
     pups: bool = True  # whether they are counted apart, which shows the births directly
 
 
-_EXACT, _NOISY = WORLDS["the paper's assumptions"], WORLDS["good and bad years"]
+_EXACT, _NOISY = WORLDS["the paper's assumptions"], WORLDS["year effects"]
 _WHALES = WORLDS["60 long-lived animals"]
 TRIALS = {
     "otters": Trial(_EXACT, process=False),

@@ -5,9 +5,9 @@
     python -m benchmarks.process_calibration --variant paper
 
 The second adds each further source of data to the same populations. A variant fits the same data
-by the paper's model, with independent years, or with the paper's full search.
+by the paper's model, by the approximate method, or with the paper's full search.
 
-A data set takes about a core-second, or ten with the full search. Each result is kept in
+A data set takes 2 to 15 core-seconds. Each result is kept in
 build/process, so the benchmark resumes.
 """
 
@@ -20,61 +20,62 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from mlsel.inference.average import Estimates
-from mlsel.kinds.population.state_space.diagnostics import strays
-from mlsel.kinds.population.state_space.mixture import Mixture
-from mlsel.kinds.population.state_space.sources import sources_table
+from mlsel import Result
 from mlsel.kinds.registry import read_study
 from mlsel.report.checks import CLEAR
-from mlsel.selection.executor import one_thread
-from mlsel.selection.loop import select
-from mlsel.selection.plan import Plan
-from mlsel.selection.ranking import Ranking
+from mlsel.runs.analysis import Analysis
+from mlsel.runs.run import Run
+from mlsel.runs.workers import Workers
 
-from .common import ROOT, show, study_keys
+from .common import ROOT, scratch, show, study_keys
 from .worlds import SOURCE_WORLDS, WORLDS, World, simulate
 
 VARIANTS = {
     "default": {},
     "paper": {"process": None},
-    "independent": {"process": {"year_correlation": 0}},
+    "approximate": {"process": {"method": "approximate"}},
     "full": {"survival": study_keys()["survival"]},
 }
 
 
-def _diagnosed(plan: Plan, ranking: Ranking) -> dict[str, Any]:
-    data, chosen = plan.likelihood, ranking.chosen.sort_values("model")
-    fits = ranking.pool[0].fits.take(chosen["model"].to_numpy())
-    fit = Mixture.of(data.point.marginal, ranking.pool[0].space, fits, chosen["share"].to_numpy())
-    return {
-        "conflict": sources_table(data, fit)[["bias_z", "trend_z"]].abs().max(axis=None) > CLEAR,
-        "strays": strays(data, fit),
-        "settled": data.point.settled,
-    }
-
-
 def measure(world: World, seed: list[int], variant: str = "default") -> dict[str, Any]:
     keys, truth = simulate(world, seed)
-    keys |= VARIANTS[variant]
-    # The paper's model has no luck, so its one table stands for both kinds of year.
-    tables = {name: name.removeprefix("typical_" * (variant == "paper")) for name in truth}
-    with one_thread():
-        plan = Plan.of(read_study(keys))
-        ranking = select(plan, multimodal=False)
-        quantities = plan.likelihood.quantities()
-        tables = {name: own for name, own in tables.items() if own in quantities}
-        estimates = Estimates.of(ranking, {own: quantities[own] for own in tables.values()})
-        support = ranking.balanced.support.factors
-        row = {"found": max(support.get("time", 0), support.get("group", 0)) >= 0.95}
-        row |= {} if variant == "paper" else _diagnosed(plan, ranking)
-    for name, table in tables.items():
-        own, true = estimates.columns(table), truth[name]
-        row[name] = np.mean((own["lower"] <= true) & (true <= own["upper"]))  # a blank is a miss
-        if name.endswith("stages"):
-            kind = "" if name.startswith("typical") else "yearly_"
-            row[kind + "width"] = np.nanmean(own["upper"] - own["lower"])
-            row[kind + "error"] = np.sqrt(np.nanmean((own["estimate"] - true) ** 2))
-    return {name: float(value) for name, value in row.items()}
+    with scratch() as folder:
+        run = Run.start(read_study(keys | VARIANTS[variant]), folder)
+        run.finish(Workers(1))
+        analysis = Analysis([run], run.folder.study)
+        presenter = Result(analysis)._presenter
+        failed = [check.name for check in presenter.checks if check.result == "failed"]
+        support = analysis.support.set_index("factor")
+        row = {
+            "found": support["weight"].filter(["time", "group"]).max() >= 0.95,
+            "failed": bool(failed),
+        }
+        if variant != "paper":
+            sources = presenter.of_sources.tables["sources"]
+            row["conflict"] = sources[["bias_z", "trend_z"]].abs().max(axis=None) > CLEAR
+        if analysis.sampled:
+            row["rounds"] = analysis.sampled.round + 1
+            row["support_gap"] = (support["weight"] - support["drawn"]).abs().max()
+        for name, true in truth.items():
+            # The paper's model has no year effects, so its one table stands for both kinds of year.
+            table = name.removeprefix("typical_" * (variant == "paper"))
+            if table in analysis.estimates.quantities:
+                row |= _coverage(name, analysis.estimates.table(table), true)
+    return {name: float(value) for name, value in row.items()} | {"checks": "; ".join(failed)}
+
+
+def _coverage(name: str, table: pd.DataFrame, true: np.ndarray) -> dict[str, float]:
+    """A blank is a miss."""
+    held = (table["lower"] <= true) & (true <= table["upper"])
+    row = {name: held.mean()}
+    if name == "stages":
+        row |= held.groupby(table["stage"], sort=False).mean().add_prefix("stage ").to_dict()
+    if name.endswith("stages"):
+        kind = "" if name.startswith("typical") else "yearly_"
+        row[kind + "width"] = (table["upper"] - table["lower"]).mean()
+        row[kind + "error"] = np.sqrt(((table["estimate"] - true) ** 2).mean())
+    return row
 
 
 def kept(folder: Path, name: str, seed: int, number: int, variant: str) -> dict[str, Any]:
@@ -101,9 +102,20 @@ def main() -> None:
         for number in range(options.sets)
         for name in options.world or (SOURCE_WORLDS if options.sources else WORLDS)
     )
-    by_world = pd.DataFrame(rows).groupby("world", sort=False)
-    show(f"Means of {options.sets} data sets", by_world.mean().round(4).reset_index())
-    show("Their Monte Carlo errors", by_world.sem().round(3).reset_index())
+    table = pd.DataFrame(rows)
+    failed, by_world = table.pop("checks"), table.groupby("world", sort=False)
+    means = by_world.mean()
+    stages = means.filter(like="stage ")
+    means = means.drop(columns=stages.columns).assign(worst_stage=stages.min(axis=1))
+    show(f"Means of {options.sets} data sets", means.round(3).reset_index())
+    show(
+        "Failed checks",
+        table.assign(checks=failed)[failed > ""].value_counts(["world", "checks"]).reset_index(),
+    )
+    show(
+        "Their Monte Carlo errors",
+        by_world.sem().drop(columns=stages.columns).round(3).reset_index(),
+    )
     if options.sources:
         widths = by_world[["width", "yearly_width"]].apply(lambda own: own.reset_index(drop=True))
         ratios = widths.div(widths.loc[widths.index[0][0]], level=1).groupby("world", sort=False)

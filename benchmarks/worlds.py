@@ -66,7 +66,24 @@ def _whale() -> Species:
     return Species(age, np.array([female, female - 0.7]), births, 0 * births, True, stages, keys)
 
 
+def _deer(births: float, first_age: int) -> Species:
+    age = np.arange(12)
+    keys = {
+        "reproduction": {"kind": "birth_pulse", "first_age": first_age, "births": births},
+        "survival": {
+            "always": "(age >= 1)",
+            "optional": ["sex", "time"],
+            "time": ["linear", "1 break"],
+        },
+    }
+    logits, born = np.where(age == 0, 0.62, 2.0), births * (age >= first_age)
+    stages = {"calf": [0, 0], "young": [1, 3], "adult": [4, 11]}
+    return Species(age, np.array([logits, logits]), born, 0 * born, True, stages, keys)
+
+
 OTTER, WHALE = _otter(), _whale()
+# Steady; making up for a crash in 7 years; and steady under a harvest of 30%.
+DEER, BOOMING_DEER, HUNTED_DEER = _deer(0.477, 2), _deer(1.3, 2), _deer(2.75, 1)
 
 
 @dataclass(frozen=True)
@@ -87,21 +104,35 @@ class World:
     bump: float = 0.0  # a dip in survival at about age 6, which no formula has
     sources: tuple[str, ...] = ()  # of totals, fates, standing_ages, births and removals
     later_recovery: float = 1.0  # times `found`, from the middle year on
+    young_sd: float = 0.0  # of a year effect on the first class alone
+    crashes: tuple[int, ...] = ()  # the years of a die-off, from 0
+    crash: float = 0.0  # how far it lowers the logit
+    harvest: float = 0.0  # the share of all animals that is removed each year
     collar_effect: float = 0.0  # on the logit of collared animals
 
 
 _NOISY = World(year_sd=0.2, local_sd=0.15)
+_HERD = World(DEER, (2000,), 15, year_sd=0.1)
 WORLDS = {
     "the paper's assumptions": World(whole=False, exact_start=True),
     "the first census errs": World(whole=False),
     "whole animals": World(),
-    "good and bad years": _NOISY,
+    "year effects": _NOISY,
     "births 15% lower": World(births=0.85),
     "a young start": World(young_start=2),
     "a true fall": replace(_NOISY, fall=0.5),
     "correlated years": replace(_NOISY, carry_over=0.6),
     "an unlisted age curve": World(bump=0.8),
     "60 long-lived animals": World(WHALE, (60,), 50, count_cv=0, found=1),
+    "repeated crashes": replace(
+        _HERD, species=BOOMING_DEER, years=21, crashes=(4, 11, 18), crash=2.4
+    ),
+    "one die-off": replace(_HERD, crashes=(13,), crash=4),
+    "bad years for the young alone": replace(_HERD, year_sd=0, young_sd=0.9),
+    "a 30% harvest": replace(
+        _HERD, species=HUNTED_DEER, harvest=0.3, sources=("removals", "standing_ages")
+    ),
+    "30 animals": replace(_HERD, sizes=(30,), found=1),
 }
 _SAMPLED = ("totals", "fates", "standing_ages", "births")
 _FALL = WORLDS["a true fall"]
@@ -173,6 +204,9 @@ def _live(
     def some(numbers: Any, chance: Any) -> np.ndarray:
         return rng.binomial(np.asarray(numbers, int), chance) if world.whole else numbers * chance
 
+    def born(mothers: np.ndarray, each: np.ndarray) -> np.ndarray:
+        return rng.poisson(mothers * each) if kind.born_late.max() > 1 else some(mothers, each)
+
     growth, shares = _long_run(kind, typical[0, 0], world.births)
     shares[:, :4] *= world.young_start
     shares /= shares.sum()
@@ -184,15 +218,16 @@ def _live(
     late, early = world.births * kind.born_late, world.births * kind.born_early
     alive, pups, dead, removed = (
         [now],
-        [some(now[:, 0], late * typical[0, 0, 0] / growth).sum(axis=1)],
+        [born(now[:, 0], late * typical[0, 0, 0] / growth).sum(axis=1)],
         [],
         [],
     )
     for own in np.moveaxis(survival, 1, 0):
-        removed.append(some(now, 0.04 * (kind.ages > 2) * ("removals" in world.sources)))
+        culled = 0.04 * (kind.ages > 2) * ("removals" in world.sources)
+        removed.append(some(now, world.harvest or culled))
         now = now - removed[-1]
         lived = some(now, own)
-        pups.append(some(lived[:, 0], late).sum(axis=1))
+        pups.append(born(lived[:, 0], late).sum(axis=1))
         weaned = some(now[:, 0], early * own[:, 0] ** 0.75).sum(axis=1)
         following = np.zeros_like(now)
         for young, spared in ((pups[-1], np.ones((len(now), 2))), (weaned, own[..., 0] ** 0.25)):
@@ -240,8 +275,11 @@ def simulate(world: World, seed: Any) -> tuple[dict[str, Any], Truth]:
         shared[year] = (
             world.carry_over * shared[year - 1] + np.sqrt(1 - world.carry_over**2) * shared[year]
         )
-    luck = shared + rng.normal(0, world.local_sd, (areas, years))
-    typical, survival = (1 / (1 + np.exp(-own)) for own in (logits, logits + luck[..., None, None]))
+    shared[list(world.crashes)] -= world.crash
+    yearly = logits + (shared + rng.normal(0, world.local_sd, (areas, years)))[..., None, None]
+    if world.young_sd:
+        yearly[..., 0] += rng.normal(0, world.young_sd, (years, 1))
+    typical, survival = (1 / (1 + np.exp(-own)) for own in (logits, yearly))
     past = _live(world, typical, survival, rng)
 
     found = (

@@ -13,15 +13,8 @@ from numpy.typing import ArrayLike
 from mlsel.demography.checks import HUGE, number, numbers
 from mlsel.demography.spread import Front, KernelName
 from mlsel.errors import InputError, listing, located
-from mlsel.kinds.population.projections import recovery
-from mlsel.kinds.population.projections.keys import (
-    FromRun,
-    ScenarioSource,
-    read_scenarios,
-)
-from mlsel.kinds.population.projections.outlook import TAILS, Outlook, ProjectionReport
-from mlsel.kinds.population.projections.scenarios import regime_of
-from mlsel.kinds.population.projections.sources import (
+from mlsel.kinds.population.forecast import recovery
+from mlsel.kinds.population.forecast.baselines import (
     area_positions,
     drawn_rates,
     drawn_start,
@@ -29,6 +22,13 @@ from mlsel.kinds.population.projections.sources import (
     given_rates,
     population_of,
 )
+from mlsel.kinds.population.forecast.keys import (
+    FromRun,
+    ScenarioSource,
+    read_scenarios,
+)
+from mlsel.kinds.population.forecast.outlook import TAILS, Outlook, ProjectionReport
+from mlsel.kinds.population.forecast.scenarios import regime_of
 from mlsel.report.presenter import Presenter
 from mlsel.runs.paths import expanded
 from mlsel.selection.executor import one_thread

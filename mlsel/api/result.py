@@ -116,14 +116,14 @@ class Result:
         ['5 vs 15']
         """
         with one_thread():
-            return questions.contrast(self._analysis.ranking, table, where)
+            return questions.contrast(self._analysis.ranking, self._analysis.sampled, table, where)
 
     def derive(
         self,
         function: Callable[[Any], Any],
         scale: Literal["identity", "log", "logit"] = "identity",
     ) -> pd.DataFrame:
-        """Average any smooth function of one model's rates, with its delta-method error.
+        """Average any smooth function of one model's rates, with its standard error.
 
         Args:
             function: Takes an object with each table as a Series, as in ``rates.stages["J", 2001,
@@ -131,7 +131,22 @@ class Result:
             scale: The scale on which intervals are symmetric.
         """
         with one_thread():
-            return questions.derive(self._analysis.ranking, function, scale)
+            return questions.derive(self._analysis.ranking, self._analysis.sampled, function, scale)
+
+    def draws(self, table: str) -> pd.DataFrame:
+        """The draws behind an averaged table: its labels, ``chain``, ``draw`` and ``value``.
+
+        Args:
+            table: An averaged table of a study with [process], such as ``"stages"``.
+        """
+        if (sampled := self._analysis.sampled) is None:
+            raise InputError(
+                "These averages come from the delta method, and have no draws. Those need "
+                "[process] "
+                'with method = "exact", no `c_hat`, and the revised variance.'
+            )
+        with one_thread():
+            return sampled.long_table(table)
 
     def figure(self, name: str) -> "Figure":
         """One of the report's figures.

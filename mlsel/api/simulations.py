@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mlsel.errors import InputError
-from mlsel.kinds.population.simulator import Simulator, Sizes, TruthSource
+from mlsel.kinds.population.forecast.simulator import Simulator, Sizes, TruthSource
 from mlsel.kinds.registry import read_study
 from mlsel.report.csv_files import write_csv
 from mlsel.runs.files import write_file

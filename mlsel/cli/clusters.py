@@ -59,19 +59,32 @@ def fit(
     folder: RunFolder,
     shard: Shard = "1/1",
     stage: Annotated[
-        Literal["screen", "search"] | None,
+        Literal["screen", "search", "draws"] | None,
         typer.Option(help="Default: the first that is unfinished."),
     ] = None,
     jobs: Jobs = None,
 ) -> None:
     """Fit one shard of a stage."""
+    from mlsel.api.clusters import draws_due
     from mlsel.kinds.registry import KINDS
     from mlsel.runs.run import Run
     from mlsel.runs.workers import Workers
 
     index, count = parse_shard(shard)
     run, workers = Run.open(folder, KINDS), Workers(jobs, progress=progress)
-    current = run.stage_to_fit(workers, stage)
+    current = None if stage == "draws" else run.stage_to_fit(workers, stage)
+    if not current or not (stage or current.name != "search" or current.missing()):
+        if due := draws_due(run, workers):
+            batches = range(due[0].sampler.batches)[index - 1 :: count]
+            made = due[0].fill(due[1], workers, batches)
+            print(
+                f"Shard {index}/{count} of the draws: {counted(made, 'batch', 'batches')} sampled, "
+                f"{len(batches) - made:,} already done."
+            )
+            return
+        if not current:
+            print("No draws are missing.")
+            return
     chunks = current.shard(index, count)
     fitted = run.fit(current, workers, chunks)
     print(
@@ -82,6 +95,7 @@ def fit(
 
 def status(folder: RunFolder) -> None:
     """Show what is done, missing and failed, and the command that finishes the run."""
+    from mlsel.api.clusters import draws_due
     from mlsel.api.runs import as_reported
     from mlsel.fitting.fits import Status
     from mlsel.kinds.registry import KINDS
@@ -89,6 +103,7 @@ def status(folder: RunFolder) -> None:
     from mlsel.runs.bootstrap import Bootstrap
     from mlsel.runs.run import Run
     from mlsel.runs.status import survey_run
+    from mlsel.runs.workers import Workers
     from mlsel.selection.loop import SEARCH
 
     state, path = survey_run(Run.open(folder, KINDS)), for_shell(folder)
@@ -111,6 +126,13 @@ def status(folder: RunFolder) -> None:
     waiting = state.stages[-1].stage.name != SEARCH
     if waiting:
         print("search: not started; its models are known once the screen is done")
+    due = None if state.unfinished or waiting else draws_due(state.run, Workers(1))
+    if due:
+        total, missing = due[0].sampler.batches, len(due[0].missing(due[1]))
+        print(
+            f"draws: {total - missing:,} of {total:,} batches of round {due[1] + 1} done, "
+            f"{missing:,} missing"
+        )
     wanted = Bootstrap.stored(state.run, as_reported(state.run))
     lacking = len(wanted.missing()) if wanted else 0
     if wanted:
@@ -118,7 +140,7 @@ def status(folder: RunFolder) -> None:
             f"bootstrap: {wanted.replicates - lacking:,} of {wanted.replicates:,} replicates "
             f"done, {lacking:,} missing"
         )
-    if state.unfinished or waiting:
+    if state.unfinished or waiting or due:
         print(
             f"\nFinish it here with: {state.command}\nor on a cluster with: mlsel submit {path} "
             "--scheduler slurm"

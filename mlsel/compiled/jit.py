@@ -31,8 +31,11 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = (  # every file that holds compiled code
     "compiled/*.py",
-    "kinds/*/kernel/*.py",
-    "kinds/population/state_space/kernel.py",
+    "kinds/population/model/*.py",
+    "kinds/population/paper/*.py",
+    "kinds/population/posterior/*.py",
+    "kinds/population/search/kernel.py",
+    "kinds/population/sources/*.py",
     "formulas/orthonormal.py",
     "fitting/quasi_newton.py",
 )

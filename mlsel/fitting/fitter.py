@@ -13,7 +13,7 @@ from mlsel.space.space import Space
 from .batch import Batch, rebuild
 from .fits import Status, column, join, pack_fits, unfitted
 from .optimiser import information, inverse_curvature
-from .protocol import Likelihood, Objective
+from .protocol import Likelihood, Objective, Solved
 
 _BATCH_FITS = 2048
 _BATCH_NUMBERS = 8_000_000  # of a batch's largest arrays
@@ -36,15 +36,12 @@ class Fitter:
 
     def fit(self, models: np.ndarray) -> pa.Table:
         """Fit models by number. One that raises is recorded as failed, and stops no other."""
-        if self.likelihood.shares_expansion:
-            return join([self._solve(models[rows]) for _, rows in self.space.by_structure(models)])
-        return self._solve(models) or join(
-            [self._guarded(self._fit, models[rows]) for rows in self._batches(models)]
-        )
+        if pieces := self.likelihood.solve(self.space, models):
+            own = np.split(models, np.cumsum([len(piece.loglik) for piece in pieces])[:-1])
+            return join(list(map(self._packed, own, pieces)))
+        return join([self._guarded(self._fit, models[rows]) for rows in self._batches(models)])
 
-    def _solve(self, models: np.ndarray) -> pa.Table | None:
-        if not (solved := self.likelihood.solve(self.space, models)):
-            return None
+    def _packed(self, models: np.ndarray, solved: Solved) -> pa.Table:
         k = solved.rank + self.likelihood.n_profiled + self.space.n_boundaries(models)
         k += self.space.n_breaks[self.space.structure_of(models)]
         status = np.select(

@@ -14,11 +14,11 @@ from mlsel.errors import InputError
 from mlsel.formulas.structure import Structure
 from mlsel.space.rules import Search
 from mlsel.space.space import Space
+from mlsel.study.settings import Selection
 
 from .fits import params_of
 
 Scale = Literal["logit", "log", "identity"]
-Expansion = dict[str, Any]  # plain numbers, as JSON holds them
 Blank = Callable[[str], np.ndarray]  # for a Quantity's name, the rows that are undetermined
 
 
@@ -30,6 +30,7 @@ class Quantity:
     scale: Scale
     absent: float = np.nan  # a row's value in a pooled run that lacks the row
     keys: Sequence[str] | None = None  # in place of the rows' own text, if that can vary
+    limits: tuple[float, float] = (-np.inf, np.inf)  # that no interval may pass
 
     @cached_property
     def labels(self) -> pd.Index:
@@ -53,6 +54,7 @@ class Objective(ABC):
     design: np.ndarray  # (n,)
     widths: np.ndarray  # (n,) how much of its row each model uses
     vaguest: Mapping[str, float] = {}  # by Quantity: a larger error, on its scale, is undetermined
+    no_profile: str = ""  # why it has no profile limits, if it has none
     compiled: Any = None  # a named tuple for which ``evaluate_compiled`` is overloaded
 
     @property
@@ -106,7 +108,7 @@ class Objective(ABC):
     def realise(
         self, which: int, params: np.ndarray, rng: np.random.Generator
     ) -> tuple[Mapping[str, pd.DataFrame], Mapping[str, np.ndarray]]:
-        """Simulated tables, and the true estimates behind them, which chance may have moved."""
+        """Simulated tables, and the true estimates behind them, with their random effects."""
         return self.simulate(which, params, rng), self.estimates(which, params[None])
 
     def fitted(self, fit: pa.Table) -> np.ndarray:
@@ -162,6 +164,72 @@ class Blend:
     narrower: Mapping[str, np.ndarray] = field(default_factory=dict)  # roots that serve a Quantity
 
 
+@dataclass(frozen=True)
+class Posterior:
+    """Draws of an objective's parameters, in order of chain and then of draw."""
+
+    objective: Objective
+    params: np.ndarray
+    chains: int
+    models: np.ndarray  # the one that each draw is of
+    divergent: float  # the share of the sampler's trajectories
+    watched: pd.DataFrame  # what must converge beside the result tables
+
+
+class Sampler(ABC):
+    """Makes draws in independent batches. Each round of a batch is longer than the one before."""
+
+    key: str  # the same only for samplers that give the same draws
+    batches: int
+    rounds: int
+    seconds: float  # roughly, of a first round
+
+    @abstractmethod
+    def sample(self, batch: int, round_: int, earlier: pa.Table | None) -> pa.Table:
+        """Given that batch's round before."""
+
+    @abstractmethod
+    def posterior(self, batches: Sequence[pa.Table]) -> Posterior: ...
+
+
+class Averager(ABC):
+    """A kind's own way to take any number of weighed fits together.
+
+    Without ``breaks``, each fit stays at its best break years.
+    """
+
+    batches: int  # of its sampler
+
+    @abstractmethod
+    def blend(
+        self,
+        space: Space,
+        fits: pa.Table,
+        shares: np.ndarray,
+        tempering: float,
+        breaks: bool,
+        jointly: bool,
+    ) -> Blend:
+        """Their likelihoods are ``tempering`` times too sharp.
+
+        Unless ``jointly``, the covariance need only give each row of a table, and one fit's
+        coefficients, their variances.
+        """
+
+    @abstractmethod
+    def samples(self, selection: Selection, repeated: bool = False) -> bool:
+        """Whether its averages come from draws; ``repeated`` if this is one of many searches."""
+
+    @abstractmethod
+    def sampler(
+        self, space: Space, fits: pa.Table, shares: np.ndarray, breaks: bool
+    ) -> Sampler: ...
+
+    @abstractmethod
+    def averaging_seconds(self, selection: Selection, rows: int, cores: int) -> float:
+        """Roughly, for tables of so many rows."""
+
+
 class Likelihood(ABC):
     search: Search
     n_observations: int
@@ -173,11 +241,10 @@ class Likelihood(ABC):
     outside_estimates: Sequence[str] = ()  # keys that hold data, such as `growth`
     fingerprint: float | None = None  # changes with code that lies outside the study
     prior: Literal["equal", "balanced"] = "equal"  # unless [selection] names one
-    # If so, every model is a linear solve on one shared quadratic. Its fits need no review and
-    # store no parameters, and they are averaged through ``blend``.
-    shares_expansion: bool = False
-    blended_width: int = 0  # how many parameters of a blend a row of a table can depend on
-    expansion: Expansion | None = None  # where that quadratic is taken; a run stores it
+    reviewed: bool = True  # whether a fit can fall short of its peak, and so needs a second look
+    chunk_fits: tuple[int, int] = (128, 50_000)  # the fewest and the most that are worth a file
+    averager: Averager | None = None  # if it has none, each model's own estimates are averaged
+    expansion: pa.Table | None = None  # what all its scores rest on, if anything; a run stores it
 
     @abstractmethod
     def objective(
@@ -185,29 +252,16 @@ class Likelihood(ABC):
     ) -> Objective:
         """One model for each row of ``groupings`` (n, areas) and ``breaks`` (n, break years)."""
 
-    def solve(self, space: Space, models: np.ndarray) -> Solved | None:
-        """Fits by a method of its own, where that beats a search of each structure's objective."""
-        return None
+    def solve(self, space: Space, models: np.ndarray) -> list[Solved]:
+        """Fits by a method of its own, where that beats a search of each structure's objective.
+
+        They may come in several pieces, in the order of the models.
+        """
+        return []
 
     def expand(self, space: Space) -> None:
         """Find the ``expansion``, if it needs one and has none."""
         return
-
-    def blend(
-        self,
-        space: Space,
-        fits: pa.Table,
-        shares: np.ndarray,
-        tempering: float,
-        breaks: bool,
-        jointly: bool,
-    ) -> Blend:
-        """Of fits with these weights. Their likelihoods are ``tempering`` times too sharp.
-
-        Without ``breaks``, each fit stays at its best break years. Unless ``jointly``, the
-        covariance need only give each row of a table, and one fit's coefficients, their variances.
-        """
-        raise NotImplementedError
 
     def width(self, structure: Structure, n_groups: int) -> int:
         """How many parameters a model has, found without building its design."""

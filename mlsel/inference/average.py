@@ -1,5 +1,6 @@
 """Any quantities, averaged over the chosen models."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -21,18 +22,45 @@ def chosen_models(
 ) -> Iterator[FittedModel]:
     """Unless ``jointly``, covariances may serve the rows of the tables alone."""
     run, rules, c_hat = ranking.pool[0], ranking.selection, ranking.criterion.c_hat
-    if not run.likelihood.shares_expansion:
+    if not run.likelihood.averager:
         return fitted_models(ranking.pool, chosen, vary_breaks, c_hat)
     apart = rules.interval == "mata" or rules.variance == "original"
     return blended_models(run, chosen, vary_breaks, c_hat, jointly, apart)
 
 
 @dataclass(frozen=True)
-class Estimates:
-    """Every chosen model's values and variances, to be averaged over any number of the best."""
+class Averages(ABC):
+    """Of some quantities, over the chosen models or any number of the best."""
 
     ranking: Ranking
     quantities: Mapping[str, Quantity]
+
+    @abstractmethod
+    def columns(self, name: str, best: int | None = None) -> dict[str, np.ndarray]:
+        """The estimate, se, lower and upper, and the weight that leaves each undetermined."""
+
+    def table(self, name: str, best: int | None = None) -> pd.DataFrame:
+        return self.quantities[name].rows.assign(**self.columns(name, best))
+
+    def cutoffs(self, name: str) -> pd.DataFrame:
+        """A table, averaged over ever more of the chosen models."""
+        chosen = self.ranking.chosen
+        behind = (chosen["score"] - chosen["score"].iloc[0]).to_numpy()
+        reach = {int((behind <= cutoff).sum()): cutoff for cutoff in reversed(_CUTOFFS)}
+        reach.setdefault(len(chosen), behind[-1].round(2))
+        tables = [
+            self.table(name, count).assign(
+                delta=float(cutoff), models=count, weight=chosen["weight"][:count].sum()
+            )
+            for count, cutoff in sorted(reach.items())
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+
+@dataclass(frozen=True)
+class Estimates(Averages):
+    """From every chosen model's values and variances, by the delta method."""
+
     spills: Mapping[str, Spill]
     ranks: np.ndarray  # of the models, in the order in which they were spilled
     shares: np.ndarray
@@ -72,24 +100,10 @@ class Estimates:
             average(weights, values[rows], variances[rows], scale, rules.variance, rules.interval)
             for values, variances in self.spills[name].blocks()
         ]
-        return {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
-
-    def table(self, name: str, best: int | None = None) -> pd.DataFrame:
-        return self.quantities[name].rows.assign(**self.columns(name, best))
-
-    def cutoffs(self, name: str) -> pd.DataFrame:
-        """A table, averaged over ever more of the chosen models."""
-        chosen = self.ranking.chosen
-        behind = (chosen["score"] - chosen["score"].iloc[0]).to_numpy()
-        reach = {int((behind <= cutoff).sum()): cutoff for cutoff in reversed(_CUTOFFS)}
-        reach.setdefault(len(chosen), behind[-1].round(2))
-        tables = [
-            self.table(name, count).assign(
-                delta=float(cutoff), models=count, weight=chosen["weight"][:count].sum()
-            )
-            for count, cutoff in sorted(reach.items())
-        ]
-        return pd.concat(tables, ignore_index=True)
+        found = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
+        return found | {
+            end: found[end].clip(*self.quantities[name].limits) for end in ("lower", "upper")
+        }
 
 
 def cutoff_shifts(cutoffs: pd.DataFrame) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mlsel.fitting.protocol import Scale
 
-from .average import Estimates, chosen_models
+from .average import Averages, chosen_models
 from .intervals import TRANSFORMS
 from .labels import arranged, positions
 from .replicates import Replicate, choices, how_often
@@ -68,7 +68,7 @@ class Summary:
     failures: Counter[str]
 
 
-def summarise(estimates: Estimates, replicates: Iterable[Replicate]) -> Summary:
+def summarise(estimates: Averages, replicates: Iterable[Replicate]) -> Summary:
     ranking, quantities = estimates.ranking, estimates.quantities
     errors = {name: Errors(own.scale, len(own.rows)) for name, own in quantities.items()}
     sound, failures, tables = [], Counter[str](), {}
@@ -92,8 +92,8 @@ def summarise(estimates: Estimates, replicates: Iterable[Replicate]) -> Summary:
             usual["estimate"], usual["se"], np.sqrt(ranking.criterion.c_hat)
         )
         # Tail-area limits can be skewed past a wider, symmetric interval.
-        found["lower"] = np.minimum(found["lower"], usual["lower"])
-        found["upper"] = np.maximum(found["upper"], usual["upper"])
+        found["lower"] = np.minimum(found["lower"], usual["lower"]).clip(*own.limits)
+        found["upper"] = np.maximum(found["upper"], usual["upper"]).clip(*own.limits)
         tables[name] = ranking.pool[0].likelihood.annotate(name, own.rows.assign(**found))
     observed = pd.DataFrame(
         choices(ranking), columns=["kind", "name", "in_best", "observed_weight"]

@@ -97,12 +97,8 @@ class FittedModel:
                 blank = self.blank(name, None if places else np.isnan(variance))
                 variance[arranged(blank, places.get(name), 0).astype(bool)] = np.nan
         elif self.scales:
-            plain, nudged = (
-                function(model, self.params[None]) for model in (self, replace(self, nudged=self))
-            )
-            for name, (_, variance) in found.items():
-                moved = np.abs(nudged[name][0] - plain[name][0])
-                variance[moved > _MOVED * _NUDGE * np.minimum(np.abs(plain[name][0]), 1)] = np.nan
+            for name, resting in self.resting_on_blanks(function, list(found)).items():
+                found[name][1][resting] = np.nan
         if self.others:
             weights, objective, params = self.others
             for which, weight in enumerate(weights):
@@ -111,6 +107,17 @@ class FittedModel:
                 for name, (value, variance) in found.items():
                     variance += weight * (moved_to[name][0] - value) ** 2
         return found
+
+    def resting_on_blanks(self, function: Function, names: Sequence[str]) -> dict[str, np.ndarray]:
+        """Which of a function's values would move with an undetermined one."""
+        plain, nudged = (
+            function(model, self.params[None]) for model in (self, replace(self, nudged=self))
+        )
+        return {
+            name: np.abs(nudged[name][0] - plain[name][0])
+            > _MOVED * _NUDGE * np.minimum(np.abs(plain[name][0]), 1)
+            for name in names
+        }
 
     def _moments(
         self, function: Function, scales: Mapping[str, Scale], c_hat: float
@@ -179,7 +186,7 @@ class _Nudged(Mapping[str, np.ndarray]):
         return values + steps * np.where(values < 0.5, 1, -values)
 
 
-def _scales_of(likelihood: Likelihood) -> dict[str, Scale]:
+def scales_of(likelihood: Likelihood) -> dict[str, Scale]:
     return {name: own.scale for name, own in likelihood.quantities().items()}
 
 
@@ -188,10 +195,10 @@ def fitted_models(
 ) -> Iterator[FittedModel]:
     """The chosen models with their covariances, computed from the stored fits; in no set order."""
     for number, (run, alignment) in enumerate(zip(pool, alignments(pool), strict=True)):
-        ranks, shares = np.flatnonzero(chosen["run"] == number), _shares(chosen)
+        ranks, shares = np.flatnonzero(chosen["run"] == number), shares_of(chosen)
         ranks = ranks[np.argsort(chosen["model"].to_numpy()[ranks])]
         models = chosen["model"].to_numpy()[ranks]
-        fits, scales = run.fits.take(models), _scales_of(run.likelihood)
+        fits, scales = run.fits.take(models), scales_of(run.likelihood)
         for part in rebuild(run.likelihood, run.space, fits):
             positions = run.space.timeline.positions(part.structure.time)
             profiles = rows_of(fits.take(part.rows), "profile", len(positions))
@@ -232,7 +239,7 @@ def fitted_models(
                 )
 
 
-def _shares(chosen: pd.DataFrame) -> np.ndarray:
+def shares_of(chosen: pd.DataFrame) -> np.ndarray:
     shares = chosen["share"].to_numpy() if "share" in chosen else np.ones(len(chosen))
     return shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
 
@@ -246,12 +253,13 @@ def blended_models(
     apart: bool,
 ) -> Iterator[FittedModel]:
     """The chosen models of a likelihood that blends them; with ``apart``, all but the best few."""
-    models, shares = chosen["model"].to_numpy(), _shares(chosen)
-    scales = _scales_of(run.likelihood)
+    assert run.likelihood.averager
+    models, shares = chosen["model"].to_numpy(), shares_of(chosen)
+    scales = scales_of(run.likelihood)
     for ranks in np.split(np.arange(len(chosen)), range(1, min(len(chosen), 1 + _APART * apart))):
         rows = ranks[np.argsort(models[ranks])]
         fits, share = run.fits.take(models[rows]), shares[rows].sum()
-        blend = run.likelihood.blend(
+        blend = run.likelihood.averager.blend(
             run.space, fits, shares[rows] / share, c_hat, vary_breaks, jointly
         )
         structure = run.space.structure(int(run.space.structure_of(models[ranks[0]])))

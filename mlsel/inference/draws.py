@@ -1,4 +1,4 @@
-"""Carry a selection's doubt into anything: draw models by weight, and then their parameters."""
+"""Carry a selection's uncertainty into anything, by draws of its models and their parameters."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -13,6 +13,7 @@ from mlsel.selection.ranking import Ranking
 
 from .average import chosen_models
 from .delta_method import FittedModel, Function
+from .sampling import Sampled
 
 _AT_ONCE = 200
 _STEP = 1e-4  # in standard errors
@@ -28,18 +29,30 @@ class Draws:
 
 def draw(
     ranking: Ranking,
+    sampled: Sampled | None,
     function: Function,
     scales: Mapping[str, Scale],
     count: int,
     seed: int,
     gauge: str,
 ) -> Draws:
-    """``function`` at ``count`` draws, from the normal with each model's covariance.
+    """``function`` at ``count`` draws, from those ``sampled`` or each model's normal.
 
     Directions in which a model's likelihood is flat have no covariance, and are held fixed.
     ``gauge`` names a quantity that the data fix well, by which to see if a normal is too crude.
     """
     rng, shares = np.random.default_rng(seed), ranking.chosen["share"].to_numpy()
+    if sampled:
+        posterior, model = sampled.posterior, sampled.model
+        # Each is used once before any is used again.
+        some = np.sort(np.resize(rng.permutation(len(posterior.params)), count))
+        found = {
+            name: sampled.values(function, name, some=some)
+            for name in function(model, model.params[None])
+        }
+        resting = model.resting_on_blanks(function, [name for name in scales if name in found])
+        lost = any(own.any() for own in resting.values())
+        return Draws(found, float(lost), len(np.unique(posterior.models[some])), 0.0)
     counts = rng.multinomial(count, shares / shares.sum())
     drawn = ranking.chosen.assign(share=counts / count)[counts > 0]
     parts, tangents, undetermined = defaultdict(list), [], 0

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from mlsel.errors import InputError
 from mlsel.fitting.fits import Status
 from mlsel.fitting.profile import profile_limits
 from mlsel.selection.ranking import Ranking
@@ -88,6 +89,8 @@ def _extends(ranking: Ranking, leaders: pd.DataFrame) -> pd.Series:
 def coefficients_table(model: FittedModel, c_hat: float, profile: bool) -> pd.DataFrame:
     """On the scale of the formula, at the model's best break years. An aliased column is blank."""
     objective, width = model.objective, model.objective.widths[model.which]
+    if profile and objective.no_profile:
+        raise InputError(objective.no_profile)
     basis = objective.basis[objective.design[model.which]]
     # In units of each parameter's own step, so that a flat direction shows at any scale of column.
     unit = np.linalg.norm(basis, axis=1)

@@ -1,6 +1,6 @@
 """Contrasts, and any function of the rates, averaged over the chosen models."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from mlsel.fitting.protocol import Quantity, Scale
 from mlsel.selection.ranking import Ranking
 from mlsel.tables.grid import label_key
 
-from .average import Estimates, chosen_models
+from .average import chosen_models
 from .delta_method import FittedModel
 from .intervals import TRANSFORMS
 from .labels import pooled_quantities
+from .sampling import Sampled, averages
 
 _CONTRAST_HINT = 'Write it as "year=2001 vs 1992, sex=F, stage=adult"'
 
@@ -45,7 +46,9 @@ def _matching(rows: pd.DataFrame, where: Mapping[str, Any]) -> pd.DataFrame:
     return rows
 
 
-def contrast(ranking: Ranking, table: str | None, where: Mapping[str, Any]) -> pd.DataFrame:
+def contrast(
+    ranking: Ranking, sampled: Sampled | None, table: str | None, where: Mapping[str, Any]
+) -> pd.DataFrame:
     quantities = pooled_quantities(ranking.pool)
     if table is None:
         fitting = [
@@ -95,9 +98,9 @@ def contrast(ranking: Ranking, table: str | None, where: Mapping[str, Any]) -> p
         values = model.estimates(params)[table]
         return {"": values[:, first] - values[:, second]}
 
-    return Estimates.of(ranking, {"": Quantity(labels[list(rows)], "identity")}, difference).table(
-        ""
-    )
+    reach = 1 if quantities[table].scale == "logit" else np.ptp(quantities[table].limits)
+    quantity = Quantity(labels[list(rows)], "identity", limits=(-reach, reach))
+    return averages(ranking, sampled, {"": quantity}, difference).table("")
 
 
 class _Rates(pd.Series):
@@ -118,16 +121,23 @@ class _Rates(pd.Series):
 
 
 class _Tables:
-    def __init__(self, tables: Mapping[str, pd.Series]) -> None:
-        self.__dict__.update(tables)
+    """Each is made only if it is asked for, since a function may be called for many draws."""
+
+    def __init__(self, names: Collection[str], table: Callable[[str], pd.Series]) -> None:
+        self._names, self._table = names, table
 
     def __getattr__(self, name: str) -> pd.Series:
         if name.startswith("_"):
             raise AttributeError(name)
-        raise InputError(f"There is no table {quoted(name)}. {suggestion(name, vars(self))}")
+        if name not in self._names:
+            raise InputError(f"There is no table {quoted(name)}. {suggestion(name, self._names)}")
+        setattr(self, name, table := self._table(name))
+        return table
 
 
-def derive(ranking: Ranking, function: Callable[[Any], Any], scale: Scale) -> pd.DataFrame:
+def derive(
+    ranking: Ranking, sampled: Sampled | None, function: Callable[[Any], Any], scale: Scale
+) -> pd.DataFrame:
     if scale not in TRANSFORMS:
         raise InputError(f"There is no scale {quoted(scale)}. {suggestion(scale, TRANSFORMS)}")
     indexes = {
@@ -136,11 +146,10 @@ def derive(ranking: Ranking, function: Callable[[Any], Any], scale: Scale) -> pd
     }
 
     def answer(estimates: Mapping[str, np.ndarray], row: int) -> pd.Series:
-        series = {
-            name: _Rates(values[row], index=indexes[name]) for name, values in estimates.items()
-        }
         try:
-            found = function(_Tables(series))
+            found = function(
+                _Tables(indexes, lambda name: _Rates(estimates[name][row], index=indexes[name]))
+            )
         except KeyError as error:
             columns = "; ".join(f"{name} by {listing(own.names)}" for name, own in indexes.items())
             raise InputError(
@@ -167,4 +176,4 @@ def derive(ranking: Ranking, function: Callable[[Any], Any], scale: Scale) -> pd
     best = next(chosen_models(ranking, ranking.chosen.head(1)))
     index = answer(best.estimates(best.params[None]), 0).index
     rows = pd.DataFrame(index=range(len(index)))
-    return Estimates.of(ranking, {"": Quantity(rows, scale)}, values).table("").set_axis(index)
+    return averages(ranking, sampled, {"": Quantity(rows, scale)}, values).table("").set_axis(index)

@@ -19,9 +19,10 @@ from mlsel.selection.ranking import Ranking
 from mlsel.space.groupings import boundaries_of
 from mlsel.study.study import Study
 
-from .average import Estimates, chosen_models
+from .average import chosen_models
 from .break_years import break_support
 from .labels import arranged, positions
+from .sampling import repeated_averages
 
 _MOST_TRUTHS = 20_000
 
@@ -79,7 +80,7 @@ def repeat(
     try:
         plan = Plan.of(replace(study, tables={**study.tables, **tables}))
         ranking = select(plan, multimodal)
-        estimates = Estimates.of(ranking, plan.likelihood.quantities())
+        estimates = repeated_averages(ranking, plan.likelihood.quantities())
         labels = {name: estimates.quantities[name].labels for name in truth}
         values = {
             name: {"truth": arranged(true.to_numpy(), positions(true.index, labels[name]))}

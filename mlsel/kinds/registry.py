@@ -13,8 +13,8 @@ KINDS = {
     "carcass_count": _kind(
         "population",
         "CarcassCountSettings",
-        "model:population_model",
-        "process_presenter:population_presenter",
+        "choice:population_model",
+        "report.process_presenter:population_presenter",
     ),
     "known_fate": _kind(
         "known_fate", "KnownFateSettings", "likelihood:KnownFate", "presenter:FatePresenter"

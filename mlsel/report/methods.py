@@ -26,8 +26,8 @@ def _candidates(space: Space) -> str:
     return text
 
 
-def methods(analysis: Analysis) -> str:
-    rules, ranking = analysis.selection, analysis.ranking
+def by_delta_method(analysis: Analysis, covariance: str) -> str:
+    rules = analysis.selection
     variance = (
         "the revised estimator of Burnham and Anderson (2004)"
         if rules.variance == "revised"
@@ -38,6 +38,21 @@ def methods(analysis: Analysis) -> str:
         if rules.interval == "mata"
         else "the averaged estimate ± 1.96 standard errors"
     )
+    c_hat = (
+        f" Variances were multiplied by an overdispersion factor of {rules.c_hat:g}."
+        if rules.c_hat
+        else ""
+    )
+    return (
+        f"Variances came from {covariance} by the delta method, and were combined with the spread "
+        f"between models by {variance}.{c_hat} The 95% intervals are {interval}, on the logit "
+        "scale for probabilities, the log scale for other rates, and their own scale for "
+        "differences."
+    )
+
+
+def methods(analysis: Analysis, likelihood: str, estimation: str) -> str:
+    rules, ranking = analysis.selection, analysis.ranking
     breaks = ""
     if len(analysis.break_years):
         breaks = " Break years were " + (
@@ -48,11 +63,6 @@ def methods(analysis: Analysis) -> str:
             if rules.break_doubt
             else "; variances are conditional on the best."
         )
-    c_hat = (
-        f" Variances were multiplied by an overdispersion factor of {rules.c_hat:g}."
-        if rules.c_hat
-        else ""
-    )
     balanced = (
         "a prior that gave even odds to each factor's being in or out, and shared them among its "
         "formulas, time forms and groupings"
@@ -61,16 +71,11 @@ def methods(analysis: Analysis) -> str:
     if not ranking.prior and ranking.size > 1:
         prior = " In the averages, every model had the same prior."
         prior += f" The support for a factor came from {balanced}." * bool(len(analysis.support))
-    integrated = analysis.likelihood.shares_expansion
     return (
         "".join(dict.fromkeys(_candidates(run.space) for run in ranking.pool))
-        + f"We fitted {counted(ranking.size, 'model')} by maximum {'marginal ' * integrated}"
-        f"likelihood with mlsel {__version__}, and ranked them by {rules.criterion} (n = "
+        + f"We fitted {counted(ranking.size, 'model')} by maximum {likelihood} "
+        f"with mlsel {__version__}, and ranked them by {rules.criterion} (n = "
         f"{ranking.criterion.n:,}).{prior}{breaks} We averaged the estimates of the "
         f"{counted(len(ranking.chosen), 'model')} {averaging_rule(analysis)}, with weights "
-        "renormalised over them. Variances came from "
-        f"{'the joint normal posterior' if integrated else 'the observed Hessian'} by the delta "
-        f"method, and were combined with the spread between models by {variance}.{c_hat} The 95% "
-        f"intervals are {interval}, on the logit scale for probabilities, the log scale for "
-        "other rates, and their own scale for differences."
+        f"renormalised over them. {estimation}"
     )

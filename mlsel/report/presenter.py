@@ -51,6 +51,8 @@ class Answer:
 
 
 class Presenter:
+    maximised = "likelihood"
+
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
 
@@ -125,7 +127,11 @@ class Presenter:
         return []
 
     def methods(self) -> str:
-        return methods.methods(self.analysis) + self.bootstrap.methods
+        text = methods.methods(self.analysis, self.maximised, self.estimation())
+        return text + self.bootstrap.methods
+
+    def estimation(self) -> str:
+        return methods.by_delta_method(self.analysis, "the observed Hessian")
 
     def retrospective(self, years: int) -> Answer:
         raise InputError("Only a carcass_count study has a retrospective. Leave the option out.")
@@ -167,6 +173,8 @@ class Presenter:
                 "coefficients": analysis.coefficients(),
                 "cutoffs": analysis.estimates.cutoffs(analysis.likelihood.headline),
             }
+            if analysis.sampled:
+                tables["sampling"] = analysis.sampled.diagnostics.drop(columns="table")
             if len(analysis.break_years):
                 tables["breaks"] = analysis.break_years
             if analysis.screen is not None:

@@ -4,13 +4,16 @@ import json
 from pathlib import Path
 
 from mlsel.errors import InputError
+from mlsel.runs.analysis import Analysis
 from mlsel.runs.files import write_file
 from mlsel.runs.folder import MANIFEST
+from mlsel.runs.sealed import FORMAT
 
 from .csv_files import write_all_models, write_csv
 from .presenter import Answer, Presenter, Section
 
 RECORD = "report.json"  # the selection behind the tables beside it, and the files that it made
+EARLIER_REPORT = "report-format-2"
 _SECONDS_PER_FIGURE = 0.25
 
 
@@ -24,6 +27,24 @@ def read_record(folder: Path) -> dict:
 
 def has_report(folder: Path) -> bool:
     return not read_record(folder).get("partial", True) and (folder / "report.html").exists()
+
+
+def _set_aside(out: Path, analysis: Analysis) -> None:
+    """A report by a superseded method cannot be made again, so a copy of it is kept."""
+    kept = out / EARLIER_REPORT
+    if (
+        analysis.runs[0].folder.superseded
+        and (record := read_record(out))
+        and "format" not in record
+    ):
+        for path in (
+            *out.glob("*.csv"),
+            *out.glob("figures/*"),
+            *out.glob("report.html"),
+            *out.glob("models.parquet"),
+        ):
+            if not (copy := kept / path.relative_to(out)).exists():
+                write_file(copy, path.read_bytes())
 
 
 def write_report(presenter: Presenter, out: Path, asked: Answer | None = None) -> None:
@@ -60,6 +81,7 @@ def write_report(presenter: Presenter, out: Path, asked: Answer | None = None) -
         presenter, sections, {plot.name: files[f"figures/{plot.name}.svg"] for plot in plots}
     ).encode()
 
+    _set_aside(out, analysis)
     rows = sum(map(len, tables.values())) + analysis.ranking.size
     with analysis.workers.progress("Writing tables", rows, 0) as advance:
         for name, table in tables.items():
@@ -77,5 +99,8 @@ def write_report(presenter: Presenter, out: Path, asked: Answer | None = None) -
             path.unlink(missing_ok=True)
     keys = analysis.settings.model_dump(mode="json", include={"selection", "stages"})
     write_file(
-        out / RECORD, json.dumps({**keys, "partial": analysis.partial, "files": made}, indent=2)
+        out / RECORD,
+        json.dumps(
+            {**keys, "partial": analysis.partial, "files": made, "format": FORMAT}, indent=2
+        ),
     )

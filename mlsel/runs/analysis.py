@@ -11,11 +11,12 @@ import pandas as pd
 from mlsel.errors import InputError, listing
 from mlsel.fitting.protocol import Likelihood
 from mlsel.inference import model_tables
-from mlsel.inference.average import Estimates, chosen_models
+from mlsel.inference.average import Averages, Estimates, chosen_models
 from mlsel.inference.break_years import break_support
 from mlsel.inference.delta_method import FittedModel
 from mlsel.inference.labels import pooled_quantities
 from mlsel.inference.pooling import pooled
+from mlsel.inference.sampling import Sampled, averages, sampler_of
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import settle
 from mlsel.selection.plan import Plan
@@ -24,6 +25,7 @@ from mlsel.selection.restriction import among_admitted
 from mlsel.study.settings import Selection, Settings
 from mlsel.study.study import Study
 
+from .draws import StoredDraws
 from .folder import differing
 from .run import Run
 from .stage import Stage
@@ -107,7 +109,7 @@ class Analysis:
             study, own = run.folder.study.reconsidered({}, **self.settings.asked), run.folder.study
             same = study.settings.model_dump_json() == own.settings.model_dump_json()
             likelihood = (
-                run.plan if same else Plan.of(study, run.folder.manifest.expansion)
+                run.plan if same else Plan.of(study, run.plan.likelihood.expansion)
             ).likelihood
             members.append(
                 replace(
@@ -127,12 +129,23 @@ class Analysis:
         return self.ranking.pool[0].likelihood
 
     @cached_property
-    def estimates(self) -> Estimates:
+    def stored_draws(self) -> StoredDraws | None:
+        sampler = sampler_of(self.ranking)
+        return StoredDraws(self.ranking, sampler, self.runs[0].folder) if sampler else None
+
+    @cached_property
+    def sampled(self) -> Sampled | None:
+        """The draws, if the averages come from any. Those that are missing are made now."""
+        return self.stored_draws.finish(self.workers) if self.stored_draws else None
+
+    @cached_property
+    def estimates(self) -> Averages:
+        sampled, quantities = self.sampled, pooled_quantities(self.ranking.pool)
+        if sampled:
+            return averages(self.ranking, sampled, quantities)
         count = len(self.ranking.chosen)
         with self.workers.progress("Averaging", count, 0) as advance, one_thread():
-            return Estimates.of(
-                self.ranking, pooled_quantities(self.ranking.pool), tick=lambda: advance(1)
-            )
+            return Estimates.of(self.ranking, quantities, tick=lambda: advance(1))
 
     @cached_property
     def averaged(self) -> dict[str, pd.DataFrame]:
@@ -165,7 +178,12 @@ class Analysis:
     def support(self) -> pd.DataFrame:
         """The weight of each variable that may be in or out, from even odds beforehand."""
         shares = self.ranking.balanced.support.factors
-        return pd.DataFrame({"factor": list(shares), "weight": np.array([*shares.values()], float)})
+        table = pd.DataFrame(
+            {"factor": list(shares), "weight": np.array([*shares.values()], float)}
+        )
+        if self.sampled and self.ranking.prior and self.described is self.ranking:
+            table["drawn"] = [self.sampled.holding(factor).mean() for factor in shares]
+        return table
 
     @cached_property
     def best(self) -> FittedModel:
@@ -212,11 +230,6 @@ class Analysis:
 
     def coefficients(self, rank: int | None = None, profile: bool = False) -> pd.DataFrame:
         """With no ``rank``, of the best of the averaged models."""
-        if profile and self.likelihood.shares_expansion:
-            raise InputError(
-                "With [process], the likelihood is taken as quadratic, so profile limits would "
-                "only repeat the usual ones. Leave out --profile."
-            )
         with one_thread():
             row = None if rank is None else self.ranked(rank)
             model = (

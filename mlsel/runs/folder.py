@@ -1,5 +1,6 @@
 """The run folder's fixed part: the manifest and the cleaned data."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,7 +15,6 @@ import pyarrow as pa
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mlsel.errors import InputError, listing
-from mlsel.fitting.protocol import Expansion
 from mlsel.selection.plan import Plan
 from mlsel.study.study import Kinds, Study, settings_from
 from mlsel.study.toml import Origin, validate
@@ -25,7 +25,7 @@ from .files import TEMPORARY, read_file, write_file
 from .sealed import FORMAT, READABLE, Damaged, read_sealed, write_sealed
 
 MANIFEST = "manifest.json"
-_CHUNK_SOLVES = (512, 500_000)  # solves are quick, and quicker for being done together
+EXPANSION = "expansion.parquet"
 
 
 class Manifest(BaseModel):
@@ -39,7 +39,8 @@ class Manifest(BaseModel):
     study: dict[str, Any]
     ledgers: dict[str, Ledger]
     fingerprint: float | None = None
-    expansion: Expansion | None = None
+    # The digest of that file. Format 2 held numbers here, for a method that is no longer used.
+    expansion: str | dict[str, Any] | None = None
     thorough: bool  # whether the likelihood is multimodal
     seconds_per_fit: float
     chunks: int = 48  # in a stage, unless that puts their fits outside the range below
@@ -56,6 +57,28 @@ class Folder:
     @property
     def seal(self) -> dict[str, str]:
         return {"data": self.manifest.data_hash, "study": self.manifest.study_hash}
+
+    @property
+    def superseded(self) -> bool:
+        """Whether it was planned for the state-space method of format 2."""
+        return isinstance(self.manifest.expansion, dict)
+
+    def plan(self) -> Plan:
+        """On the stored expansion. One that is lost, or was never stored, is made again."""
+        stored = _stored_expansion(self.path, self.study) if self.manifest.expansion else None
+        plan = Plan.of(self.study, stored)
+        if (made := plan.likelihood.expansion) is None:
+            return plan
+        if not (self.superseded or digest_of(made) == self.manifest.expansion):
+            raise InputError(
+                f"{self.path / EXPANSION} is missing or damaged, and this machine does not make it "
+                "again to the last digit. Restore it from a copy, or start a new run."
+            )
+        if stored is None:
+            with suppress(OSError, InputError):  # a folder that may only be read still opens
+                if digest_of(keep_expansion(self.path, self.study, made)) != digest_of(made):
+                    return self.plan()
+        return plan
 
     def save(self) -> None:
         _write_tables(self.path, self.study)
@@ -77,6 +100,7 @@ def check_vacant(path: Path, study: Study) -> None:
         found.name
         for found in (path.iterdir() if path.is_dir() else ())
         if not found.name.startswith(".")
+        and found.name != EXPANSION
         and not (
             found.name == "data"
             and found.is_dir()
@@ -92,6 +116,8 @@ def check_vacant(path: Path, study: Study) -> None:
 
 def create_folder(path: Path, plan: Plan) -> Folder:
     study, trial, likelihood = plan.study, plan.trial, plan.likelihood
+    _write_tables(path, study)
+    expansion = likelihood.expansion and keep_expansion(path, study, likelihood.expansion)
     manifest = Manifest(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         versions=versions(),
@@ -100,16 +126,35 @@ def create_folder(path: Path, plan: Plan) -> Folder:
         study=study.settings.model_dump(mode="json"),
         ledgers=dict(study.ledgers),
         fingerprint=likelihood.fingerprint,
-        expansion=likelihood.expansion,
+        expansion=expansion and digest_of(expansion),
         thorough=trial.multimodal,
         seconds_per_fit=trial.seconds_per_fit,
+        chunk_fits=likelihood.chunk_fits,
     )
-    if likelihood.shares_expansion:
-        manifest.chunk_fits = _CHUNK_SOLVES
-    _write_tables(path, study)
     if not (path / MANIFEST).exists():  # else another process has just planned it
         write_file(path / MANIFEST, manifest.model_dump_json(indent=2))
     return reopen_folder(path, study)
+
+
+def digest_of(table: pa.Table) -> str:
+    arrays = (column.combine_chunks() for column in table.columns)
+    flat = (own.flatten() if pa.types.is_nested(own.type) else own for own in arrays)
+    numbers = (own.to_numpy().tobytes() for own in flat if pa.types.is_primitive(own.type))
+    return hashlib.sha256(b"".join(numbers)).hexdigest()
+
+
+def _stored_expansion(path: Path, study: Study) -> pa.Table | None:
+    try:
+        return read_sealed(path / EXPANSION, {"data": study.data_hash, "study": study.identity})[0]
+    except Damaged:
+        return None
+
+
+def keep_expansion(path: Path, study: Study, expansion: pa.Table) -> pa.Table:
+    """The one that is stored. Of processes that race, the first to write wins."""
+    seal = {"data": study.data_hash, "study": study.identity}
+    write_sealed(path / EXPANSION, expansion, seal, lambda: _stored_expansion(path, study))
+    return _stored_expansion(path, study) or expansion
 
 
 def _write_tables(path: Path, study: Study) -> None:

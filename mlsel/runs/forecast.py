@@ -10,7 +10,6 @@ _START, _FIGURES = 2.0, 4.0
 _A_MODEL = 2.5e-6  # to rank it, and to write it out
 _A_ROW = 4e-6  # of a result table, to build and write it
 _A_SLOPE = 6e-9  # of one row, by one parameter of one model
-_A_BLENDED_SLOPE = 6e-8  # every area and year has its own, and each cutoff needs them again
 _AN_AVERAGED_MODEL = 5e-3
 _CHECKS_IN_FITS = 40  # of each averaged model
 
@@ -26,8 +25,9 @@ class Forecast:
         likelihood, space, screen = plan.likelihood, plan.search.typical, plan.search.screen
         rows = sum(len(own.rows) for own in likelihood.quantities().values())
         averaged = min(space.size, 1 + 1.5 * space.size**0.5)  # only the fits can tell
-        if likelihood.shares_expansion:
-            averaging = rows * likelihood.blended_width * _A_BLENDED_SLOPE
+        if likelihood.averager:
+            selection = plan.study.settings.selection
+            averaging = likelihood.averager.averaging_seconds(selection, rows, cores)
             averaging += averaged * _AN_AVERAGED_MODEL
         else:
             slopes = rows * (check_width(space, likelihood) / 2 + 10) * _A_SLOPE

@@ -19,7 +19,15 @@ from mlsel.selection.survey import Trial
 from mlsel.space.space import Space
 from mlsel.study.study import Kinds, Study
 
-from .folder import MANIFEST, Folder, check_vacant, create_folder, open_folder, reopen_folder
+from .folder import (
+    MANIFEST,
+    Folder,
+    check_vacant,
+    create_folder,
+    digest_of,
+    open_folder,
+    reopen_folder,
+)
 from .stage import Stage
 from .workers import Workers
 
@@ -52,13 +60,14 @@ class Run:
         """
         check_vacant(path, study)
         folder = reopen_folder(path, study) if (path / MANIFEST).exists() else None
-        plan = Plan.of(folder.study, folder.manifest.expansion) if folder else Plan.of(study)
+        plan = folder.plan() if folder else Plan.of(study)
         selection = study.settings.selection
         check_selection(selection)
         Filter(selection, [plan.search.space])
         folder = folder or create_folder(path, plan)
-        if folder.manifest.expansion != plan.likelihood.expansion:  # another process planned first
-            plan = Plan.of(folder.study, folder.manifest.expansion)
+        made = plan.likelihood.expansion
+        if made and not folder.superseded and digest_of(made) != folder.manifest.expansion:
+            plan = folder.plan()  # another process planned first
         run = cls(folder, plan)
         if run.folder.changed:
             for stage in filter(None, (run.screen, run.search)):
@@ -70,7 +79,7 @@ class Run:
     @classmethod
     def open(cls, path: Path, kinds: Kinds) -> "Run":
         folder = open_folder(path, kinds)
-        return cls(folder, Plan.of(folder.study, folder.manifest.expansion))
+        return cls(folder, folder.plan())
 
     @property
     def screen(self) -> Stage | None:

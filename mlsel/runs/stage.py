@@ -1,7 +1,7 @@
 """One stage of a search on disk: immutable chunks of fits, and the review that closes it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import groupby
 from pathlib import Path
@@ -59,6 +59,17 @@ class Stage:
     def n_fits(self, chunks: Sequence[int]) -> int:
         return int(np.diff(self.fits_before)[list(chunks)].sum())
 
+    @cached_property
+    def home(self) -> Path:
+        """Scores of a superseded method stand if they are whole. Else all are made anew, apart."""
+        first = self.folder.path / "fits" / self.name
+        if self.folder.superseded:
+            earlier = replace(self)
+            vars(earlier)["home"] = first
+            if earlier.missing():
+                return first.with_name(f"{self.name}-rescored")
+        return first
+
     def path(self, chunk: int | None) -> Path:
         """A chunk's file, or with None the review's."""
         name = (
@@ -66,7 +77,7 @@ class Stage:
             if chunk is None
             else f"{self.bounds[chunk]:09}-{self.bounds[chunk + 1] - 1:09}"
         )
-        return self.folder.path / "fits" / self.name / f"{name}.parquet"
+        return self.home / f"{name}.parquet"
 
     def _seal(self, chunk: int | None) -> dict[str, str]:
         return self.folder.seal | {"space": self.space.digest, "part": self.path(chunk).stem}

@@ -61,11 +61,11 @@ class Reviewer:
 
     def close(self, name: str, run: Candidates) -> list[float]:
         """Review a stage, whatever the study's [selection]. A screen gives its boundary weights."""
-        if run.likelihood.shares_expansion and name != SCREEN:
+        if not run.likelihood.reviewed and name != SCREEN:
             return []
         review = self.of(run)
         with one_thread():
-            if not run.likelihood.shares_expansion:
+            if run.likelihood.reviewed:
                 review().mend()
             scores = Ranking([run], _CONTENDERS).leaders
             doubtful = (scores["status"] == Status.NOT_CONVERGED) | (len(scores) <= _SMALL_SPACE)

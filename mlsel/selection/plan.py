@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from mlsel.errors import InputError, counted, located
-from mlsel.fitting.protocol import Expansion, Likelihood
+from mlsel.fitting.protocol import Likelihood
 from mlsel.space.rules import Search
 from mlsel.space.space import Space
 from mlsel.study.study import Study
@@ -25,7 +26,7 @@ class Plan:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, study: Study, expansion: Expansion | None = None) -> "Plan":
+    def of(cls, study: Study, expansion: pa.Table | None = None) -> "Plan":
         """With the ``expansion`` of a run that has one."""
         likelihood: Likelihood = study.likelihood()
         search, n = likelihood.search, likelihood.n_observations

@@ -157,7 +157,7 @@ class Ranking:
         if rules.cumulative_weight:
             held = np.cumsum(np.exp(-table["score"].to_numpy() / 2 - self._log_admitted))
             count = min(count, 1 + int((held[:-1] < rules.cumulative_weight).sum()))
-            if count > MOST_LISTED and not rules.best and self.pool[0].likelihood.shares_expansion:
+            if count > MOST_LISTED and not rules.best and self.pool[0].likelihood.averager:
                 return self._with_the_rest(table.head(MOST_LISTED), 1 - held[MOST_LISTED - 1])
             count = min(count, MOST_LISTED)
         count = min(count, rules.best or count)

@@ -126,7 +126,7 @@ def try_out(likelihood: Likelihood, space: Space) -> Trial:
     fitter, multimodal, seconds, fits = Fitter(likelihood, space), False, 0.0, 0
     failures = []
     sample = evenly(len(space.masks), _SAMPLED_STRUCTURES)
-    if likelihood.shares_expansion:
+    if not likelihood.reviewed:
         return Trial(False, _seconds_per_solve(fitter, sample))
     for index in sample:
         structure, (first, stop) = space.structure(index), space.first[index : index + 2]

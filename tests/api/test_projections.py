@@ -179,6 +179,7 @@ def test_doubt_about_the_year_of_change_is_drawn_too(run):
         one = run.average(c_hat=4, criterion="QAIC", with_terms=["time"], best=1, break_doubt=doubt)
         draws = draw(
             one._analysis.ranking,
+            None,
             FittedModel.estimates,
             {"growth": "log"},
             2000,

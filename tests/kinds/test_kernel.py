@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlsel.fitting.optimiser import evaluate, information
-from mlsel.kinds.population.kernel import arrays
+from mlsel.kinds.population.paper import arrays
 from tests.support import one_model, only_objective
 from tests.twin import Twin
 
@@ -112,7 +112,7 @@ def test_the_kernel_agrees_with_its_twin(life, seed, model, carcass_keys, count_
         return
     assert at(objective, params).loglik[0] == pytest.approx(twin.loglik(design, named), abs=1e-7)
     path = objective.trajectory(0, params)
-    parts = sum(part.evaluate(path)[0] for part in plan.likelihood.parts)
+    parts = sum(part.evaluate(path)[0] for part in plan.likelihood.sources)
     assert parts == pytest.approx(twin.loglik(design, named), abs=1e-7)
 
     estimates, survival = objective.estimates(0, params[None]), twin.survival(design, named)

@@ -46,6 +46,9 @@ def test_the_sensitivity_to_births_is_that_of_a_new_run(process, tmp_path):
         del keys["counts"]["data"]["pups"]
         if not process:
             keys["population"]["initial"] = "estimated"
+        else:  # the table holds the SDs as fitted, and a new run would not
+            given_sds = dict.fromkeys(("year_sd", "births_sd", "curve_sd", "start_sd"), 0.1)
+            keys["process"] = given_sds | {"overdispersion": False, "method": "approximate"}
         tables = fitted(keys, tmp_path / str(given)).tables
         stages = tables["typical_" * process + "stages"]
         means[given] = stages.groupby(["sex", "stage"], sort=False)["estimate"].mean().to_numpy()
@@ -54,14 +57,14 @@ def test_the_sensitivity_to_births_is_that_of_a_new_run(process, tmp_path):
     for given in (0.8, 1.2):
         moved = means[given] - means[1]
         assert np.abs(moved).max() > 0.002
-        # With [process], each fit stops once it lies near its quadratic.
+        # With [process], each run has a quadratic of its own.
         allowed = 0.1 * np.abs(moved).max() if process else 1e-5
         assert shifts[f"shift_at_{given}"].to_numpy() == pytest.approx(moved, abs=allowed)
 
 
 @either_model
 def test_a_peel_is_the_run_of_fewer_years(process, tmp_path):
-    keys = study(ONE_AREA, process)
+    keys = study(ONE_AREA, process) | {"process": {"method": "approximate"} if process else None}
     whole = fitted(keys, tmp_path / "whole")
     listings = whole._presenter.retrospective(2).listings
     peels, rho = (listings[name].table for name in ("retrospective", "mohns_rho"))

@@ -83,6 +83,9 @@ def test_the_methods_give_the_births_terms_and_priors(case):
         assert "0.2 at ages 8 to 50" in text
         assert "candidate terms were sex, age:sex, time and time:age" in text
         assert "even odds" in text
-    assert "no chance in it" in paper
-    assert re.findall(r"prior mean ([\d.]+)", process) == ["0.3", "0.3", "0.2", "0.4"]
+    assert "no process variation" in paper
+    assert re.findall(r"SD: an exponential prior of mean ([\d.]+)", process) == ["0.3"] * 5 + [
+        "0.2",
+        "0.4",
+    ]
     assert "lognormal prior with a CV of 0.15" in process

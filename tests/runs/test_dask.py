@@ -11,6 +11,7 @@ import pytest
 
 from mlsel.errors import MlselError
 from mlsel.kinds.registry import read_study
+from mlsel.runs.analysis import Analysis
 from mlsel.runs.run import Run
 from mlsel.runs.workers import Workers
 from tests.support import chunks, command, example, free_port, planned, result_files, wait_for
@@ -96,7 +97,7 @@ def test_a_cluster_that_grows_is_used_in_full(small, monkeypatch):
         assert len(set(found.result(120).values())) == 16
 
 
-def test_a_study_with_process_scores_alike_on_a_cluster(small, tmp_path):
+def test_a_study_with_process_scores_and_samples_alike_on_a_cluster(small, tmp_path):
     keys = example("integrated_otters")
     keys["survival"] |= {"optional": ["time", "group"]}
     here, there = (Run.start(read_study(keys), tmp_path / name) for name in "ab")
@@ -105,6 +106,11 @@ def test_a_study_with_process_scores_alike_on_a_cluster(small, tmp_path):
     there.finish(Workers(dask=small.scheduler_address))
     models = np.arange(here.search.space.size)
     assert there.search.fits().take(models).equals(here.search.fits().take(models))
+    ours, theirs = (
+        Analysis([run], run.folder.study, workers=workers).sampled.posterior.params
+        for run, workers in ((here, Workers(1)), (there, Workers(dask=small.scheduler_address)))
+    )
+    assert (ours == theirs).all()
 
 
 def test_cancelled_work_ends_in_advice(small):

@@ -185,15 +185,15 @@ def test_another_studys_folder_and_chunks_are_refused(copy, tmp_path, cli, chang
 
 def test_a_later_format_is_refused(copy, cli, monkeypatch):
     stage = Run.open(copy, KINDS).search
-    fits = stage.read(0)
+    fits, later = stage.read(0), sealed.FORMAT + 1
     stage.path(0).unlink()
     with monkeypatch.context() as patch:
-        patch.setattr(sealed, "FORMAT", 3)
+        patch.setattr(sealed, "FORMAT", later)
         stage.write(0, fits)
     assert "incompatible version" in cli("status", copy).err
     manifest = json.loads((copy / "manifest.json").read_text())
-    (copy / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
-    assert "format version 3" in cli("status", copy).err
+    (copy / "manifest.json").write_text(json.dumps(manifest | {"format": later}))
+    assert f"format version {later}" in cli("status", copy).err
 
 
 def test_a_folder_of_other_files_is_not_taken(tmp_path, cli):

@@ -5,11 +5,15 @@ import pandas as pd
 import pytest
 
 import mlsel
+from mlsel.kinds.registry import KINDS
 from mlsel.report.csv_files import write_csv
+from mlsel.runs.run import Run
 from mlsel.runs.sealed import FORMAT
+from mlsel.runs.workers import Workers
 from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
+SUPERSEDED = FIXTURES / "format-2" / "integrated_otters"
 
 
 def test_the_current_format_has_a_fixture():
@@ -24,6 +28,8 @@ def test_a_released_folder_opens_whole(stored, tmp_path):
     tables = (mlsel.run(folder, jobs=1) if "half" in stored.name else mlsel.load(folder)).tables
     files = sorted(stored.glob("*.csv"))
     assert len(files) >= 2
+    if stored == SUPERSEDED:  # its rates are made anew, by another method
+        files = [stored / "models.csv", stored / "support.csv"]
     for file in files:
         write_csv(tmp_path / file.name, tables[file.stem])
         then, now = pd.read_csv(file), pd.read_csv(tmp_path / file.name)
@@ -44,3 +50,32 @@ def test_a_format_1_folder_whose_keys_were_reordered_is_refused(tmp_path):
     (folder / "manifest.json").write_text(json.dumps(manifest))
     with pytest.raises(mlsel.InputError, match="another order"):
         mlsel.load(folder).tables  # noqa: B018
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*")}
+
+
+def test_a_format_2_state_space_run_says_what_is_new_and_keeps_what_was(tmp_path):
+    folder = shutil.copytree(SUPERSEDED, tmp_path / "run")
+    result = mlsel.load(folder)
+    result.report()
+    assert any("planned by an earlier mlsel" in caution for caution in result.cautions)
+    then, now = pd.read_csv(SUPERSEDED / "typical_growth.csv"), result.tables["typical_growth"]
+    assert ((now["estimate"] - then["estimate"]) / then["se"]).abs().max() < 1
+    for name, content in contents(SUPERSEDED).items():
+        kept = folder / ("report-format-2" * (name.suffix == ".csv")) / name
+        assert name.name == "report.json" or kept.read_bytes() == content
+
+
+def test_an_unfinished_one_is_scored_anew_beside_its_old_scores(tmp_path):
+    folder = shutil.copytree(SUPERSEDED, tmp_path / "run")
+    (chunk,) = folder.glob("fits/search/0*")
+    chunk.write_bytes(cut := chunk.read_bytes()[:200])
+    with pytest.raises(mlsel.InputError, match="unfinished"):
+        mlsel.load(folder)
+    Run.open(folder, KINDS).finish(Workers(1))
+    then, now = pd.read_csv(SUPERSEDED / "models.csv"), mlsel.load(folder)._analysis.models
+    assert now["formula"][0] == then["formula"][0]
+    assert now["weight"].sum() == pytest.approx(1)
+    assert chunk.read_bytes() == cut

@@ -1,45 +1,61 @@
 """What a user should know of a population's data before any model is fitted."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+
+import numpy as np
 
 from mlsel.errors import listing
+from mlsel.space.rules import Search
 
-from .observations.carcasses import Carcasses
-from .observations.fates import Fates
-from .observations.totals import Totals
+from .keys import CarcassCountSettings
+from .sources.carcasses import Carcasses
+from .sources.counts import Counts
+from .sources.fates import Fates
+from .sources.source import Frame, Source
+from .sources.totals import Totals
 
-if TYPE_CHECKING:
-    from .likelihood import CarcassCount
 
-
-def cautions(data: "CarcassCount") -> list[str]:
+def cautions(
+    settings: CarcassCountSettings,
+    sources: Sequence[Source],
+    frame: Frame,
+    search: Search,
+    fixed_years: np.ndarray,
+) -> list[str]:
     notes = []
-    if data.settings.reproduction.placeholder:
+    if settings.reproduction.placeholder:
         notes.append(
             "[reproduction] holds placeholders, so no result can be used. Put in your species' "
             "values, and delete `placeholder`."
         )
-    return notes + _of_ages(data) + _of_level(data) + _of_counts(data) + _of_others(data)
+    notes += _of_ages(sources, frame, search) + ([] if fixed_years.any() else _of_level(sources))
+    for counts in (source for source in sources if isinstance(source, Counts)):
+        notes += _of_counts(counts, settings)
+    return notes + _of_others(sources, settings)
 
 
-def _of_ages(data: "CarcassCount") -> list[str]:
-    aged = [part for part in data.parts if isinstance(part, Carcasses | Fates)]
+def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[str]:
+    aged = [source for source in sources if isinstance(source, Carcasses | Fates)]
     if not aged:
-        factors = (factor for term in data.search.space.terms for factor in term.ordered)
+        factors = (factor for term in search.space.terms for factor in term.ordered)
         asked = any(factor.variables & {"age", "sex"} for factor in factors)
         return ["With no carcasses, the data say almost nothing about age or sex."] * asked
-    sampled = {area for part in aged for area in set(part.table["area"])}
-    empty = [area for area in data.areas if area not in sampled]
-    what = "carcasses" if aged == [data.carcasses] else "aged animals"
+    sampled = {area for source in aged for area in set(source.table["area"])}
+    empty = [area for area in frame.areas if area not in sampled]
+    what = "carcasses" if [source.name for source in aged] == ["carcasses"] else "aged animals"
     return [
         f"Area {listing(empty)} has no {what}, so its age pattern is borrowed from the others."
     ] * bool(empty)
 
 
-def _of_level(data: "CarcassCount") -> list[str]:
-    if data.counts or data.fixed_years.any():
-        return []
-    if data.parts == [data.carcasses]:
+def _of_level(sources: Sequence[Source]) -> list[str]:
+    names = [source.name for source in sources]
+    if {"counts", "fates", "growth"} & set(names):
+        return [
+            "These data are too few or too rough to fix the level of survival, and none will be "
+            "reported. Add counts over more years, or more [fates]."
+        ]
+    if names == ["carcasses"]:
         return [
             "Carcasses alone fix little more than survival divided by growth. Add [counts], or "
             "growth = { estimate, se } under [population]."
@@ -51,38 +67,45 @@ def _of_level(data: "CarcassCount") -> list[str]:
     ]
 
 
-def _of_counts(data: "CarcassCount") -> list[str]:
+def _of_counts(counts: Counts, settings: CarcassCountSettings) -> list[str]:
     notes = []
-    if data.counts and len(data.counts.measures) == 3:
+    if len(counts.measures) == 3:
         notes.append(
             "Independents, pups and totals are all fitted, which counts the same animals twice. "
             "`ignore` the total."
         )
-    if data.counts and not data.n_sizes and (odd := data.counts.odd_starts()):
+    if settings.population.initial == "observed" and (odd := counts.odd_starts()):
         notes.append(
-            f"In area {listing(data.areas[area] for area in odd)}, the first census is far from "
-            "the next, and it sets the size from which all else follows. Check it, or add initial "
+            f"In area {listing(counts.frame.areas[area] for area in odd)}, the first census is far "
+            "from the next, and it sets the size from which all else follows. Check it, or add "
+            "initial "
             '= "estimated" under [population].'
+        )
+    for area in np.flatnonzero(counts.empty.any(axis=1) & bool(settings.process)):
+        where = f" in area {counts.frame.areas[area]}" * (len(counts.frame.areas) > 1)
+        notes.append(
+            f"No animal was counted{where} from {counts.frame.years[counts.empty[area].argmax()]} "
+            "on, so the population is taken to be extinct, and no rate is given for those years."
         )
     return notes
 
 
-def _of_others(data: "CarcassCount") -> list[str]:
+def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> list[str]:
     notes = []
-    for part in data.parts:
-        if isinstance(part, Totals) and not data.settings.effort and (gaps := part.gaps()):
+    for source in sources:
+        if isinstance(source, Totals) and not settings.effort and (gaps := source.gaps()):
             notes.append(
                 f"No carcass was found in {listing(gaps)}, which is read as very high survival. If "
                 f"none was looked for, add an [effort] table with 0 there, and 1 elsewhere."
             )
-        if isinstance(part, Totals) and (count := int(part.by_chance.sum())):
+        if isinstance(source, Totals) and (count := int(source.by_chance.sum())):
             notes.append(
                 f"Where the effort is 0, the number of carcasses is not used ({count:,} in all), "
                 "though their ages are."
             )
-        if isinstance(part, Fates) and not data.life.open_last:
-            oldest = part.table[part.table["youngest"] == data.ages[-1]]
-            if (oldest["at_risk"] / part.per_year).sum() > 2 * oldest["deaths"].sum() + 2:
+        if isinstance(source, Fates) and settings.population.last_age == "closed":
+            oldest = source.table[source.table["youngest"] == settings.population.ages[1]]
+            if (oldest["at_risk"] / source.per_year).sum() > 2 * oldest["deaths"].sum() + 2:
                 notes.append(
                     "Followed animals outlived the last age class, in which the model has all "
                     'die. Write last_age = "open" under [population], or raise `ages`.'

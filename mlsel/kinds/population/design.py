@@ -13,8 +13,8 @@ from mlsel.formulas.structure import Column, Structure
 from mlsel.formulas.terms import TIME, Term
 from mlsel.formulas.time_forms import Timeline
 
-from .kernel.arrays import Columns, Models
 from .keys import VARIABLES
+from .paper.arrays import Columns, Models
 
 _CACHED_CELLS = 65_536  # a block of predictors that stays in the processor's cache
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from mlsel import limits
 from mlsel.study.settings import Areas, Settings, Span, Tables, Terms, Whole
@@ -11,28 +11,17 @@ from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
 from mlsel.tables.table import Source
 
+from .process_keys import ANY_LEVEL, Process
 from .readers.births import read_births
 from .readers.carcasses import REMOVED, STANDING, Sample, read_carcasses
 from .readers.counts import CountOptions, read_counts
 from .readers.covariates import read_covariates
 from .readers.fates import FateKeys, read_aged_fates
 
-
-def _spread(value: Any) -> Any:
-    if value != "fit" and (
-        isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 5
-    ):
-        raise ValueError('write "fit", a standard deviation of up to 5, or 0 for none')
-    return value
-
-
-CARRY_OVER, SLIGHT_YEARS = 0.5, 0.15  # year effects with a larger SD are taken to come in runs
-_ANY_LEVEL = 10.0  # a births_cv that leaves the level to the data
 _OF_PROCESS = ("fates", "standing_ages", "births", "removals")
 VARIABLES = ("age", "sex", "time", "group")
 Schedule = float | tuple[float, ...] | str  # a number, a list by age class, or an expression in age
 Positive = Annotated[float, Field(gt=0)]
-Spread = Annotated[Literal["fit"] | Annotated[float, Field(ge=0, le=5)], BeforeValidator(_spread)]
 Chance = Annotated[float, Field(gt=0, le=1)]
 Detection = Chance | tuple[Chance, ...]  # one rate, or one for each census
 
@@ -126,29 +115,6 @@ class Reproduction(Section):
         return self
 
 
-class Process(Section):
-    """[process]: the sources of chance. Each SD is fitted, or is the number given."""
-
-    year_sd: Spread = "fit"
-    local_sd: Spread = "fit"
-    births_sd: Spread = "fit"
-    curve_sd: Spread = "fit"
-    start_sd: Spread = "fit"
-    births_cv: Annotated[float, Field(ge=0, le=_ANY_LEVEL)] = 0.15
-    demographic: bool = True
-    year_correlation: Annotated[float, Field(ge=0, le=0.95)] | None = None
-
-    @property
-    def is_off(self) -> bool:
-        return not any(value for name, value in self if name != "year_correlation")
-
-    def carry_over(self, year_sd: float) -> float:
-        """The correlation of successive years' effects, which a short series cannot measure."""
-        if self.year_correlation is not None:
-            return self.year_correlation
-        return CARRY_OVER if self.year_sd == "fit" and year_sd > SLIGHT_YEARS else 0.0
-
-
 class CarcassCountSettings(Settings):
     likelihood: Literal["carcass_count"] = "carcass_count"
     carcasses: PopulationCarcassKeys | None = None
@@ -172,6 +138,12 @@ class CarcassCountSettings(Settings):
     def _min_age(self, keys: AgeSampleKeys | None) -> int:
         return max((keys and keys.min_age) or 0, self.population.ages[0])
 
+    def of_the_fits(self) -> dict[str, Any]:
+        settings = super().of_the_fits()
+        for key in ("method", "draws"):  # they bear on the averages, and on no score
+            settings.get("process", {}).pop(key, None)
+        return settings
+
     @property
     def use_totals(self) -> bool:
         return bool(self.carcasses and self.carcasses.use_totals)
@@ -186,7 +158,7 @@ class CarcassCountSettings(Settings):
         if not isinstance(keys, Mapping) or keys.get("process") is None:
             return keys
         if keys.get("births") is not None and isinstance(keys["process"], Mapping):
-            keys = {**keys, "process": {"births_cv": _ANY_LEVEL, **keys["process"]}}
+            keys = {**keys, "process": {"births_cv": ANY_LEVEL, **keys["process"]}}
         if not all(isinstance(keys.get(name), Mapping) for name in ("counts", "population")):
             return keys
         return {

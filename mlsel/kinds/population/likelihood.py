@@ -1,6 +1,6 @@
 """The carcass-and-count model, behind the likelihood protocol."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -18,24 +18,25 @@ from mlsel.study.study import Study
 
 from .cautions import cautions
 from .design import Design, SurvivalFactors, build_design
-from .dynamics import Trajectory
-from .kernel.arrays import Problem, allocate
-from .kernel.packing import pack_censuses, pack_life, pack_records
 from .keys import VARIABLES, CarcassCountSettings
-from .observations.carcasses import Carcasses
-from .observations.counts import Counts
-from .observations.fates import Fates
-from .observations.growth import Growth
-from .observations.observation import Frame, Observation, Spreads, fitted_by
+from .model.life_cycle import Trajectory
+from .paper.arrays import Problem, allocate
+from .paper.packing import pack_censuses, pack_life, pack_records
 from .readers.carcasses import UNAGED
 from .reproduction import life_cycle
-from .undetermined import fixed_by, resting_on, unfixed_years
+from .sources.carcasses import Carcasses
+from .sources.counts import Counts
+from .sources.growth import Growth
+from .sources.source import Frame, Sds, Source, Steady, fitted_by
+from .undetermined import resting_on, unfixed_years
 
 _NEAR_EDGE = 0.02  # of survival; further in, a flat direction itself shows what rests on a rate
 
 
 class CarcassCount(Likelihood):
     headline, formula_gives = "stages", "survival"
+    least_information = 0.0  # on the log of mortality, beyond which a year's level is fixed
+    typical = ""  # what leads the names of the tables of years with no year effects
     rough_births = 1.0  # as a multiple of those given
 
     def __init__(self, study: Study) -> None:
@@ -78,18 +79,19 @@ class CarcassCount(Likelihood):
             self.carcasses = Carcasses(aged, settings.carcasses, frame, origin)
         if population.growth:  # a replicate brings its own estimate, in place of the study's
             self.growth = Growth(tables.get("growth", pd.DataFrame([dict(population.growth)])))
-        self.parts: list[Observation] = [
-            part for part in (self.carcasses, self.counts, self.growth) if part
-        ]
-        self.parts += self.further_parts(study)
+        self.sources: list[Source] = [*filter(None, (self.carcasses, self.counts, self.growth))]
+        self.sources += self.further_sources(study)
         self.outside_estimates = ["growth"] * bool(self.growth)
 
         self.n_sizes = len(self.areas) * estimated
         self.extras = [f"log size[{area}]" for area in self.areas[: self.n_sizes]]
-        self.extras += [name for part in self.parts for name in part.parameters]
-        self.n_observations = sum(part.n_observations for part in self.parts)
-        self.n_profiled = sum(part.n_profiled for part in self.parts)
-        self.notes = cautions(self)
+        self.extras += [name for source in self.sources for name in source.parameters]
+        self.n_observations = sum(source.n_observations for source in self.sources)
+        self.n_profiled = sum(source.n_profiled for source in self.sources)
+
+    @cached_property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        return cautions(self.settings, self.sources, self.frame, self.search, self.fixed_years)
 
     @cached_property
     def packed(self) -> tuple:
@@ -103,28 +105,29 @@ class CarcassCount(Likelihood):
             pack_records(self.carcasses, self.frame, life.open_last, self.n_sizes),
             censuses,
             *((float(growth.estimate), float(growth.se) ** -2) if growth else (1.0, 0.0)),
-            float(constant + sum(part.constant for part in (self.carcasses, growth) if part)),
+            float(constant + sum(source.constant for source in (self.carcasses, growth) if source)),
         )
 
-    def further_parts(self, study: Study) -> list[Observation]:
-        """Those that only a model with chance in it can take."""
+    def further_sources(self, study: Study) -> list[Source]:
+        """Those that only the state-space model can take."""
         return []
 
     def simulated(
         self,
         path: Trajectory,
         rng: np.random.Generator,
-        spreads: Spreads | None = None,
+        sds: Sds | None = None,
         sizes: Mapping[str, int] | None = None,
     ) -> dict[str, pd.DataFrame]:
         """New cleaned tables. ``sizes`` has new totals for some of them."""
         by_table = {
-            "carcasses" if part.name == "totals" else part.name: part for part in self.parts
+            "carcasses" if source.name == "totals" else source.name: source
+            for source in self.sources
         }
         options = {name: {"total": size} for name, size in (sizes or {}).items()}
         return {
-            name: part.simulate(path, rng, spreads, **options.get(name, {}))
-            for name, part in by_table.items()
+            name: source.simulate(path, rng, sds, **options.get(name, {}))
+            for name, source in by_table.items()
         }
 
     def most_growth(self, births: float) -> float:
@@ -140,10 +143,31 @@ class CarcassCount(Likelihood):
         )
         return float(self.link.predictor(np.interp([1.0], growth, rates))[0])
 
+    def fixed_by(self, sources: Sequence[Source]) -> np.ndarray:
+        """(areas, T) the years in which these have enough information on the level of survival."""
+        rate = float(self.link.rate(np.array(self.level)))
+        shares = rate ** np.arange(len(self.ages))
+        shares[-1] /= 1 - rate * self.life.open_last
+        steady, by_name = Steady(1 - rate, shares / shares.sum()), {s.name: s for s in sources}
+        information = sum(
+            (source.level_information(self.frame, steady, by_name) for source in sources),
+            np.zeros(self.empty_years.shape),
+        )
+        return np.asarray((information > self.least_information) & ~self.empty_years)
+
     @cached_property
     def fixed_years(self) -> np.ndarray:
-        """(areas, T) those in which some observation fixes the level of survival."""
-        return fixed_by(self.parts, self.frame)
+        return self.fixed_by(self.sources)
+
+    @property
+    def empty_years(self) -> np.ndarray:
+        """(areas, T) those with no animal at risk. A projection with no variation has none."""
+        return np.zeros((len(self.areas), len(self.years)), dtype=bool)
+
+    @property
+    def stage_classes(self) -> np.ndarray:
+        """(stages, 2) each one's first and last, from 0."""
+        return np.array(list(self.stages.values()), dtype=np.int64) - int(self.ages[0])
 
     @cached_property
     def probes(self) -> np.ndarray:
@@ -174,19 +198,18 @@ class CarcassCount(Likelihood):
             ),
             "stages": Quantity(crossed(area=area, year=year, sex=sex, stage=stage), "logit"),
             "growth": Quantity(crossed(area=area, year=year), "log"),
-            "changes": Quantity(crossed(area=area, sex=sex, stage=stage), "identity"),
+            "changes": Quantity(
+                crossed(area=area, sex=sex, stage=stage), "identity", limits=(-1, 1)
+            ),
         }
 
     def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         if name not in {"survival", "stages"}:
             return table
-        aged = [
-            part.table["youngest"] for part in self.parts if isinstance(part, Carcasses | Fates)
-        ]
+        aged = [seen for source in self.sources if len(seen := source.ages_seen())]
         if not aged:
             by_age = name == "survival" or bool(self.settings.stages)
             return table.assign(extrapolated=by_age and "age" in self.settings.survival.variables)
-        # An open record such as 10+ is no evidence that any animal reached the last class.
         youngest, oldest = pd.concat(aged).agg(["min", "max"])
         if name == "survival":
             return table.assign(extrapolated=~table["age"].between(youngest, oldest))
@@ -242,7 +265,7 @@ class CarcassObjective(Objective):
         survival = data.link.rate(predictor if params.ndim > 1 else predictor[0])
         sizes = np.exp(params[..., : data.n_sizes]) if data.n_sizes else data.sizes
         path = data.life.trajectory(survival, sizes)
-        return replace(path, fitted=fitted_by(data.parts, params[..., data.n_sizes :]))
+        return replace(path, fitted=fitted_by(data.sources, params[..., data.n_sizes :]))
 
     def births_level(self, params: np.ndarray) -> np.ndarray:
         """(m, 1) a typical year's births, as a multiple of those given."""

@@ -6,8 +6,8 @@ from mlsel.errors import InputError, located
 from mlsel.formulas.expressions import parse_expression
 from mlsel.study.toml import Origin
 
-from .dynamics import LifeCycle
 from .keys import Reproduction, Schedule
+from .model.life_cycle import LifeCycle
 
 
 def by_age(

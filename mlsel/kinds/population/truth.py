@@ -10,15 +10,21 @@ from mlsel.tables.options import Section
 Measure = Literal["independents", "pups", "total"]
 
 
-class Chance(Section):
+class TrueProcess(Section):
     """[process] of a stated model: the SDs of what is drawn anew, and the effects that stay."""
 
     year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     local_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     births_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    young_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    age_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    sex_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    year_correlation: Annotated[float, Field(ge=-0.95, le=0.95)] | None = None  # or the study's
+    year_df: Annotated[float, Field(ge=1)] | None = None  # or normal
     births_level: Annotated[float, Field(gt=0, le=100)] = 1.0
     curve: Annotated[tuple[float, ...], Field(max_length=12)] = ()
     tilt: Annotated[tuple[float, ...], Field(max_length=8)] = ()
+    selectivity: Annotated[tuple[float, ...], Field(max_length=14)] = ()  # of removals
 
 
 class TruthKeys(Section):
@@ -30,4 +36,4 @@ class TruthKeys(Section):
     rho: dict[Measure, Annotated[float, Field(ge=0, le=1)]] = {}
     extra_sd: dict[str, Annotated[float, Field(ge=0, le=5)]] = {}  # by source
     coefficients: dict[str, float]
-    process: Chance | None = None
+    process: TrueProcess | None = None

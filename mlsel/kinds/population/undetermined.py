@@ -4,34 +4,15 @@ Ages at death give survival only relative to growth. Where nothing observes grow
 finds a level, from the curvature of its formula alone, and can be very sure of a wrong one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from .design import Design
-from .observations.observation import Frame, Observation
 
 _NUDGE = 1e-4
 _RESTS_ON = 0.05  # the least share of a change in some rates that must reach what is made of them
 Summarise = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # survival to stages and growth
-
-
-def fixed_by(parts: Sequence[Observation], frame: Frame) -> np.ndarray:
-    """(areas, T) the years in which these observations fix the level of survival."""
-    fixed = np.zeros((len(frame.areas), len(frame.years)), dtype=bool)
-    for part in parts:
-        fixed |= part.fixes_level(frame)
-    # The ages of the dead beside those of the living give growth too (Udevitz and Ballachey 1998).
-    by_name = {part.name: part for part in parts}
-    if {"carcasses", "standing_ages"} <= by_name.keys():
-        dead, standing, sampled = (
-            by_name["carcasses"],
-            by_name["standing_ages"],
-            np.zeros_like(fixed),
-        )
-        sampled[dead.areas, dead.times] = True
-        fixed |= sampled & np.isin(np.arange(len(fixed)), standing.areas)[:, None]
-    return fixed
 
 
 def unfixed_years(design: Design, which: int, fixed: np.ndarray) -> np.ndarray:

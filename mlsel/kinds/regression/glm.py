@@ -37,7 +37,10 @@ class Glm(Regression):
         """(models, columns): which columns each has."""
         return space.masks[models, None] >> self.term_of & 1 == 1
 
-    def solve(self, space: Space, models: np.ndarray) -> Solved:
+    def solve(self, space: Space, models: np.ndarray) -> list[Solved]:
+        return [self._solved(space, models)]
+
+    def _solved(self, space: Space, models: np.ndarray) -> Solved:
         held, names = self.held(space, models), np.array([c.name for c in self.columns], object)
         with np.errstate(all="ignore"):
             blocks = self.newton.reduction.blocks(held)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsel.kinds.population.dynamics import LifeCycle, Year
+from mlsel.kinds.population.model.life_cycle import LifeCycle, Year
 
 from .models import SINK, SOURCE
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mlsel import limits
+from mlsel.kinds.population.forecast.keys import BySex, Range, Share
 from mlsel.kinds.population.keys import CarcassKeys, CountKeys, Reproduction
-from mlsel.kinds.population.projections.keys import BySex, Range, Share
 from mlsel.kinds.population.readers.carcasses import read_carcasses
 from mlsel.kinds.population.readers.counts import read_counts
 from mlsel.study.settings import Settings, Span, Tables, Terms

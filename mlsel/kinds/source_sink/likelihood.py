@@ -13,11 +13,11 @@ from mlsel.formulas.links import EDGE, LINKS, expit
 from mlsel.formulas.orthonormal import orthonormal_basis
 from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
-from mlsel.kinds.population.dynamics import Trajectory
-from mlsel.kinds.population.observations.carcasses import Carcasses
-from mlsel.kinds.population.observations.counts import Counts
-from mlsel.kinds.population.observations.observation import Frame
+from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.reproduction import by_age, life_cycle
+from mlsel.kinds.population.sources.carcasses import Carcasses
+from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.source import Frame
 from mlsel.space.space import Space
 from mlsel.study.study import Study
 from mlsel.tables.extent import ONLY_AREA

@@ -7,9 +7,8 @@ import pytest
 
 import mlsel
 from mlsel.formulas.structure import Structure
-from mlsel.kinds.population.state_space.expansion import Point
-from mlsel.kinds.population.state_space.mixture import thinned
-from mlsel.kinds.population.state_space.scores import Scores
+from mlsel.kinds.population.search.fits import thinned
+from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.registry import read_study
 from mlsel.selection import ranking
 from mlsel.selection.plan import Plan
@@ -25,20 +24,22 @@ def test_groupings_scored_together_score_as_each_does_alone(restricted, share):
     keys = example("falling_otters", survival=one_model("age + time * group", "1 break"))
     keys["survival"]["max_groups"] = 5
     data = read_study(keys).likelihood()
-    marginal, space = Point.first(data.effects, data.process).marginal, data.search.space
+    marginal, space = data.marginal, data.search.space
     rng, some = np.random.default_rng(0), space.groupings.within(np.arange(9) % 2 == 0)
     codes = rng.permutation(some.codes(np.arange(some.size)))[: int(share * some.size)]
     structure, breaks = Structure(space.terms, "1 break"), np.array([[1993], [1998]])
-    together, ranks = Scores(marginal, structure, codes, breaks).by_grid(restricted)
+    together, ranks = Scores(marginal, structure, codes, breaks).by_point(restricted)
     for row in rng.choice(len(codes), 25, replace=False):
-        alone, rank = Scores(marginal, structure, codes[[row]], breaks).by_grid(restricted)
+        alone, rank = Scores(marginal, structure, codes[[row]], breaks).by_point(restricted)
         assert together[:, :, row] == pytest.approx(alone[:, :, 0], abs=1e-7)
         assert (ranks[:, row] == rank[:, 0]).all()
 
 
 def test_a_sample_stands_for_the_models_beyond_those_listed(tmp_path, monkeypatch):
     search = {"always": AGES, "optional": ["time", "group", "group:age", "age:sex"]}
-    keys = example("practice_otters", survival=search | {"time": ["linear"]}, process={})
+    keys = example(
+        "practice_otters", survival=search | {"time": ["linear"]}, process={"method": "approximate"}
+    )
     whole = fitted(keys | {"selection": {"cumulative_weight": 1}}, tmp_path)
     expected = whole._analysis.averaged["typical_stages"]
     monkeypatch.setattr(ranking, "MOST_LISTED", 4)

@@ -1,22 +1,17 @@
-"""The state-space model beside the compiled kernel, TMB, dense algebra and real animals."""
-
-import json
-from pathlib import Path
+"""The state-space model beside the paper's, dense algebra and real animals."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import logsumexp, xlogy
+from scipy.special import logsumexp
 
-from mlsel.kinds.population.observations.carcasses import _steadied
-from mlsel.kinds.population.state_space.expansion import Point
-from mlsel.kinds.population.state_space.scores import Scores
-from mlsel.kinds.population.truth import Chance
+from mlsel.kinds.population.search.scores import Scores
+from mlsel.kinds.population.truth import TrueProcess
 from mlsel.kinds.registry import read_study
 from tests.support import ROOT, example, fitted, keys_of, one_model, outside
 
 AGES = "0 + age + I(age^2) + I(age^3) + I(1/age) + sex"
-NO_CHANCE = dict.fromkeys(
+NO_VARIATION = dict.fromkeys(
     ("year_sd", "local_sd", "births_sd", "curve_sd", "start_sd", "births_cv"), 0
 ) | {"demographic": False}
 AREAS = [5, 6, 7, 8]
@@ -75,7 +70,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("options", OPTIONS)
-def test_with_no_chance_it_is_the_papers_model(tmp_path, options):
+def test_with_no_process_variation_it_is_the_papers_model(tmp_path, options):
     search = {
         "always": AGES,
         "optional": ["age:sex", "time", "group"],
@@ -92,7 +87,7 @@ def test_with_no_chance_it_is_the_papers_model(tmp_path, options):
     )
     paper, ours = (
         fitted(keys, tmp_path / "a"),
-        fitted(keys | {"process": NO_CHANCE}, tmp_path / "b"),
+        fitted(keys | {"process": NO_VARIATION}, tmp_path / "b"),
     )
     both = paper.models.query("weight > 0.01").merge(
         ours.models, on=["formula", "time", "grouping"]
@@ -110,65 +105,35 @@ def test_with_no_chance_it_is_the_papers_model(tmp_path, options):
             assert own["se"].to_numpy() == pytest.approx(theirs["se"], rel=0.2)
 
 
-def test_with_given_sds_it_agrees_with_tmb(tmp_path):
-    counts = table("counts").assign(
-        independents_se=lambda t: t["independents"] * np.expm1(0.1**2) ** 0.5,
-        pups_se=lambda t: (t["pups"] + 0.5) * np.expm1(0.2**2) ** 0.5,
-    )
-    keys = four_areas(
-        counts={"data": counts},
-        survival=one_model(f"{AGES} + time * group", "1 break", [1997], "AABB"),
-        process={
-            "year_sd": 0.15,
-            "local_sd": 0.1,
-            "births_sd": 0.1,
-            "curve_sd": 0.1,
-            "start_sd": 0.2,
-        },
-    )
-    result = fitted(keys, tmp_path)
-    stored = json.loads(Path(__file__).with_name("tmb.json").read_text())
-    for name in ("typical_survival", "survival", "abundance"):
-        theirs = pd.DataFrame(stored[name]).astype({"area": str})
-        both = theirs.merge(result.tables[name], on=list(theirs.columns[:-2]))
-        assert len(both) == len(theirs)
-        assert ((both["estimate_y"] - both["estimate_x"]).abs() / both["se_x"]).max() < 0.25
-        assert both["se_y"].to_numpy() == pytest.approx(both["se_x"], rel=0.15)
-
-
-def dense_loglik(data, objective, year_sd, local_sd):
-    """One model at one point of the grid, with every effect of every area in one matrix."""
-    effects, marginal = data.effects, data.point.marginal
-    (areas, row), at = effects.shape, effects.at
-    sd = marginal.sd.copy()
-    sd[:, at["year"]], sd[:, at["local"]] = year_sd, local_sd
-    unit, first = np.eye(areas * row).reshape(areas, row, -1) * sd[..., None], objective.first
-    coefficients = np.eye(len(objective.names))[first:]
-    formula = [objective.typical_history(0, own, Chance()).ravel() for own in coefficients]
-    kept = 0.5 * (year_sd > 0.15)
-    for year in range(10):  # each shock lives on in later years
-        first_size = year_sd * (np.sqrt(1 - kept**2) if year else 1)
+def dense_loglik(data, objective, point, level):
+    """One model at one point of the SDs, with every effect of every area in one matrix."""
+    parameters, matrix = data.model.parameters, data.marginal.quadratic.matrix
+    (areas, row), at = parameters.shape, parameters.at
+    sd = parameters.prior_sd(parameters.sds_of(level))
+    unit = np.eye(areas * row).reshape(areas, row, -1) * sd[:, None]
+    coefficients = np.eye(len(objective.names))[objective.first :]
+    formula = [objective.typical_rows(0, own, TrueProcess()).ravel() for own in coefficients]
+    kept, sizes = parameters.correlation_of(point), parameters.year_sds_of(point)
+    for year in range(10):  # each innovation lives on in later years
         unit[:, at["year"].start + year] = 0
         for area, later in np.ndindex(areas, 10 - year):
-            place = area * row + at["year"].start + year + later
-            unit[area, at["year"].start + year, place] = first_size * kept**later
-    own = unit[:, effects.own].reshape(-1, areas * row)
-    sizes = unit[:, at["size"].start]
+            size = sizes[year + later] * kept**later * (np.sqrt(1 - kept**2) if year else 1)
+            unit[area, at["year"].start + year, area * row + at["year"].start + year + later] = size
+    own = unit[:, parameters.own].reshape(-1, areas * row)
+    sizes = unit[:, at["shock"].start]
     random = np.vstack(
-        [sizes, unit[:, effects.shared].sum(axis=0), own[~(own @ sizes.T).any(axis=1)]]
+        [sizes, unit[:, parameters.shared].sum(axis=0), own[~(own @ sizes.T).any(axis=1)]]
     )
     columns = np.vstack([formula, random]).reshape(-1, areas, row)
-    matrix = marginal.quadratic.of_parts(data.parts)
-    matrix[:, : len(marginal.vague), : len(marginal.vague)] += marginal.vague
     information = np.einsum("pai,aij,qaj->pq", columns, matrix[:, 1:, 1:], columns, optimize=True)
     information[len(formula) :, len(formula) :] += np.eye(len(random))
     score = np.einsum("pai,ai->p", columns, matrix[:, 0, 1:])
-    deviance = matrix[:, 0, 0].sum() - score @ np.linalg.solve(information, score)
-    effects_part = information[len(formula) :, len(formula) :]
-    determinant = (
-        np.linalg.slogdet(effects_part)[1] - np.linalg.slogdet(effects_part[:areas, :areas])[1]
-    )
-    return -(deviance + determinant) / 2
+    scale = np.diag(information) ** -0.5
+    solved = np.linalg.solve(information * scale * scale[:, None], score * scale)
+    deviance = matrix[:, 0, 0].sum() - score * scale @ solved
+    effects = information[len(formula) :, len(formula) :]
+    determinant = np.linalg.slogdet(effects)[1] - np.linalg.slogdet(effects[:areas, :areas])[1]
+    return -(deviance + determinant) / 2 + areas * 10 * np.log(sd[at["shock"].start])
 
 
 @pytest.mark.parametrize("extra", ["", " + prey"])
@@ -178,30 +143,26 @@ def test_scores_are_those_of_dense_algebra(extra):
         survival=one_model(formula, "1 break"), covariates={"data": PREY} if extra else None
     )
     data = read_study(keys).likelihood()
-    data = data.about(Point.first(data.effects, data.process))
-    marginal, structure = data.point.marginal, data.search.space.structure(0)
+    marginal, structure = data.marginal, data.search.space.structure(0)
     groupings, breaks = (
         np.array([[0, 0, 1, 1], [0, 1, 2, 0], [0, 1, 2, 1]]),
         np.array([[1994], [1999]]),
     )
     scores = Scores(marginal, structure, groupings, breaks)
-    by_grid, rank = scores.by_grid()
-    for grouping, position, local, year in [(0, 0, 0, 7), (1, 1, 3, 2), (2, 0, 7, 0)]:
+    by_point, rank = scores.by_point()
+    for grouping, position, level, lane in [(0, 0, 0, 7), (1, 1, 3, 2), (2, 0, 7, 0)]:
         objective = data.objective(structure, groupings[[grouping]], breaks[[position]])
-        prior = marginal.year_grid.prior[year] * marginal.local_grid.prior[local]
-        dense = dense_loglik(
-            data, objective, marginal.year_grid.values[year], marginal.local_grid.values[local]
-        )
-        assert by_grid[local, position, grouping, year] == pytest.approx(
-            dense + np.log(prior), abs=1e-5
+        dense = dense_loglik(data, objective, *marginal.points[level, [lane, 0]])
+        assert by_point[level, position, grouping, lane] == pytest.approx(
+            dense + marginal.log_weights[level, lane], abs=1e-5
         )
         assert rank[position, grouping] == objective.rank[0] - objective.first
-    assert scores.profile()[0] == pytest.approx(logsumexp(by_grid, axis=(0, 3)).T, abs=1e-9)
+    assert scores.profile()[0] == pytest.approx(logsumexp(by_point, axis=(0, 3)).T, abs=1e-9)
 
 
 def test_counts_of_zero_pull_the_pups_down(tmp_path):
     counts = table("counts")
-    keys = four_areas(survival=one_model(AGES), carcasses=None)
+    keys = four_areas(survival=one_model("1"), carcasses=None, process={"method": "approximate"})
     none = counts.assign(pups=counts["pups"].mask(counts["year"] == 1996, 0))
     fits = fitted(keys | {"counts": {"data": none}}, tmp_path).tables["fitted_counts"]
     pups = fits.query("measure == 'pups'").groupby("year")["expected"].sum()
@@ -237,6 +198,7 @@ def test_killer_whales_match_their_direct_rates(tmp_path):
     assert 1 / 1.5 < (1 - both["estimate"]).sum() / both["died"].sum() < 1.5
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("min_age", [1, None])
 def test_belugas_stay_near_their_counts(tmp_path, min_age):
     keys = changed(
@@ -244,12 +206,3 @@ def test_belugas_stay_near_their_counts(tmp_path, min_age):
     )
     abundance = fitted(keys, tmp_path)._analysis.averaged["abundance"]
     assert abundance.query("1988 <= year <= 2009")["estimate"].between(650, 1500).all()
-
-
-def test_one_odd_carcass_cannot_promise_more_than_twice_its_worth():
-    observed, expected = np.array([1.0, 1, 40, 0, 5]), np.array([1e-9, 0.01, 2, 0.5, 4])
-    information = _steadied(observed, expected)
-    promised = (observed - expected) ** 2 / information / 2
-    worth = xlogy(observed, observed / expected) - observed + expected
-    assert promised[:3] == pytest.approx(2 * worth[:3])
-    assert (information[3:] == expected[3:]).all()

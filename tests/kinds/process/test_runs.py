@@ -1,6 +1,5 @@
 """A study with [process] does all that any run does."""
 
-import json
 import shutil
 
 import numpy as np
@@ -10,7 +9,7 @@ import pytest
 import mlsel
 from mlsel import InputError
 from mlsel.api.simulations import simulator_of
-from mlsel.inference.average import chosen_models
+from mlsel.inference.average import Estimates, chosen_models
 from mlsel.inference.delta_method import FittedModel
 from mlsel.kinds.registry import read_study
 from tests.support import ROOT, TWO_STAGE, example, fitted, same_tables, write_study
@@ -60,7 +59,15 @@ def test_changes_are_those_of_typical_years(run):
 def test_shards_and_resuming_change_no_number(run, tmp_path, cli):
     folder = shutil.copytree(run.folder, tmp_path / "run")
     shutil.rmtree(folder / "fits")
-    assert cli("fit", folder, "--shard", "1/2").code == 0
+    shutil.rmtree(folder / "draws")
+    (folder / "expansion.parquet").unlink()
+    assert "unfinished" in cli("fit", folder, "--stage", "draws").err
+    for shard in ("2/2", "1/2"):
+        assert "of the search" in cli("fit", folder, "--shard", shard).out
+    assert "draws: 1 batch sampled" in cli("fit", folder, "--shard", "2/2").out
+    assert "draws: 1 of 2 batches" in cli("status", folder).out
+    assert "draws: 1 of 2 shards" in cli("submit", folder, "--scheduler", "slurm", "--dry-run").out
+    assert "--stage draws" in (folder / "jobs" / "draws.sh").read_text()
     same_tables(mlsel.run(folder, jobs=1), run)
 
 
@@ -71,10 +78,9 @@ def test_a_worker_scores_on_the_stored_expansion(run):
     sent = cloudpickle.dumps(data)
     assert len(sent) < 1e6
     last = np.array([space.size - 1])
-    assert cloudpickle.loads(sent).solve(space, last).profile == pytest.approx(
-        data.solve(space, last).profile, abs=1e-6
+    assert cloudpickle.loads(sent).solve(space, last)[0].profile == pytest.approx(
+        data.solve(space, last)[0].profile, abs=1e-6
     )
-    assert json.loads((run.folder / "manifest.json").read_text())["expansion"]["settled"]
 
 
 def test_contrasts_allow_for_what_areas_share(run):
@@ -171,20 +177,15 @@ def test_too_many_areas_and_years_are_refused_at_once(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-def test_annual_terms_are_told_to_be_good_and_bad_years(tmp_path):
+def test_annual_terms_are_told_to_be_year_effects(tmp_path):
     result = fitted(falling(survival={"always": AGES + " + time", "time": ["annual"]}), tmp_path)
     assert any('cannot tell the time form "annual"' in caution for caution in result.cautions)
 
 
-def test_an_expansion_that_does_not_settle_is_reported(tmp_path, monkeypatch):
-    monkeypatch.setattr("mlsel.kinds.population.state_space.expansion.SETTLED", 0)
-    keys = example("california_carcasses", process={})
-    assert any("did not settle" in caution for caution in fitted(keys, tmp_path).cautions)
-
-
 def test_the_narrow_root_gives_the_errors_of_the_whole_covariance(run):
     ranking, quantities = run._analysis.ranking, run._analysis.likelihood.quantities()
+    narrow = Estimates.of(ranking, quantities)
     (whole,) = chosen_models(ranking, ranking.chosen, vary_breaks=True, jointly=True)
     scales = {name: own.scale for name, own in quantities.items()}
     for name, (_, variance) in whole.delta_method(FittedModel.estimates, scales).items():
-        assert run.tables[name]["se"].to_numpy() == pytest.approx(np.sqrt(variance), rel=1e-3)
+        assert narrow.columns(name)["se"] == pytest.approx(np.sqrt(variance), rel=1e-3)

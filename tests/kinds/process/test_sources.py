@@ -1,8 +1,5 @@
 """Carcass totals, fates, standing ages, births and removals, in one model."""
 
-from copy import copy
-from io import StringIO
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,24 +8,19 @@ import mlsel
 from benchmarks.worlds import World, simulate
 from mlsel import InputError
 from mlsel.api.simulations import simulated_keys, write_study
-from mlsel.kinds.population.process_presenter import ProcessPresenter
-from mlsel.kinds.population.simulator import Simulator
-from mlsel.kinds.population.state_space.quadratic import Quadratic
+from mlsel.kinds.population.forecast.simulator import Simulator
+from mlsel.kinds.population.report.process_presenter import ProcessPresenter
 from mlsel.kinds.registry import read_study
 from mlsel.selection.plan import Plan
 from tests.support import ROOT, example, fitted, keys_of, one_model, outside
 
-from .test_references import NO_CHANCE, changed, distances
-from .twin import SourcesTwin
+from .test_density import rows
+from .test_references import NO_VARIATION, changed, distances
 
 AGES = "0 + age + I(age^2) + I(age^3) + I(1/age) + sex + age:sex"
 DATA = ROOT / "data" / "integrated_otters"
 SOURCES = ("carcasses", "effort", "counts", "fates", "standing_ages", "births", "removals")
 TRUE_MODEL = one_model(f"{AGES} + time * group", "1 break", [2006], "AABB")
-
-
-def rows(text):
-    return {"data": pd.read_csv(StringIO(text.replace(" ", "\n")), dtype=str)}
 
 
 def otters(*sources, **sections):
@@ -45,7 +37,7 @@ def run(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def awkward():
-    """Every source, with ranges, blanks and months, at a history that is not steady."""
+    """Every source, with ranges, blanks and months."""
     dead = pd.read_csv(DATA / "carcasses.csv")
     keys = otters(
         "counts",
@@ -70,70 +62,21 @@ def awkward():
         removals=rows("year,area,sex,age,n 2001,1,F,3,4 2001,1,,,30 2004,3,M,2-9,25 2010,4,F,5+,9"),
     )
     study = read_study(changed(keys, reproduction={"births": "0.5 + age / 40"}))
-    data = study.likelihood()
-    values = data.effects.start + np.random.default_rng(1).normal(0, 0.1, data.effects.shape[1])
-    return study, data, values
+    return study, study.likelihood()
 
 
-@pytest.mark.parametrize("name", ["totals", "fates", "standing_ages", "births"])
-def test_each_part_and_its_score_match_the_twin(awkward, name):
-    study, data, values = awkward
-    twin, at = SourcesTwin(study), data.effects.at
-
-    def slow(values):
-        path = data.effects.project(values)
-        twin.live(path.alive[:, 0], path.survival, path.births, values[:, at["drift"]])
-        fitted_share = np.exp(values[0, at["standing_ages"]])
-        return {
-            "totals": lambda: twin.totals(values[:, at["totals"].start], 0.2),
-            "fates": twin.fates,
-            "standing_ages": lambda: twin.standing_ages(
-                np.where(twin.ages <= 2, fitted_share, twin.ages**0.3)
-            ),
-            "births": lambda: twin.births(0.3),
-        }[name]()
-
-    (part,) = (part for part in data.parts if part.name == name)
-    quadratic = Quadratic(data.effects, values, {"carcass totals": 0.2, "young counted": 0.3})
-    working = quadratic.working(part)
-    assert working.loglik == pytest.approx(slow(values), abs=1e-8)
-    step = np.random.default_rng(2).normal(0, 1e-5, values.shape[1])
-    slope = (slow(values + step) - slow(values - step)) / 2
-    assert step @ quadratic.slopes(part) @ working.score == pytest.approx(slope, rel=1e-4)
-
-
-@pytest.mark.parametrize("name", ["totals", "fates", "births"])
-def test_the_information_is_the_variance_of_the_score(awkward, name):
-    _, data, values = awkward
-    path, rng, scores = data.effects.project(values), np.random.default_rng(3), []
-    (part,) = (part for part in data.parts if part.name == name)
-    spreads, expected = {"carcass totals": 0.2, "young counted": 0.3}, np.exp(part.predict(path))
-    information = part.working(path, spreads).information.sum()
-    part = copy(part)
-    for _ in range(1500):
-        if name == "fates":
-            part.deaths = rng.binomial(part.at_risk, -np.expm1(-expected))
-        else:
-            part.observed = part.draw(expected, rng, spreads)
-        scores.append(part.working(path, spreads).score.sum())
-    assert np.var(scores) == pytest.approx(information, rel=0.12)
-    assert abs(np.mean(scores)) < 0.1 * information**0.5
-
-
-def test_a_removal_that_a_class_cannot_give_comes_from_its_neighbours():
-    keys = otters("counts", removals=rows("year,area,sex,age,n 2003,2,M,15,6"))
-    data = read_study(keys).likelihood()
-    alive = data.effects.project(data.effects.start).alive[:, 2]
-    taken = (alive * (1 - data.removals.spared(2, alive)))[1]
-    assert alive[1, 1, 14] < 3
-    assert taken[1].sum() == pytest.approx(6, abs=0.01)
-    assert taken[0].sum() == 0
-    assert taken[1, 10:].sum() > 5
-    assert (taken < alive[1]).all()
+def test_removals_take_each_sex_s_number_from_the_recorded_ages():
+    removals = rows("year,area,sex,age,n 2003,2,M,4,6 2003,2,F,9,11 2004,1,,5,20")
+    model = read_study(otters("counts", removals=removals)).likelihood().model
+    parameters, start = model.parameters, model.start()[None]
+    taken = model.trajectory(parameters.rows_of(start), parameters.sds_of(start)).removed[0]
+    assert taken[1, 2].sum(axis=1) == pytest.approx([11, 6])
+    assert taken[0, 3].sum() == pytest.approx(20)
+    assert taken.sum() == pytest.approx(taken[..., 3:9].sum()) == pytest.approx(37)
 
 
 @pytest.mark.parametrize("months", [False, True])
-def test_fates_alone_with_no_chance_are_the_known_fate_kind(tmp_path, months):
+def test_fates_alone_with_no_variation_are_the_known_fate_kind(tmp_path, months):
     table = pd.read_csv(DATA / "fates.csv").drop(columns="area")
     formula, known = "age + sex + time", {"age": [1, 8]}
     if months:  # the kinds' links then act on different intervals, so the model is saturated
@@ -153,7 +96,7 @@ def test_fates_alone_with_no_chance_are_the_known_fate_kind(tmp_path, months):
         },
         tmp_path / "a",
     )
-    keys = otters(fates={"data": table}, survival=survival, process=NO_CHANCE)
+    keys = otters(fates={"data": table}, survival=survival, process=NO_VARIATION)
     ours = fitted(changed(keys, population={"areas": None}), tmp_path / "b")
     both = theirs.survival.merge(ours.survival, on=["year", "sex", *known])
     assert len(both) == (400 if months else 40)
@@ -208,22 +151,15 @@ def million():
     return keys | {"survival": one_model(AGES)}, truth
 
 
-@pytest.mark.parametrize("correlation", [0, 0.6])
-def test_years_that_stand_in_for_an_intercept_get_a_caution(million, tmp_path, correlation):
-    keys = million[0] | {"process": {"curve_sd": 0, "year_correlation": correlation}}
-    result = mlsel.run(keys, tmp_path / "run", jobs=1)
-    assert ("is not typical" in " ".join(str(result).split())) == (correlation > 0)
+def test_years_that_stand_in_for_an_intercept_get_a_caution(million, tmp_path):
+    process = {"curve_sd": 0, "year_sd": 0.5, "year_correlation": 0.6, "method": "approximate"}
+    cautions = fitted(million[0] | {"process": process}, tmp_path).cautions
+    assert "is not typical" in " ".join(cautions)
 
 
-# Without the curve, nothing but the extra spread can allow for what the formula misses.
-@pytest.mark.parametrize("process", [{}, {"curve_sd": 0, "year_correlation": 0}])
-def test_a_million_carcasses_with_a_wrong_formula_do_not_drown_the_fates(
-    million, tmp_path, process
-):
+def test_a_million_carcasses_with_a_wrong_formula_do_not_drown_the_fates(million, tmp_path):
     keys, truth = million
-    result = fitted(keys | {"process": process}, tmp_path)
-    spread = result._analysis.likelihood.point.spreads["carcass ages, summed"].estimate
-    assert (spread > 0.01) == ("curve_sd" in process)
+    result = fitted(keys, tmp_path)
     typical = result._analysis.averaged["typical_growth"]
     assert pd.Series(truth["typical_growth"]).between(typical["lower"], typical["upper"]).all()
 
@@ -325,7 +261,7 @@ def test_fates_outside_the_study_are_accounted_for():
 
 
 def test_simulated_sources_are_read_back_as_they_were_drawn(awkward, tmp_path):
-    study, data, _ = awkward
+    study, data = awkward
     names = data.objective(
         data.search.space.structure(0), np.zeros((1, 4), int), np.zeros((1, 0), int)
     ).names
@@ -351,9 +287,12 @@ def test_simulated_sources_are_read_back_as_they_were_drawn(awkward, tmp_path):
             ]
             pd.testing.assert_frame_equal(*ordered, check_dtype=False)
     assert {
-        part.name: part.n_observations for part in again.likelihood().parts if part.name in sizes
+        own.name: own.n_observations for own in again.likelihood().sources if own.name in sizes
     } == sizes
-    assert again.tables["removals"].equals(study.tables["removals"])
+    then, now = (
+        own.tables["removals"].groupby(["year", "area", "sex"])["n"].sum() for own in (study, again)
+    )
+    assert now.equals(then)
 
 
 def test_power_compares_collars_with_teeth(run, tmp_path, cli):

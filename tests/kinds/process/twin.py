@@ -1,77 +1,179 @@
-"""Each further source of data, slowly and literally: loops over rows, and SciPy's distributions.
+"""The state-space model, slowly and literally: loops, an eigensolver and SciPy's distributions.
 
-It shares no code with the parts. It is given the rates and the first census, and projects them.
+It shares no code with the compiled density. It takes each effect as it is, and each census's size.
 """
 
+from itertools import product
+
 import numpy as np
-from scipy import stats
+from scipy import optimize, special, stats
 
 from tests.twin import Twin
 
+RATES = {
+    "logit": special.expit,
+    "cloglog": lambda x: 1 - np.exp(-np.exp(x)),
+    "log_hazard": lambda x: np.exp(-np.exp(x)),
+}
+PRIOR_MEANS = {"curve_sd": 0.2, "start_sd": 0.4}
 
-class SourcesTwin(Twin):
+
+def negative_binomial(count, mean, sd):
+    return stats.nbinom.logpmf(count, sd**-2, 1 / (1 + mean * sd**2))
+
+
+class ProcessTwin(Twin):
     def cells(self, sex, youngest, oldest):
         oldest = self.ages[-1] if oldest < 0 else oldest
-        sexes = [sex in "FU", sex in "MU"]
-        return np.outer(sexes, (self.ages >= youngest) & (self.ages <= oldest))
+        return np.outer([sex in "FU", sex in "MU"], (self.ages >= youngest) & (self.ages <= oldest))
 
     def place(self, row):
         return self.areas.index(row.area), row.year - self.years[0]
 
-    def live(self, first, survival, births, drift):
-        self.survival, self.crop = survival, births
-        self.alive = np.zeros((len(self.areas), len(self.years) + 1, *first.shape[1:]))
-        self.alive[:, 0], self.dead = first, np.zeros(survival.shape)
-        for g, t in np.ndindex(survival.shape[:2]):
-            now, s = self.alive[g, t].copy(), survival[g, t]
-            for row in self.tables["removals"].itertuples():
-                if self.place(row) == (g, t):
-                    among = self.alive[g, t] * self.cells(row.sex, row.youngest, row.oldest)
-                    now -= row.n * among / among.sum()
-            for sex in (0, 1):
-                young = self.late * s[0] + self.early * s[0] ** 0.75 * s[sex, 0] ** 0.25
-                self.alive[g, t + 1, sex, 0] = births[g, t] * now[0] @ young / 2
-                self.alive[g, t + 1, sex, 1:] = (now * s)[sex, :-1]
-            self.alive[g, t + 1] *= np.exp(drift[g, t])
-            self.dead[g, t] = now * (1 - s)
-            self.dead[g, t, :, -1] = now[:, -1]
+    def cosines(self, weights, root=True):
+        z = (self.ages - self.ages[0]) / (self.ages[-1] - self.ages[0])
+        z = np.sqrt(z) if root else z
+        return sum(w * np.cos(np.pi * j * z) / j for j, w in enumerate(weights, 1))
 
-    def totals(self, recovery, sd):
+    def leslie(self, s, births):
+        n = len(self.ages)
+        matrix = np.zeros((2, n, 2, n))
+        for sex in (0, 1):
+            young = self.late * s[0] + self.early * s[0] ** 0.75 * s[sex, 0] ** 0.25
+            matrix[sex, 0, 0] = births * young / 2
+            matrix[sex, range(1, n), sex, range(n - 1)] = s[sex, :-1]
+            matrix[sex, -1, sex, -1] = s[sex, -1] * (self.keys.population.last_age == "open")
+        return matrix.reshape(2 * n, 2 * n)
+
+    def taken(self, alive, g, t, x):
+        rows = [row for row in self.tables["removals"].itertuples() if self.place(row) == (g, t)]
+        u, first = x["selectivity"], self.ages == self.ages[0]
+        common, apart = u[0] * first + self.cosines(u[1:7]), u[7] * first + self.cosines(u[8:])
+        aged = self.tables["removals"].query("youngest >= 0")
+        exposed = (self.ages >= aged["youngest"].min()) & (self.ages <= aged["oldest"].max())
+        selectivity = np.exp([common - apart / 2, common + apart / 2]) * exposed
+        shares, taken = (alive * selectivity).sum(axis=1) / (alive * selectivity).sum(), 0 * alive
+        for sex, name in enumerate("FM"):
+            number = sum(row.n * {name: 1, "U": shares[sex]}.get(row.sex, 0) for row in rows)
+            number /= (1 + (number / (alive[sex] @ exposed) / 0.995) ** 16) ** (1 / 16)
+
+            def by_age(odds, sex=sex):
+                return alive[sex] * odds * selectivity[sex] / (1 + odds * selectivity[sex])
+
+            odds = optimize.brentq(
+                lambda odds, n=number: by_age(odds).sum() - n, 0, 1e9, xtol=1e-15
+            )
+            taken[sex] = by_age(odds)
+        return taken
+
+    def live(self, x):
+        """The log density of the sizes."""
+        rate, shape = RATES[self.keys.link], x["formula"].shape
+        self.survival, self.dead, self.removed = np.zeros((3, *shape))
+        self.alive, self.pups = np.zeros((shape[0], shape[1] + 1, *shape[2:])), 0 * x["log size"]
+        self.births = np.exp(x["births_level"] + x["births_year"])
+        density, male = 0, np.array([[0], [1]])
+        for g in range(shape[0]):
+            typical = x["formula"][g] + self.cosines(x["curve"])
+            values, vectors = np.linalg.eig(
+                self.leslie(rate(typical[0]), np.exp(x["births_level"]))
+            )
+            self.growth = values.real.max()
+            now = np.abs(vectors[:, values.real.argmax()]).reshape(2, -1)
+            now *= np.exp(self.cosines(x["start"], root=False))
+            self.alive[g, 0] = now = now / now.sum() * np.exp(x["log size"][g, 0])
+            born = now[0] @ (self.late * rate(typical[0, 0])) * np.exp(x["births_level"])
+            self.pups[g, 0] = born / self.growth
+            density += stats.norm.logpdf(x["log size"][g, 0], np.log(x["usual size"][g]), 10)
+            for t in range(shape[1]):
+                self.survival[g, t] = s = rate(
+                    typical[t]
+                    + x["year"][t]
+                    + x["local"][g, t]
+                    + x["young_year"][t] * (self.ages == self.ages[0])
+                    + self.cosines(x["age_year"][3 * t : 3 * t + 3])
+                    + x["sex_year"][t] * (male - 0.5)
+                )
+                if "removals" in self.tables:
+                    self.removed[g, t] = self.taken(now, g, t, x)
+                present, lives = now - self.removed[g, t], s.copy()
+                lives[:, -1] *= self.keys.population.last_age == "open"
+                self.dead[g, t] = present * (1 - lives)
+                now = (self.leslie(s, self.births[t]) @ present.ravel()).reshape(2, -1)
+                variance = (present * lives * (1 - lives)).sum() + now[:, 0].sum()
+                sd, log_size = np.sqrt(np.log1p(variance / now.sum() ** 2)), x["log size"][g, t + 1]
+                density += stats.norm.logpdf(log_size, np.log(now.sum()), sd)
+                scale = np.exp(log_size) / now.sum()
+                self.alive[g, t + 1] = now = now * scale
+                self.pups[g, t + 1] = present[0] @ (self.late * s[0]) * self.births[t] * scale
+        return density
+
+    def ages_of(self, name, animals, sd):
+        """Each sample's Dirichlet-multinomial, summed over every age that a record could be."""
+        keys, table, density = getattr(self.keys, name), self.tables[name].query("youngest >= 0"), 0
+        together, ageing = (
+            getattr(keys, "use_sex_ratio", False),
+            getattr(keys, "ageing_error", None),
+        )
+        for _, sample in table.groupby(["area", "year"] + ["sex"] * (not together)):
+            rows = list(sample.itertuples())
+            found = animals[self.place(rows[0])] @ np.array(ageing or np.eye(len(self.ages)))
+            found *= self.cells(
+                "U" if together else rows[0].sex, getattr(keys, "min_age", 0) or 0, -1
+            )
+            alpha = (found / found.sum()).ravel() / sd**2
+            choices = [
+                np.flatnonzero(self.cells(row.sex, row.youngest, row.oldest).ravel() * alpha)
+                for row in rows
+                for _ in range(row.n)
+            ]
+            tallies = np.array(
+                [np.bincount(own, minlength=alpha.size) for own in product(*choices)]
+            )
+            urns = special.poch(alpha, tallies).prod(axis=1) / special.poch(sd**-2, len(choices))
+            density += np.log(urns.sum())
+        return density
+
+    def counts(self, sds):
+        density = 0
+        for row in self.tables["counts"].itertuples():
+            total, pups = self.alive[self.place(row)].sum(), self.pups[self.place(row)]
+            mean = {"total": total, "pups": pups, "independents": total - pups}[row.measure]
+            mean *= self.keys.counts.detection
+            sd = sds.get(f"{row.measure} counts") or np.sqrt(np.log1p((row.se / row.count) ** 2))
+            if row.measure == "pups":
+                density += negative_binomial(row.count, mean, sd)
+            else:
+                density += stats.lognorm.logpdf(row.count, sd, scale=mean)
+        return density
+
+    def totals(self, by_age, logits, sd):
         found = self.tables["carcasses"].groupby(["area", "year"])["n"].sum()
-        effort, loglik = self.tables["effort"].query("effort > 0"), 0
-        chance = self.schedule(self.keys.carcasses.recovery) * (self.ages >= self.keys.min_age)
+        effort, recovery = self.tables["effort"].query("effort > 0"), special.expit(logits)
+        kept = np.array(self.keys.carcasses.ageing_error) @ (self.ages >= self.keys.min_age)
+        density = (stats.beta.logpdf(recovery, 1, 1) + np.log(recovery * (1 - recovery))).sum()
+        density -= (np.log(recovery * by_age[1]).clip(0) ** 2).sum() / 0.05**2 / 2
         for row in effort.itertuples():
             g, t = self.place(row)
-            mean = (self.dead[g, t] * chance).sum() * np.exp(recovery[g])
+            mean = (self.dead[g, t] * by_age * kept).sum() * recovery[g]
             mean *= row.effort / effort["effort"].mean()
-            loglik += _negative_binomial(found.get((row.area, row.year), 0), mean, sd)
-        return loglik
+            density += negative_binomial(found.get((row.area, row.year), 0), mean, sd)
+        return density + stats.norm.logpdf(logits, 0, 100).sum()
 
-    def fates(self):
-        loglik = 0
+    def fates(self, sd):
+        density = 0
         for row in self.tables["fates"].itertuples():
             g, t = self.place(row)
             weights = self.alive[g, t] * self.cells(row.sex, row.youngest, row.oldest)
-            lives = np.average(self.survival[g, t] ** (1 / row.per_year), weights=weights)
-            loglik += row.deaths * stats.bernoulli.logpmf(0, lives)
-            loglik += (row.at_risk - row.deaths) * stats.bernoulli.logpmf(1, lives)
-        return loglik
-
-    def standing_ages(self, selectivity):
-        loglik = 0
-        for _, sample in self.tables["standing_ages"].groupby(["area", "year", "sex"]):
-            rows = list(sample.itertuples())
-            caught = self.alive[self.place(rows[0])] * selectivity
-            chances = np.array(
-                [(caught * self.cells(r.sex, r.youngest, r.oldest)).sum() for r in rows]
+            risk = 1 - np.average(self.survival[g, t] ** (1 / row.per_year), weights=weights)
+            size = (1 - risk) / (risk * sd**2)
+            density += stats.betabinom.logpmf(
+                row.deaths, row.at_risk, risk * size, (1 - risk) * size
             )
-            chances /= (caught * self.cells(rows[0].sex, 0, -1)).sum()
-            tallies = [*sample["n"], 0]
-            loglik += stats.multinomial.logpmf(tallies, sum(tallies), [*chances, 1 - chances.sum()])
-        return loglik
+        return density
 
-    def births(self, sd):
-        given, loglik = self.keys.reproduction, 0
+    def young(self, sd):
+        given, density = self.keys.reproduction, 0
         schedule = self.schedule(given.births) * (self.ages >= given.first_age)
         for row in self.tables["births"].itertuples():
             g = self.areas.index(row.area) if row.area else 0
@@ -79,12 +181,50 @@ class SourcesTwin(Twin):
             youngest = given.first_age if row.youngest < 0 else row.youngest
             mothers = self.cells("F", youngest, row.oldest)[0]
             rates = [
-                self.crop[g, t] * np.average(schedule, weights=self.alive[g, t, 0] * mothers)
+                self.births[t] * np.average(schedule, weights=self.alive[g, t, 0] * mothers)
                 for t in years
             ]
-            loglik += _negative_binomial(row.young, row.females * np.mean(rates), sd)
-        return loglik
+            density += negative_binomial(row.young, row.females * np.mean(rates), sd)
+        return density
 
+    def priors(self, x, sds):
+        rho, tails, formula = x["year_correlation"], x["tails"], x["formula"]
+        lags = np.abs(np.subtract.outer(*[np.arange(len(tails))] * 2))
+        covariance = sds["year_sd"] ** 2 * np.sqrt(np.outer(tails, tails)) * rho**lags
+        density = stats.multivariate_normal.logpdf(x["year"], cov=covariance)
+        density += stats.invgamma.logpdf(tails, 2, scale=2).sum() + stats.norm.logpdf(rho, 0, 0.4)
+        for block in ("local", "young_year", "age_year", "sex_year", "curve", "start"):
+            if sd := sds.get(f"{block}_sd"):
+                density += stats.norm.logpdf(x[block], 0, sd).sum()
+        density += stats.norm.logpdf(x["births_year"], 0, sds["births_sd"]).sum()
+        level_sd = np.sqrt(np.log1p(self.keys.process.births_cv**2))
+        density += stats.norm.logpdf(x["births_level"], 0, level_sd)
+        density += stats.norm.logpdf(x["selectivity"], 0, 2).sum()
+        density += sum(stats.expon.logpdf(sd, 0, PRIOR_MEANS.get(k, 0.3)) for k, sd in sds.items())
+        share = len(formula) ** 0.5
+        density -= np.mean((formula - x["steady"]) ** 2) * share / 2**2 / 2
+        return (
+            density - (np.diff(formula, axis=1) ** 2).mean(axis=(0, 2, 3)).sum() * share / 2**2 / 2
+        )
 
-def _negative_binomial(count, mean, sd):
-    return stats.nbinom.logpmf(count, sd**-2, 1 / (1 + mean * sd**2))
+    def log_density(self, x, sds):
+        """Up to a constant."""
+        density, tables = self.priors(x, sds) + self.live(x) + self.counts(sds), self.tables
+        if "carcasses" in tables:
+            by_age = np.where(self.ages == 2, np.exp(x["carcasses"]), 1.1 - self.ages / 10)
+            density += self.ages_of("carcasses", self.dead * by_age, sds["carcass ages"])
+            density += self.totals(by_age, x["totals"], sds["carcass totals"])
+            density += stats.norm.logpdf(x["carcasses"], 0, 2)
+        if "standing_ages" in tables:
+            by_age = np.where(self.ages <= 2, np.exp(x["standing_ages"]), self.ages**0.3)
+            density += self.ages_of("standing_ages", self.alive * by_age, sds["standing ages"])
+            density += stats.norm.logpdf(x["standing_ages"], 0, 2)
+        if "removals" in tables:
+            density += self.ages_of("removals", self.removed, sds["removal ages"])
+        if "fates" in tables:
+            density += self.fates(sds["fates"])
+        if "births" in tables:
+            density += self.young(sds["young counted"])
+        if growth := self.keys.population.growth:
+            density += stats.norm.logpdf(growth.estimate, self.growth, growth.se)
+        return float(np.sum(density))

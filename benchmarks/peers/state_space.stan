@@ -1,0 +1,175 @@
+// The state-space model for one formula, written from the manual's equations: a birth pulse, the
+// logit link, an open last class, total counts, and samples of exact ages by sex.
+functions {
+  vector advance(vector n, vector s, vector young, int A) {
+    vector[2 * A] lived = n .* s;
+    real recruits = dot_product(lived[1 : A], young) / 2;
+    vector[2 * A] following = append_row(append_row(recruits, lived[1 : A - 1]),
+                                         append_row(recruits, lived[A + 1 : 2 * A - 1]));
+    following[A] += lived[A];
+    following[2 * A] += lived[2 * A];
+    return following;
+  }
+  vector stable_shape(vector s, real z, int A) {
+    vector[A] shape = exp(cumulative_sum(append_row(0, log(s[1 : A - 1] * z))));
+    real entering = 1 - s[A] * z;
+    shape[A] /= (entering + hypot(entering, 1e-5)) / 2;
+    return shape;
+  }
+  real inverse_growth(vector s, vector young, int A) {
+    real z = 1;
+    vector[A] years = linspaced_vector(A, 1, A);
+    for (i in 1 : 30) {
+      vector[A] daughters = stable_shape(s, z, A) .* s .* young * z / 2;
+      real total = sum(daughters);
+      real time = (dot_product(daughters, years) + daughters[A] * s[A] * z / (1 - s[A] * z)) / total;
+      real change = -log(total) / time;
+      z = z * exp(change) < 1 / s[A] ? z * exp(change) : (z + 1 / s[A]) / 2;
+      if (abs(change) < 1e-9) break;
+    }
+    return z;
+  }
+  vector after_removals(vector n, vector selectivity, real number) {
+    real asked = number / sum(n);
+    real wanted = sum(n) * asked / (1 + (asked / 0.995) ^ 16) ^ (1.0 / 16);
+    real odds = wanted / dot_product(n, selectivity);
+    for (i in 1 : 50) {
+      vector[rows(n)] spared = inv(1 + odds * selectivity);
+      real change = (wanted - sum(n .* (1 - spared))) / sum(n .* selectivity .* square(spared));
+      odds += change;
+      if (abs(change) < 1e-9 * odds) break;
+    }
+    return n ./ (1 + odds * selectivity);
+  }
+  real ages_lpmf(array[] int seen, vector animals, real sd_) {
+    return dirichlet_multinomial_lupmf(seen | animals / (sum(animals) * square(sd_)));
+  }
+}
+data {
+  int G, T, A, P, S;
+  array[G] matrix[2 * A * T, P] X;  // by year, then sex, then age
+  matrix[P, P] formula_precision;
+  vector[P] formula_pull;
+  vector[A] births;
+  vector[G] usual_size;
+  array[G] vector[T + 1] counts;
+  array[G, T, 2, A] int carcasses, removals;
+  array[G, T + 1, 2, A] int standing;
+  array[S, 2] int stages;
+}
+transformed data {
+  vector[A] z = linspaced_vector(A, 0, 1);
+  matrix[A, 12] curve_basis;
+  matrix[A, 8] start_basis;
+  for (j in 1 : 12) curve_basis[ : , j] = cos(pi() * j * sqrt(z)) / j;
+  for (j in 1 : 8) start_basis[ : , j] = cos(pi() * j * z) / j;
+  vector[A] first = one_hot_vector(A, 1);
+  matrix[A, 4] by_age = append_col(first, curve_basis[ : , 1 : 3]);
+  matrix[2 * A, 5] by_year = append_col(append_row(by_age, by_age),
+                                        append_row(rep_vector(-0.5, A), rep_vector(0.5, A)));
+  matrix[A, 7] selection = append_col(first, curve_basis[ : , 1 : 6]);
+  int dead = sum(to_array_1d(carcasses)) > 0;
+  int living = sum(to_array_1d(standing)) > 0;
+  int taken = sum(to_array_1d(removals)) > 0;
+}
+parameters {
+  vector[P] beta;
+  real<lower=0> year_sd, young_year_sd, age_year_sd, sex_year_sd, births_sd, curve_sd, start_sd, count_sd;
+  array[G > 1] real<lower=0> local_sd;
+  array[dead] real<lower=0> carcass_sd;
+  array[living] real<lower=0> standing_sd;
+  array[taken] real<lower=0> removal_sd;
+  real<lower=-0.9, upper=0.9> year_correlation;
+  vector<lower=0>[T] tails;
+  vector[T] year_z, births_z;
+  matrix[5, T] by_year_z;
+  matrix[(G > 1) * G, T] local_z;
+  vector[12] curve_z;
+  vector[8] start_z;
+  vector[14 * taken] selectivity_z;
+  real level_z;
+  array[G] vector[T + 1] log_size;
+}
+transformed parameters {
+  real level = level_z * sqrt(log1p(0.15 ^ 2));
+  array[G] matrix[2 * A, T] survival;
+  array[G] vector[2 * A] typical;
+  {
+    vector[T] year = year_z;
+    for (t in 2 : T)
+      year[t] = year_correlation * year[t - 1] + sqrt(1 - square(year_correlation)) * year_z[t];
+    vector[A] curve = curve_basis * (curve_sd * curve_z);
+    vector[5] sds = [young_year_sd, age_year_sd, age_year_sd, age_year_sd, sex_year_sd]';
+    matrix[2 * A, T] shared = by_year * diag_pre_multiply(sds, by_year_z)
+                              + rep_matrix(append_row(curve, curve), T);
+    for (g in 1 : G) {
+      matrix[2 * A, T] formula = to_matrix(X[g] * beta, 2 * A, T);
+      row_vector[T] shift = (year_sd * sqrt(tails) .* year)';
+      if (G > 1) shift += local_sd[1] * local_z[g];
+      survival[g] = inv_logit(formula + shared + rep_matrix(shift, 2 * A));
+      typical[g] = inv_logit(formula[ : , 1] + append_row(curve, curve));
+    }
+  }
+}
+model {
+  target += dot_product(formula_pull, beta) - quad_form(formula_precision, beta) / 2;
+  {year_sd, young_year_sd, age_year_sd, sex_year_sd, births_sd, count_sd} ~ exponential(1 / 0.3);
+  append_array(append_array(local_sd, carcass_sd), append_array(standing_sd, removal_sd)) ~ exponential(1 / 0.3);
+  curve_sd ~ exponential(1 / 0.2);
+  start_sd ~ exponential(1 / 0.4);
+  year_correlation ~ normal(0, 0.4);
+  tails ~ inv_gamma(2, 2);
+  append_row(append_row(year_z, births_z), append_row(curve_z, start_z)) ~ std_normal();
+  append_row(append_row(to_vector(by_year_z), to_vector(local_z)), selectivity_z) ~ std_normal();
+  level_z ~ std_normal();
+  vector[A] deviation = exp(start_basis * (start_sd * start_z));
+  array[2 * taken] vector[A] selectivity;
+  for (sex in 1 : 2 * taken)
+    selectivity[sex] = exp(selection * 2 * (selectivity_z[1 : 7] + (sex - 1.5) * selectivity_z[8 : 14]));
+  for (g in 1 : G) {
+    real shrink = inverse_growth(typical[g, 1 : A], births * exp(level), A);
+    vector[2 * A] n = append_row(stable_shape(typical[g, 1 : A], shrink, A) .* deviation,
+                                 stable_shape(typical[g, A + 1 : ], shrink, A) .* deviation);
+    vector[T] projected, variance_;
+    log_size[g, 1] ~ normal(log(usual_size[g]), 10);
+    log(counts[g]) ~ normal(log_size[g], count_sd);
+    for (t in 1 : T + 1) {
+      n *= exp(log_size[g, t]) / sum(n);
+      for (sex in 1 : 2 * living)
+        standing[g, t, sex] ~ ages(segment(n, 1 + A * (sex - 1), A), standing_sd[1]);
+      if (t > T) break;
+      for (sex in 1 : 2 * taken) {
+        vector[A] before = segment(n, 1 + A * (sex - 1), A);
+        vector[A] left = after_removals(before, selectivity[sex], sum(removals[g, t, sex]));
+        removals[g, t, sex] ~ ages(before - left, removal_sd[1]);
+        n[1 + A * (sex - 1) : A * sex] = left;
+      }
+      vector[2 * A] s = survival[g, : , t];
+      vector[2 * A] deaths = n .* (1 - s);
+      for (sex in 1 : 2 * dead)
+        if (sum(carcasses[g, t, sex]))
+          carcasses[g, t, sex] ~ ages(segment(deaths, 1 + A * (sex - 1), A), carcass_sd[1]);
+      n = advance(n, s, births * exp(level + births_sd * births_z[t]), A);
+      projected[t] = sum(n);
+      variance_[t] = dot_product(deaths, s) + 2 * n[1];
+    }
+    log_size[g, 2 : ] ~ normal(log(projected), sqrt(log1p(variance_ ./ square(projected))));
+  }
+}
+generated quantities {
+  array[G, T, 2, S] real stage;
+  for (g in 1 : G) {
+    for (t in 1 : T) {
+      vector[2 * A] s = survival[g, : , t];
+      real shrink = inverse_growth(s[1 : A], births * exp(level + births_sd * births_z[t]), A);
+      shrink = fmin(shrink, 1 / s[2 * A]);
+      for (sex in 1 : 2) {
+        vector[A] own = segment(s, 1 + A * (sex - 1), A);
+        vector[A] shape = stable_shape(own, shrink, A);
+        for (k in 1 : S)
+          stage[g, t, sex, k] = dot_product(own[stages[k, 1] : stages[k, 2]], shape[stages[k, 1] : stages[k, 2]])
+                                / sum(shape[stages[k, 1] : stages[k, 2]]);
+      }
+    }
+  }
+}

@@ -1,0 +1,301 @@
+"""Averages from draws: sample until the chains converge, and summarise what they give."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mlsel.errors import InputError, quoted, suggestion
+from mlsel.fitting.covariance import Curvature
+from mlsel.fitting.protocol import Posterior, Quantity, Sampler
+from mlsel.selection.executor import Executor, one_thread
+from mlsel.selection.ranking import Ranking
+from mlsel.selection.survey import evenly
+
+from .average import Averages, Estimates
+from .convergence import rhat_and_ess
+from .delta_method import FittedModel, Function, scales_of, shares_of
+from .intervals import TRANSFORMS
+from .labels import Alignment
+
+MOST_RHAT = 1.05
+EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400 of 2,000
+MOST_DIVERGENT = 0.02  # of the trajectories
+_HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
+SAMPLING = "Sampling"
+_NUMBERS = 20_000_000  # of one table's draws that are held at once
+_AT_ONCE = 128  # draws
+_GAUGE = 256  # draws, which are enough to see that a quantity is vague
+_FEWEST = 20  # draws, from which to give an estimate
+
+
+@dataclass(frozen=True)
+class _DrawnModel(FittedModel):
+    gauge: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def blank(self, name: str, unmeasured: np.ndarray | None = None) -> np.ndarray:
+        if name not in self._blanks:
+            estimates = self.objective.estimates
+            unmeasured = np.zeros(estimates(0, self.params[None])[name].shape[1], dtype=bool)
+            if vaguest := self.objective.vaguest.get(name):
+                transform, sums = TRANSFORMS[self.scales[name]], np.zeros((2, len(unmeasured)))
+                for some in np.array_split(self.gauge, 4):
+                    values = transform.forward(
+                        estimates(0, some)[name].clip(transform.lowest, transform.highest)
+                    )
+                    sums += values.sum(axis=0), (values**2).sum(axis=0)
+                mean, square = sums / len(self.gauge)
+                unmeasured = ~(square - mean**2 <= vaguest**2)
+        return super().blank(name, unmeasured)
+
+
+@dataclass(frozen=True)
+class Sampled:
+    ranking: Ranking
+    posterior: Posterior
+    round: int  # from 0
+
+    @cached_property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return self.ranking.pool[0].likelihood.quantities()
+
+    @cached_property
+    def model(self) -> FittedModel:
+        """The chosen models as one, whose parameters are a draw."""
+        (structure,), params = (
+            self.ranking.structures(self.ranking.chosen[:1]),
+            self.posterior.params,
+        )
+        none = np.zeros((params.shape[1], 0))
+        return _DrawnModel(
+            0,
+            structure,
+            self.posterior.objective,
+            0,
+            params[0],
+            Curvature(none, none, is_peak=True),
+            Alignment(),
+            scales=scales_of(self.ranking.pool[0].likelihood),
+            gauge=params[evenly(len(params), _GAUGE)],
+        )
+
+    def values(
+        self,
+        function: Function,
+        name: str,
+        rows: slice = slice(None),
+        some: np.ndarray | slice = slice(None),
+    ) -> np.ndarray:
+        """(draws, rows) of one of a function's quantities."""
+        params = self.posterior.params[some]
+        return np.concatenate(
+            [
+                function(self.model, params[first : first + _AT_ONCE])[name][:, rows].copy()
+                for first in range(0, len(params), _AT_ONCE)
+            ]
+        )
+
+    def blocks(self, function: Function, name: str, size: int) -> Iterator[np.ndarray]:
+        """(rows, draws) of its ``size`` rows, as many at a time as memory allows."""
+        step = _NUMBERS // len(self.posterior.params)
+        for first in range(0, size, step):
+            yield np.ascontiguousarray(self.values(function, name, slice(first, first + step)).T)
+
+    def holding(self, factor: str) -> np.ndarray:
+        """(draws,) whether each one's model has a term with this variable."""
+        space = self.ranking.pool[0].space
+        bits = sum(space.bit(term) for term in space.terms if factor in term.variables)
+        return np.asarray(space.masks[space.structure_of(self.posterior.models)] & bits != 0)
+
+    def long_table(self, name: str) -> pd.DataFrame:
+        if name not in self.quantities:
+            raise InputError(
+                f"There is no table {quoted(name)}. {suggestion(name, self.quantities)}"
+            )
+        rows, values = self.quantities[name].rows, self.values(FittedModel.estimates, name)
+        values[:, self.model.blank(name)] = np.nan
+        chain, draw = np.divmod(np.arange(len(values)), len(values) // self.posterior.chains)
+        table = rows.iloc[np.repeat(np.arange(len(rows)), len(values))].reset_index(drop=True)
+        return table.assign(
+            chain=np.tile(chain + 1, len(rows)),
+            draw=np.tile(draw + 1, len(rows)),
+            value=values.T.ravel(),
+        )
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """``quantity``, ``rhat`` and ``ess``, with the ``table`` that each is of.
+
+        They cover every estimable row of the headline table and of those no larger.
+        """
+        likelihood, chains, tables = self.ranking.pool[0].likelihood, self.posterior.chains, []
+
+        def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
+            parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 64)))
+            found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in parts]
+            rhat, ess = (np.concatenate(own) for own in zip(*found, strict=True))
+            return pd.DataFrame({"quantity": labels, "rhat": rhat, "ess": ess, "table": name})
+
+        for name, own in self.quantities.items():
+            if len(own.rows) <= len(self.quantities[likelihood.headline].rows):
+                texts = own.rows.astype(str).to_numpy().tolist()
+                labels = [f"{name}[{', '.join(row)}]" for row in texts]
+                table = judged(name, labels, self.blocks(FittedModel.estimates, name, len(labels)))
+                tables.append(table[~self.model.blank(name)])
+        if (watched := self.posterior.watched).size:
+            tables.append(judged("", list(watched), iter([watched.to_numpy().T])))
+        return pd.concat(tables, ignore_index=True).dropna(ignore_index=True)
+
+    @property
+    def effective_size(self) -> float:
+        """That which nine tenths of the headline table reach; NaN if none of it is estimable."""
+        own = self.diagnostics["table"] == self.ranking.pool[0].likelihood.headline
+        return float(self.diagnostics["ess"][own].quantile(0.1))
+
+    @cached_property
+    def faults(self) -> list[str]:
+        """Why the draws cannot be trusted, in words."""
+        found, wanted = [], EFFECTIVE_SHARE * len(self.posterior.params)
+        if len(apart := self.diagnostics.query(f"rhat > {MOST_RHAT}")):
+            worst = apart.loc[apart["rhat"].idxmax()]
+            found.append(f"the chains disagree on {worst['quantity']} (R-hat {worst['rhat']:.2f})")
+        if self.effective_size < wanted:
+            found.append(
+                f"the effective sample size is {self.effective_size:,.0f}, and not {wanted:,.0f}"
+            )
+        if self.posterior.divergent > MOST_DIVERGENT:
+            found.append(f"{self.posterior.divergent:.0%} of the trajectories diverged")
+        return found
+
+
+@dataclass(frozen=True)
+class DrawnEstimates(Averages):
+    """The mean, SD and quantiles of the draws. Fewer models keep only their own draws."""
+
+    sampled: Sampled
+    function: Function
+
+    def columns(self, name: str, best: int | None = None) -> dict[str, np.ndarray]:
+        sampled, chosen, size = self.sampled, self.ranking.chosen, len(self.quantities[name].rows)
+        kept = np.isin(sampled.posterior.models, chosen["model"][:best])
+        found = np.full((4, size), np.nan)
+        if kept.sum() >= _FEWEST:
+            blocks = sampled.blocks(self.function, name, size)
+            found = np.hstack(
+                [_summary(block if kept.all() else block[:, kept]) for block in blocks]
+            )
+        if self.function == FittedModel.estimates:
+            blank = sampled.model.blank(name)
+        else:
+            blank = sampled.model.resting_on_blanks(self.function, [name])[name]
+        found[:, blank] = np.nan
+        return dict(zip(("estimate", "se", "lower", "upper"), found, strict=True)) | {
+            "undetermined": blank * 1.0
+        }
+
+
+def _summary(draws: np.ndarray) -> np.ndarray:
+    """Sorting is several times as quick as numpy's own quantiles, and gives the same."""
+    rising, places = np.sort(draws, axis=1), np.array([0.025, 0.975]) * (draws.shape[1] - 1)
+    below, share = places.astype(int), places % 1
+    limits = rising[:, below] + share * (rising[:, below + 1] - rising[:, below])
+    return np.vstack([draws.mean(axis=1), draws.std(axis=1, ddof=1), limits.T])
+
+
+def _batch(sampler: Sampler, task: tuple[int, int, pa.Table | None]) -> pa.Table:
+    return sampler.sample(*task)
+
+
+@dataclass
+class Rounds:
+    """A sampler's batches, held in memory. A subclass may keep them elsewhere."""
+
+    ranking: Ranking
+    sampler: Sampler
+    held: dict[tuple[int, int], pa.Table] = field(default_factory=dict, init=False)
+
+    def read(self, round_: int, batch: int) -> pa.Table | None:
+        return self.held.get((round_, batch))
+
+    def write(self, round_: int, batch: int, draws: pa.Table) -> None:
+        self.held[round_, batch] = draws
+
+    def missing(self, round_: int) -> list[int]:
+        return [batch for batch in range(self.sampler.batches) if not self.read(round_, batch)]
+
+    def fill(self, round_: int, executor: Executor, among: Sequence[int] | None = None) -> int:
+        """Make a round's batches that are missing, and say how many there were."""
+        among = range(self.sampler.batches) if among is None else among
+        if not (missing := [batch for batch in self.missing(round_) if batch in among]):
+            return 0
+        if round_:
+            self.fill(round_ - 1, executor, missing)
+        tasks = [
+            (batch, round_, self.read(round_ - 1, batch) if round_ else None) for batch in missing
+        ]
+        label, seconds = SAMPLING + " further" * bool(round_), self.sampler.seconds * 3**round_
+        with executor.progress(label, len(among), len(among) - len(missing)) as advance:
+            for index, draws in executor.map(_batch, self.sampler, tasks, seconds):
+                self.write(round_, missing[index], draws)
+                advance(1)
+        return len(missing)
+
+    @cached_property
+    def _judged(self) -> dict[int, Sampled]:
+        return {}
+
+    def _sampled(self, round_: int) -> Sampled:
+        if round_ not in self._judged:
+            batches = [self.read(round_, batch) for batch in range(self.sampler.batches)]
+            self._judged.clear()
+            self._judged[round_] = Sampled(self.ranking, self.sampler.posterior(batches), round_)
+        return self._judged[round_]
+
+    def due(self) -> int | None:
+        """The round that is to be made next. None once one has converged, or none could."""
+        rounds, count = range(self.sampler.rounds), self.sampler.batches
+        self.last = max((own for own in rounds if len(self.missing(own)) < count), default=0)
+        if self.missing(self.last):
+            return self.last
+        if self.last == rounds[-1]:
+            return None
+        with one_thread():
+            sampled = self._sampled(self.last)
+            stuck = self.last > 0 and sampled.diagnostics["rhat"].max() > _HOPELESS_RHAT
+            return self.last + 1 if sampled.faults and not stuck else None
+
+    def finish(self, executor: Executor) -> Sampled:
+        while (round_ := self.due()) is not None:
+            self.fill(round_, executor)
+        return self._sampled(self.last)
+
+
+def sampler_of(ranking: Ranking, repeated: bool = False) -> Sampler | None:
+    """For the chosen models, if their averages come from draws."""
+    run, selection = ranking.pool[0], ranking.selection
+    if not (averager := run.likelihood.averager) or not averager.samples(selection, repeated):
+        return None
+    chosen = ranking.chosen.sort_values("model")
+    fits = run.fits.take(chosen["model"].to_numpy())
+    return averager.sampler(run.space, fits, shares_of(chosen), selection.break_doubt)
+
+
+def averages(
+    ranking: Ranking,
+    sampled: Sampled | None,
+    quantities: Mapping[str, Quantity],
+    function: Function = FittedModel.estimates,
+) -> Averages:
+    if sampled:
+        return DrawnEstimates(ranking, quantities, sampled, function)
+    return Estimates.of(ranking, quantities, function)
+
+
+def repeated_averages(ranking: Ranking, quantities: Mapping[str, Quantity]) -> Averages:
+    """Of one of many searches, with no run folder."""
+    sampler = sampler_of(ranking, repeated=True)
+    sampled = Rounds(ranking, sampler).finish(Executor()) if sampler else None
+    return averages(ranking, sampled, quantities)

@@ -1,0 +1,1 @@
+"""The state-space model: its parameters, its yearly step and its joint log density."""

@@ -1,0 +1,256 @@
+"""One study's state-space model: its parameters, and its compiled functions of them."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mlsel.compiled.lanes import WIDTH
+from mlsel.kinds.population.process_keys import PROCESS_SDS, Gamma, Process
+from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.registry import Observed
+from mlsel.kinds.population.sources.removals import Removals
+from mlsel.kinds.population.sources.source import Frame, Slots, Source
+from mlsel.kinds.population.sources.totals import Totals
+
+from .arrays import Bases, Guides, Harvest, Population, allocate, into_lanes, lanes, out_of_lanes
+from .guides import guides_of, unguided
+from .life_cycle import LifeCycle, Trajectory
+from .log_density import FormulaPrior, Joint, differentiate
+from .parameters import (
+    AGE_YEAR_TERMS,
+    CURVE_TERMS,
+    FLAT,
+    START_TERMS,
+    Block,
+    Parameters,
+    cosine_basis,
+    process_blocks,
+    selectivity_basis,
+)
+from .step import project
+from .summaries import Summaries, summarise
+
+_RECOVERY_SD = 100.0  # of its log, where nothing counts the animals to bound it
+
+
+@dataclass(eq=False)
+class Model:
+    frame: Frame
+    life: LifeCycle
+    link: int
+    formula_bases: tuple[np.ndarray, np.ndarray]
+    process: Process
+    sources: Sequence[Source]
+    removals: Removals | None
+    sizes: np.ndarray  # (areas,) roughly; 1 if nothing counts the animals
+    steady: float  # the predictor that holds the population steady
+    rough_births: float  # as a multiple of those given
+    _scratch: dict[int, Joint] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_scratch": {}}
+
+    @property
+    def counts(self) -> Counts | None:
+        return next((source for source in self.sources if isinstance(source, Counts)), None)
+
+    @property
+    def components(self) -> list[Source]:
+        """Of the likelihood."""
+        ages = self.removals.ages if self.removals else None
+        return [*self.sources, ages] if ages else [*self.sources]
+
+    @property
+    def constant(self) -> float:
+        return sum(source.constant for source in self.components)
+
+    def _named_sds(self) -> dict[str, float | Gamma]:
+        process, priors, sds = self.process, self.process.priors, dict[str, float | Gamma]()
+        for name in PROCESS_SDS:
+            given = process.sd(name) if name != "local_sd" or len(self.sizes) > 1 else 0.0
+            sds[name] = priors.of_process(name) if isinstance(given, str) else given
+        for source in self.components:
+            prior = priors.count_sd if source is self.counts else priors.overdispersion
+            wanted = process.overdispersed or not source.optional_extra
+            sds |= dict.fromkeys(source.sd_names, prior if wanted else 0.0)
+        return sds
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        process, years, ages = self.process, len(self.frame.years), len(self.frame.ages)
+        scaled, blocks = np.linspace(0, 1, ages), process_blocks(process, years)
+        local, year = blocks.pop("local"), blocks.pop("year")
+        relative = process.prior_sd("selectivity")
+        selective = bool(self.removals and self.removals.ages)
+        shared = [
+            *(Block(s.name, len(s.parameters), relative) for s in self.components if not s.by_area),
+            *(Block(f"{source.name} bias", 2, 0.0) for source in self.components),
+            Block("births_level", 1, float(np.sqrt(np.log1p(process.births_cv**2)))),
+            Block(
+                "selectivity",
+                selective * len(selectivity_basis(ages)),
+                relative,
+            ),
+            *blocks.values(),
+            year,
+        ]
+        own = [
+            *(Block(source.name, 1, _RECOVERY_SD) for source in self.sources if source.by_area),
+            Block("shock", years + 1, FLAT, per_year=1),
+            local if len(self.sizes) > 1 else local._replace(sd=0.0),
+        ]
+        bases = Bases(
+            varying=np.ascontiguousarray(self.formula_bases[0]),
+            lasting=np.ascontiguousarray(self.formula_bases[1]),
+            curve=cosine_basis(np.sqrt(scaled), CURVE_TERMS),
+            start=cosine_basis(scaled, START_TERMS),
+            age_year=cosine_basis(np.sqrt(scaled), AGE_YEAR_TERMS),
+            link=self.link,
+        )
+        shocks = np.array([True] + [process.demographic] * years) & bool(self.counts)
+        return Parameters(
+            len(self.sizes), years, bases, shared, own, self._named_sds(), process, shocks
+        )
+
+    @property
+    def slots(self) -> Slots:
+        parameters = self.parameters
+        return Slots(parameters.at, parameters.sd_slot, parameters.areas, parameters.years)
+
+    @cached_property
+    def guides(self) -> Guides:
+        years, log_size = len(self.frame.years), np.log(self.sizes)
+        if not self.counts:
+            return unguided(years, log_size, 0.0, demographic=False)
+        removed = (
+            self.removals.numbers.sum(axis=2) if self.removals else np.zeros((len(log_size), years))
+        )
+        return guides_of(self.counts, self.slots, log_size, removed, self.process.demographic)
+
+    def population(self, guides: Guides | None = None) -> Population:
+        parameters, removals, ages = self.parameters, self.removals, len(self.frame.ages)
+        harvest = Harvest(np.zeros((0, 0, 3)), np.zeros(0), np.zeros((0, 2 * ages)))
+        if removals:
+            harvest = Harvest(
+                np.ascontiguousarray(removals.numbers.transpose(1, 0, 2)),
+                np.tile(removals.exposed * 1.0, 2),
+                selectivity_basis(ages) if removals.ages else harvest.basis,
+            )
+        shape = parameters.areas, parameters.years, ages, parameters.shape[1], len(parameters.sds)
+        return Population(
+            self.life.packed,
+            parameters.places,
+            parameters.bases,
+            harvest,
+            guides or self.guides,
+            *allocate(*shape, bool(removals)),
+        )
+
+    def compiled(self, without: Sequence[str] = (), biased: bool = False) -> Joint:
+        """With arrays of its own. ``biased`` computes the bias of every source."""
+        packed: dict[str, Any] = {
+            source.name: source.packed(self.slots)
+            for source in self.components
+            if source.name not in without
+        }
+        packed |= {
+            k: own._replace(biased=biased) for k, own in packed.items() if "biased" in own._fields
+        }
+        # One area's prior widens with the number of areas as slowly as that of all narrows.
+        process, share = self.process, self.parameters.areas**-0.5
+        prior = FormulaPrior(
+            self.steady,
+            share / process.prior_sd("formula") ** 2,
+            share / process.priors.change.sd**2,
+        )
+        return Joint(self.population(), Observed(**packed), prior)
+
+    @property
+    def joint(self) -> Joint:
+        """One for each thread, since a Dask worker's threads share the model."""
+        if (thread := threading.get_ident()) not in self._scratch:
+            self._scratch[thread] = self.compiled()
+        return self._scratch[thread]
+
+    def derivatives(
+        self, rows: np.ndarray, sds: np.ndarray, columns: np.ndarray, joint: Joint | None = None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """At n sets of rows: the log-likelihoods, their gradients, and their mean Hessian.
+
+        The last is (areas, row, row), with only these columns filled. n is then 1, or a multiple
+        of WIDTH.
+        """
+        joint, (areas, width) = joint or self.joint, self.parameters.shape
+        packed, path = into_lanes(rows), joint.population.path
+        values, gradients = lanes(len(packed), 1), lanes(*packed.shape[:-1])
+        hessian = np.zeros((areas, width, width) if len(columns) else (0, 0, 0))
+        for i, (path.rows[:], path.sds[:]) in enumerate(zip(packed, into_lanes(sds), strict=True)):
+            differentiate(joint, columns, values[i], gradients[i], hessian)
+        hessian /= len(packed) * WIDTH
+        values = out_of_lanes(values, len(rows))[:, 0] + self.constant
+        return values, out_of_lanes(gradients, len(rows)), hessian
+
+    def fitted(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """The sources' own parameters."""
+        at = self.parameters.at
+        return {
+            source.name: source.log_recovery(rows[..., at[source.name].start])
+            if isinstance(source, Totals)
+            else rows[..., 0, at[source.name]]
+            for source in self.sources
+        }
+
+    def projected(self, rows: np.ndarray, sds: np.ndarray, *names: str) -> list[np.ndarray]:
+        """These arrays of the Path, for n sets of rows."""
+        population, censuses = self.joint.population, np.arange(len(self.frame.years) + 1)
+        path, found = population.path, []
+        for path.rows[:], path.sds[:] in zip(into_lanes(rows), into_lanes(sds), strict=True):
+            project(population, censuses)
+            found.append([getattr(path, name).copy() for name in names])
+        return [out_of_lanes(np.array(own), len(rows)) for own in zip(*found, strict=True)]
+
+    def trajectory(self, rows: np.ndarray, sds: np.ndarray) -> Trajectory:
+        """For n sets of rows."""
+        names = "alive", "present", "survival", "births", "pups"
+        *by_year, growth = self.projected(rows, sds, *names, "growth")
+        alive, present, survival, births, pups = (np.swapaxes(own, 1, 2) for own in by_year)
+        alive, present, survival = (
+            own.reshape(*own.shape[:-1], 2, -1) for own in (alive, present, survival)
+        )
+        deaths, removed = self.life.deaths(present, survival), alive[:, :, :-1] - present
+        return Trajectory(
+            alive, pups, deaths, growth, self.fitted(rows), survival, births[..., 0], removed
+        )
+
+    def rates(
+        self, rows: np.ndarray, stages: np.ndarray, typical: bool, by_age: bool
+    ) -> Mapping[str, np.ndarray]:
+        """For n sets of rows: growth, and survival by stage and perhaps by age, as (n, values)."""
+        population, shape = self.joint.population, (len(self.sizes), len(self.frame.years))
+        packed = into_lanes(rows)
+        survival = lanes(len(packed) if by_age else 1, *shape, 2 * len(self.frame.ages))
+        found = {
+            "stages": lanes(len(packed), *shape, 2, len(stages)),
+            "growth": lanes(len(packed), *shape),
+        }
+        for i, population.path.rows[:] in enumerate(packed):
+            own = survival[i * by_age], found["stages"][i], found["growth"][i]
+            summarise(population, Summaries(float(not typical), stages, *own))
+        found |= {"survival": survival} if by_age else {}
+        return {k: out_of_lanes(own, len(rows)).reshape(len(rows), -1) for k, own in found.items()}
+
+    def start(self) -> np.ndarray:
+        """A vector for a steady population of about the counted size."""
+        parameters, rows = self.parameters, np.zeros(self.parameters.shape)
+        rows[:, parameters.intercepts] = self.steady
+        rows[:, parameters.at["births_level"]] = np.log(self.rough_births)
+        vector = parameters.vector_of(rows)
+        for source in self.sources:
+            if isinstance(source, Totals):
+                path = self.trajectory(rows[None], parameters.sds_of(vector[None]))
+                rows[:, parameters.at[source.name].start] = source.start(path.mean())
+        return parameters.vector_of(rows)

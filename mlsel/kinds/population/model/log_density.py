@@ -1,0 +1,109 @@
+"""The joint log density of the state-space model, with its gradient.
+
+The forward pass takes the population through the years. The backward pass lets each source
+observe each year, and carries its derivatives back through the same step. Both are linear in
+years, areas and ages.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlsel.compiled.jit import EntryPoint, kernel
+from mlsel.compiled.lanes import Lanes, across, broadcast
+from mlsel.compiled.views import as_lanes, view
+from mlsel.kinds.population.sources.registry import Observed, observe
+
+from .arrays import Population
+from .effects import fill_rows, rows_backward
+from .step import begin, begin_backward, clear_bars, open_year, step, step_backward
+
+_STEP = 1e-6
+
+
+class FormulaPrior(NamedTuple):
+    """On the formula's values, and so the same for every formula and every order of its terms."""
+
+    steady: float  # the predictor that holds the population steady
+    precision: float  # of an area's mean square about that
+    change: float  # the precision of its mean square change from one year to the next
+
+
+class Joint(NamedTuple):
+    population: Population
+    observed: Observed
+    prior: FormulaPrior
+
+
+@kernel
+def _formula_prior(prior: Any, model: Any, g: int) -> Lanes:
+    row, row_bar = as_lanes(model.path.rows)[g], as_lanes(model.bars.rows)[g]
+    width, years, density = len(model.bases.varying), len(model.path.survival), broadcast(0.0)
+    for j in range(model.at.lasting + len(model.bases.lasting)):
+        varies = j < model.at.lasting
+        gap = row[j] - prior.steady * (varies and j % width == 0)
+        pull = gap * (prior.precision / years if varies else prior.precision)
+        density, row_bar[j] = density - 0.5 * gap * pull, row_bar[j] - pull
+        if varies and j >= width:
+            pull = (row[j] - row[j - width]) * prior.change
+            density -= 0.5 * (row[j] - row[j - width]) * pull
+            row_bar[j] -= pull
+            row_bar[j - width] += pull
+    return density
+
+
+@kernel
+def given_rows(joint: Any) -> Lanes:
+    """Of the data, the latent state and the formula, given the path's rows and SDs."""
+    model = joint.population
+    areas, years = len(model.path.rows), len(model.path.survival)
+    density = begin(model)
+    for t in range(years):
+        density += step(model, t)
+    clear_bars(model)
+    for t in range(years, -1, -1):
+        for g in range(areas):
+            open_year(model, g, t)
+            density += observe(joint.observed, model, g, t)
+            if t < years:
+                step_backward(model, g, t)
+    begin_backward(model)
+    for g in range(areas):
+        density += _formula_prior(joint.prior, model, g)
+    return density
+
+
+@kernel
+def log_density(joint: Any, effects: Any, x: Any, x_bar: Any) -> Lanes:
+    """Of everything, up to a constant, at the sampler's coordinates. It fills their gradient."""
+    path = joint.population.path
+    density = fill_rows(effects, x, x_bar, path)
+    density += given_rows(joint)
+    rows_backward(effects, x, x_bar, path, joint.population.bars)
+    return density
+
+
+@EntryPoint
+def differentiate(
+    given: Joint, columns: np.ndarray, value: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+) -> None:
+    """``given_rows`` with its gradient, and these rows of its Hessian, summed over the lanes.
+
+    No term holds the rows of two areas, so one pass steps a column in all of them.
+    """
+    joint, start, sums = view(given), as_lanes(view(gradient)), view(hessian)
+    rows, bars = as_lanes(joint.population.path.rows), as_lanes(joint.population.bars.rows)
+    for i in range(-1, len(columns)):
+        for g in range(len(rows) * (i >= 0)):
+            rows[g, columns[i]] += _STEP
+        density = given_rows(joint)
+        for g in range(len(rows)):
+            for j in range(rows.shape[1]):
+                if i < 0:
+                    start[g, j] = bars[g, j]
+                else:
+                    sums[g, columns[i], j] += across(bars[g, j] - start[g, j]) / _STEP
+            if i >= 0:
+                rows[g, columns[i]] -= _STEP
+        if i < 0:
+            as_lanes(view(value))[0] = density

@@ -1,0 +1,187 @@
+"""WIDTH chains that go on from earlier draws: their warm-up, and their own draws."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlsel.compiled.lanes import WIDTH
+from mlsel.errors import MlselError
+from mlsel.kinds.population.model.arrays import lanes
+from mlsel.kinds.population.search.fits import Fits
+from mlsel.kinds.population.search.quadratic import Quadratic
+
+from .coordinates import Coordinates
+from .hamiltonian import DIVERGENT, Iterations, State, Target, run_chains
+from .metric import metric_of
+
+_AT_ONCE = 10  # iterations, between which the length of a trajectory adapts
+_JUMPS = 3  # in an iteration
+_MOST_STEPS = 200
+_TIME = 1.5
+
+
+@contextmanager
+def numerical_failures() -> Iterator[None]:
+    try:
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
+            yield
+    except (FloatingPointError, np.linalg.LinAlgError) as error:
+        raise MlselError(
+            f"The state-space model could not be computed for these data ({error}). Most likely "
+            "the counts, the removals and the births in [reproduction] cannot all be right. Check "
+            "them, or try another `seed` under [process]."
+        ) from error
+
+
+@dataclass(frozen=True)
+class Draws:
+    """In order of draw, and then of chain."""
+
+    vectors: np.ndarray  # (n, vector)
+    numbers: np.ndarray  # (n, 2) each one's model and break position
+    divergent: np.ndarray  # (n,) the share of its trajectories that diverged
+    step: np.ndarray  # (n,) the size of a leapfrog step
+
+    def __getitem__(self, some: slice | np.ndarray) -> "Draws":
+        return Draws(self.vectors[some], self.numbers[some], self.divergent[some], self.step[some])
+
+
+class Schedule(NamedTuple):
+    warm_up: int  # iterations
+    draws: int  # of each chain
+    thinning: int = 1
+    acceptance: float = 0.8
+    most_steps: int = _MOST_STEPS
+
+
+class Weighed(NamedTuple):
+    """Fits, each with the log of its prior in the target."""
+
+    fits: Fits
+    log_priors: np.ndarray
+
+    @classmethod
+    def of(cls, fits: Fits) -> "Weighed":
+        """Were the quadratic exact, these priors would give each fit its weight.
+
+        So the chains follow the criterion, and correct only the quadratic's part in it.
+        """
+        from scipy.special import logsumexp
+
+        return cls(fits, np.log(fits.weights) - logsumexp(fits.by_point(), axis=(0, 2)))
+
+
+class Chains:
+    def __init__(
+        self,
+        quadratic: Quadratic,
+        weighed: Weighed,
+        earlier: Draws,
+        starts: Draws,
+        rng: np.random.Generator,
+        sparse: bool = True,
+    ) -> None:
+        """Its coordinates are fitted to the ``earlier`` draws, and it goes on from ``starts``."""
+        self.fits, self.rng, fits = weighed.fits, rng, weighed.fits
+        coordinates = Coordinates(quadratic, np.vstack([earlier.vectors, starts.vectors]), fits)
+        # Light fits are proposed more than they weigh, in case the quadratic does them wrong.
+        self.proposals = 0.7 * fits.weights + 0.3 / len(fits.weights)
+        formulas = coordinates.formulas(weighed.log_priors - np.log(self.proposals))
+        metric, q = metric_of(coordinates, sparse)
+        self.target = Target(quadratic.model.joint, coordinates.effects, metric, formulas)
+
+        n, size = q.shape[1], q.shape[1] + formulas.width.max()
+        self.state = state = State(
+            fit=np.zeros((2, WIDTH), dtype=np.int64),
+            q=lanes(2, size),
+            gradient=lanes(2, size),
+            density=lanes(2) - np.inf,
+            values=lanes(len(metric.centre)),
+            x=lanes(2, len(metric.centre)),
+            log_step=np.log(starts.step)[None],
+            stride=np.ones(size),
+        )
+        state.q[:, :n], state.q[:, n:] = q[-WIDTH:].T, rng.standard_normal((size - n, WIDTH))
+        for lane, (vector, numbers) in enumerate(zip(starts.vectors, starts.numbers, strict=True)):
+            same = (fits.numbers == numbers).all(axis=1)
+            fit = int(same.argmax() if same.any() else rng.choice(len(same), p=fits.weights))
+            state.fit[:, lane] = fit
+            if same.any():
+                state.q[:, n : n + formulas.width[fit], lane] = coordinates.of_formula(fit, vector)
+        self.time = _TIME
+        self.gradients = 0
+
+    def iterate(self, count: int, schedule: Schedule, learning: float = 0.0) -> Iterations:
+        rng, state, jumps = self.rng, self.state, _JUMPS * (len(self.proposals) > 1)
+        steps = self.time * rng.uniform(0.5, 1.5, count) / np.exp(np.median(state.log_step))
+        # A short step now and then lets a chain out of a narrow place.
+        jitter = np.where(
+            rng.random((count, WIDTH)) < 0.05, 0.3, rng.uniform(0.8, 1.2, (count, WIDTH))
+        )
+        found = Iterations(
+            momentum=rng.standard_normal((count, *state.q.shape[1:])),
+            jump=rng.choice(len(self.proposals), (count, jumps, WIDTH), p=self.proposals),
+            uniform=-rng.standard_exponential((count, jumps + 1, WIDTH)),
+            jitter=jitter,
+            steps=np.ceil(steps).clip(1, schedule.most_steps).astype(np.int64),
+            learning=learning,
+            target=schedule.acceptance,
+            error=lanes(count),
+            jumped=lanes(count),
+            fit=np.zeros((count, WIDTH), dtype=np.int64),
+            values=np.empty((count, *state.values.shape)),
+            q=np.empty((count, *state.q.shape[1:])),
+        )
+        run_chains(self.target, state, found)
+        self.gradients += int(found.steps.sum()) + jumps * count
+        return found
+
+    def _find_footing(self, schedule: Schedule) -> None:
+        """A start that has no density under its new fit takes another chain's, or moves inwards."""
+        for _ in range(20):
+            self.iterate(0, schedule)
+            if (sound := np.isfinite(self.state.density[0])).all():
+                return
+            for array in (self.state.q, self.state.fit):
+                array[..., ~sound] = array[..., [sound.argmax()]]
+            self.state.q[..., ~sound] *= 1 if sound.any() else 0.5
+        raise FloatingPointError("no start has a density")
+
+    def warm_up(self, schedule: Schedule) -> None:
+        self._find_footing(schedule)
+        rounds, seen, steps = -(-schedule.warm_up // _AT_ONCE), [], []
+        for number in range(rounds):
+            found = self.iterate(_AT_ONCE, schedule, learning=max(0.6 / (1 + number), 0.1))
+            seen.append(found.q)
+            steps.append(self.state.log_step.copy())
+            if 0 < number < rounds - 1:
+                # Where q spreads widely its curvature is still about 1, so the stride is between.
+                spread = np.concatenate(seen[len(seen) // 3 :]).std(axis=(0, 2))
+                self.state.stride[:] = np.sqrt(spread.clip(1, 25))
+                self.time = _TIME * float(self.state.stride.max())
+        if rounds:
+            self.state.log_step[:] = np.median(steps[rounds // 2 :])
+
+    def sample(self, schedule: Schedule, learning: float = 0.0) -> Draws:
+        """With ``learning``, the steps still adapt, and the draws are only a guide."""
+        thinning, parts = schedule.thinning, []
+        at_once = max(1, _AT_ONCE // thinning)
+        self.jumped, self.accepted = [], []
+        for first in range(0, schedule.draws, at_once):
+            count = min(at_once, schedule.draws - first)
+            found, kept = (
+                self.iterate(count * thinning, schedule, learning),
+                slice(thinning - 1, None, thinning),
+            )
+            divergent = (found.error >= DIVERGENT).reshape(count, thinning, WIDTH).mean(axis=1)
+            vectors = found.values[kept].mT.reshape(count * WIDTH, -1)
+            self.jumped.append(found.jumped.mean())
+            self.accepted.append(np.exp(-found.error.clip(0)).mean())
+            parts.append((vectors, self.fits.numbers[found.fit[kept].ravel()], divergent.ravel()))
+        vectors, numbers, divergent = (np.concatenate(own) for own in zip(*parts, strict=True))
+        return Draws(
+            vectors, numbers, divergent, np.tile(np.exp(self.state.log_step[0]), schedule.draws)
+        )

@@ -1,0 +1,164 @@
+"""What a fitted state-space model says of its own process variation, and of its data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mlsel.formulas.terms import GROUP, TIME
+from mlsel.kinds.population.model.effects import MOST_CORRELATION
+from mlsel.kinds.population.model.joint import Model
+from mlsel.kinds.population.model.life_cycle import Trajectory
+from mlsel.kinds.population.process_keys import PROCESS_SDS, Gamma
+from mlsel.kinds.population.search.marginal import Marginal
+from mlsel.kinds.population.search.mixture import Mixture
+from mlsel.kinds.population.search.quadratic import Quadratic
+from mlsel.kinds.population.sources.totals import Totals
+
+from .coordinates import typical
+
+_TAILS = np.array([0.025, 0.975])
+_LEANING = 0.1  # on the link scale: the mean of the year effects, beyond their scatter
+_CONTESTED = 0.1  # the least weight on each side of a question
+_RIVALS = 1.3  # an SD is this many times larger without a term than with it
+_UNSEEN = 0.8  # of the births' prior variance: with more left, the data say nothing of them
+_RIVAL_OF = {TIME: "year_sd", GROUP: "local_sd"}
+_STEP = 1e-6
+
+
+def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
+    """The mean and 95% interval of each, after the data and before. What is given has neither."""
+    from scipy import special
+
+    parameters, process, found = model.parameters, model.process, {}
+    rows, sds, given = parameters.rows_of(vectors), parameters.sds_of(vectors), [np.nan] * 3
+    for slot, (name, prior) in enumerate(parameters.sds.items()):
+        if isinstance(prior, Gamma):
+            shape, rate = prior.shape_and_rate
+            found[name] = sds[:, slot], [prior.mean, *special.gammaincinv(shape, _TAILS) / rate]
+        elif name in PROCESS_SDS and (name != "local_sd" or parameters.areas > 1):
+            found[name] = sds[:, slot], given
+    if process.year_sd:
+        normal = process.priors.year_correlation
+        grid = np.linspace(-MOST_CORRELATION, MOST_CORRELATION, 3601)
+        weights = special.softmax(-(((grid - normal.mean) / normal.sd) ** 2) / 2)
+        limits = np.interp(_TAILS, np.cumsum(weights) - weights / 2, grid)
+        before = [round(weights @ grid, 10), *limits] if parameters.fits_correlation else given
+        found["year_correlation"] = parameters.correlation_of(vectors), before
+    sd = np.sqrt(np.log1p(process.births_cv**2))
+    before = [np.exp(sd**2 / 2), *np.exp(sd * special.ndtri(_TAILS))] if sd else given
+    found["births_level"] = np.exp(rows[:, 0, parameters.at["births_level"].start]), before
+    for source in model.sources:
+        if isinstance(source, Totals) and source.prior:
+            before = [
+                source.prior[0] / sum(source.prior),
+                *special.betaincinv(*source.prior, _TAILS),
+            ]
+            shares = special.expit(rows[..., parameters.at[source.name].start])
+            for area, own in zip(model.frame.areas, shares.T, strict=True):
+                found["recovery" + f"[area {area}]" * (parameters.areas > 1)] = own, before
+    return pd.DataFrame(
+        [
+            [
+                name,
+                *([own.mean(), *np.quantile(own, _TAILS)] if np.ptp(own) else [own[0], *given[1:]]),
+                *before,
+            ]
+            for name, (own, before) in found.items()
+        ],
+        columns=["source", "estimate", "lower", "upper", "prior", "prior_lower", "prior_upper"],
+    )
+
+
+def years_lean(model: Model, vectors: np.ndarray) -> bool:
+    """Whether the year effects stand in for a constant that the formula lacks."""
+    years = model.parameters.rows_of(vectors.mean(axis=0))[0, model.parameters.at["year"]]
+    return bool(abs(years.mean()) > _LEANING + years.std())
+
+
+@dataclass(frozen=True)
+class Rivalry:
+    """A term and a random effect that explain the same thing."""
+
+    factor: str
+    source: str
+    with_it: float  # the SD, in the models that hold the factor
+    without: float
+
+
+def rivalries(mixture: Mixture) -> list[Rivalry]:
+    found, parameters = [], mixture.marginal.parameters
+    for factor, source in _RIVAL_OF.items():
+        sds = parameters.sds_of(mixture.marginal.points)[..., parameters.sd_slot[source]]
+        holds = mixture.fits.holding(factor)
+        sides = [mixture.weights[:, side].sum(axis=1) for side in (holds, ~holds)]
+        if min(side.sum() for side in sides) > _CONTESTED:
+            with_it, without = (np.vdot(side, sds) / side.sum() for side in sides)
+            if without > _RIVALS * with_it:
+                found.append(Rivalry(factor, source, with_it, without))
+    return found
+
+
+def births_conflict(model: Model, vectors: np.ndarray) -> tuple[float, float] | None:
+    """The fitted births as a multiple of those given, and the data's distance from those in SDs.
+
+    None if they say next to nothing. The year effects' SD is taken about their own mean, so that
+    it cannot hide a level that is far off.
+    """
+    parameters, years = model.parameters, model.parameters.years
+    shared = vectors[:, parameters.source[0]] * (parameters.source[0] >= 0)
+    yearly = shared[:, parameters.at["births_year"]]
+    overall = shared[:, parameters.at["births_level"].start] + yearly.mean(axis=1)
+    of_level = np.log1p(model.process.births_cv**2)
+    of_years = np.mean(parameters.sds_of(vectors)[:, parameters.sd_slot["births_sd"]] ** 2)
+    prior, posterior = of_level + of_years / years, overall.var()
+    if not 0 < posterior < _UNSEEN * prior:
+        return None
+    # The prior has drawn the fit towards the given births, which is undone here.
+    learnt, scatter = 1 - posterior / prior, min(yearly.var(axis=1).mean(), of_years)
+    variance = of_level + scatter / years + posterior / learnt
+    return float(np.exp(overall.mean())), float(overall.mean() / learnt / np.sqrt(variance))
+
+
+def forecast_residuals(marginal: Marginal, vectors: np.ndarray, path: Trajectory) -> pd.DataFrame:
+    """Each count against its forecast from all earlier counts and all other data.
+
+    They are independent and standard normal if the model is right. The formula and the SDs are
+    held at their fitted values. An area's first count only sets its size, and has none.
+    """
+    from scipy.linalg import cholesky, solve_triangular
+
+    model = marginal.quadratic.model
+    counts, parameters, middle = model.counts, model.parameters, typical(model.parameters, vectors)
+    assert counts
+    others = Quadratic.over(model, vectors, without=[counts.name])
+    (level,) = Marginal.at(marginal.data, others, middle).levels
+    about, sds = parameters.rows_of(middle), parameters.sds_of(middle)
+    formula = np.column_stack([-np.ones(parameters.areas), about[:, parameters.formula]])
+    change = level.completed(formula[..., None], np.zeros(1, dtype=int))[..., 0] - about
+    shared_root = level.shared_root(np.eye(len(level.offset))[0])
+
+    steps = _STEP * np.eye(1 + about.shape[1], about.shape[1], -1)[:, None]
+    total, pups = model.projected(about + steps, np.tile(sds, (len(steps), 1)), "total", "pups")
+    logs = counts.predict(replace(path, alive=total.mT[..., None, None], pups=pups.mT))
+    residual, jacobian = counts.observed - logs[0], (logs[1:] - logs[0]) / _STEP
+
+    order = np.argsort(counts.times, kind="stable")
+    turn, shared = np.argsort(order), np.empty((len(residual), shared_root.shape[2]))
+    by_area = [np.flatnonzero(counts.areas == area) for area in range(parameters.areas)]
+    for area, rows in enumerate(by_area):
+        residual[rows] -= change[area] @ jacobian[:, rows]
+        shared[turn[rows]] = jacobian[:, rows].T @ shared_root[area]
+    covariance = shared @ shared.T
+    covariance[turn, turn] += counts.log_variance(path, dict(zip(parameters.sds, sds, strict=True)))
+    for area, rows in enumerate(by_area):
+        own = jacobian[parameters.own, rows].T @ level.own_root[area]
+        covariance[np.ix_(turn[rows], turn[rows])] += own @ own.T
+    # In place, since thousands of counts make a large matrix.
+    lower = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
+    standard = solve_triangular(lower, residual[order], lower=True, check_finite=False)[turn]
+    sd = np.diag(lower)[turn]
+
+    standard[order[np.unique(counts.areas[order], return_index=True)[1]]] = np.nan
+    forecast = np.exp(np.minimum(counts.observed - standard * sd, 100))
+    return counts.residuals(path).assign(residual=standard, forecast=forecast)

@@ -1,0 +1,170 @@
+"""The pilot: the draws over which the quadratic is taken, and the points of the SDs among them.
+
+The points are a sample of the pilot's posterior. With their importance weights, a sum over them
+integrates any formula's likelihood over the SDs, the correlation and the heavy tails.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from mlsel.compiled.lanes import WIDTH
+from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.kinds.population.model.joint import Model
+from mlsel.kinds.population.search.fits import OUTSIDE, Fits
+from mlsel.kinds.population.search.marginal import Marginal
+from mlsel.kinds.population.search.mixture import Mixture
+from mlsel.kinds.population.search.pilot import pilot_space, reference_structure
+from mlsel.kinds.population.search.quadratic import Quadratic
+from mlsel.kinds.population.search.scores import Scores
+from mlsel.space.space import Space
+
+from .chains import Chains, Draws, Schedule, Weighed, numerical_failures
+from .coordinates import typical
+from .stored import draws_of, table_of
+
+# From the first guess, the coordinates are fitted anew after each of these.
+_APPROACH = (
+    Schedule(0, 6, most_steps=8),
+    Schedule(0, 8, most_steps=12),
+    Schedule(0, 12, most_steps=20),
+    Schedule(0, 20, most_steps=30),
+)
+_PILOT = Schedule(warm_up=30, draws=32, thinning=2, most_steps=60)
+_FIRST_STEP = 0.1
+_NEWTON_STEPS = 5
+Search = Callable[[Marginal, Space, float], Fits]  # with its weights to a power
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    data: CarcassCount
+    model: Model
+    draws: Draws  # the first are the points, a level at a time
+    log_weights: np.ndarray  # (levels, WIDTH)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        points = self.draws.vectors[: self.log_weights.size].reshape(*self.log_weights.shape, -1)
+        quadratic = Quadratic.over(self.model, self.draws.vectors)
+        return Marginal(self.data, quadratic, points, self.log_weights)
+
+    def to_store(self) -> pa.Table:
+        weights = np.full(len(self.draws.step), np.nan)
+        weights[: self.log_weights.size] = self.log_weights.ravel()
+        return table_of(self.draws, self.model.parameters).append_column("log_weight", [weights])
+
+    @classmethod
+    def stored(cls, data: CarcassCount, model: Model, table: pa.Table) -> "Expansion":
+        weights = table["log_weight"].to_numpy()
+        draws = draws_of(table, model.parameters)
+        return cls(data, model, draws, weights[~np.isnan(weights)].reshape(-1, WIDTH))
+
+    @classmethod
+    def over(
+        cls, data: CarcassCount, model: Model, draws: Draws, of: Weighed, levels: int
+    ) -> "Expansion":
+        """Each point's weight is the inverse of the likelihood that drew it."""
+        from scipy.special import logsumexp
+
+        draws = draws[_arranged(model, draws.vectors, levels)]
+        even = cls(data, model, draws, np.zeros((levels, WIDTH)))
+        by_point = of.fits.on(even.marginal).by_point()
+        log_weights = -logsumexp(by_point + of.log_priors[:, None], axis=1)
+        found = replace(even, log_weights=log_weights - logsumexp(log_weights))
+        vars(found)["marginal"] = even.marginal.reweighted(found.log_weights)
+        return found
+
+
+def _arranged(model: Model, vectors: np.ndarray, levels: int) -> np.ndarray:
+    """A level has draws of much the same local_sd, since its lanes must share one."""
+    sds, points = model.parameters.sds_of(vectors), []
+    local, year = (sds[:, model.parameters.sd_slot[name]] for name in ("local_sd", "year_sd"))
+    for level in np.array_split(np.argsort(local, kind="stable"), levels):
+        by_year = level[np.argsort(year[level], kind="stable")]
+        own = by_year[((np.arange(WIDTH) + 0.5) * len(level) / WIDTH).astype(int)]
+        points.append(np.roll(own, -np.argsort(local[own], kind="stable")[WIDTH // 2]))
+    chosen = np.concatenate(points)
+    return np.concatenate([chosen, np.setdiff1d(np.arange(len(vectors)), chosen)])
+
+
+def _levels(model: Model, space: Space) -> int:
+    """As many as the search can afford."""
+    parameters = model.parameters
+    if not parameters.scales["tails"].stop > parameters.n_effects:
+        return 1
+    return 32 if space.n_fits * parameters.areas * parameters.shape[1] ** 2 < 3e7 else 8
+
+
+def _approach(
+    data: CarcassCount, model: Model, space: Space, rng: np.random.Generator
+) -> tuple[Draws, Weighed]:
+    """From a steady population to the posterior of the fullest formula with no time or group."""
+    start = model.start()
+    quadratic = Quadratic.over(model, start[None])
+    whole, unbroken = (
+        np.zeros((1, len(data.areas)), dtype=np.int64),
+        np.zeros((1, 0), dtype=np.int64),
+    )
+    scores = Scores(
+        Marginal.at(data, quadratic, start), reference_structure(space), whole, unbroken
+    )
+    reference = Weighed(Fits.only(scores), np.zeros(1))
+    draws = Draws(
+        np.tile(start, (WIDTH, 1)),
+        np.full((WIDTH, 2), OUTSIDE),
+        np.zeros(WIDTH),
+        np.full(WIDTH, _FIRST_STEP),
+    )
+    for schedule in _APPROACH:
+        chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, sparse=False)
+        chains.warm_up(schedule)
+        draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
+        quadratic = Quadratic.over(model, draws.vectors[-WIDTH:])
+    return go_on(quadratic, reference, draws, _PILOT, rng), reference
+
+
+def go_on(
+    quadratic: Quadratic,
+    of: Weighed,
+    draws: Draws,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    starts: Draws | None = None,
+) -> Draws:
+    chains = Chains(quadratic, of, draws, draws[-WIDTH:] if starts is None else starts, rng)
+    chains.warm_up(schedule)
+    return chains.sample(schedule)
+
+
+@numerical_failures()
+def expand(data: CarcassCount, model: Model, space: Space, search: Search) -> Expansion:
+    rng, levels = np.random.default_rng([model.process.seed, 0]), _levels(model, space)
+    draws, reference = _approach(data, model, space, rng)
+    first = Expansion.over(data, model, draws, reference, levels)
+    few = pilot_space(first.marginal, space)
+    if model.process.is_off:
+        return _at_the_peak(first, few, search)
+    # Flatter weights keep points for the answers that are less likely.
+    pilot = Weighed.of(search(first.marginal, few, 0.5))
+    draws = go_on(first.marginal.quadratic, pilot, draws, _PILOT, rng)
+    return Expansion.over(data, model, draws, pilot, levels)
+
+
+def _at_the_peak(first: Expansion, space: Space, search: Search) -> Expansion:
+    """With no random effect, the quadratic is taken where the paper's model would be fitted."""
+    data, model, parameters = first.data, first.model, first.model.parameters
+    vector, marginal = typical(parameters, first.draws.vectors), first.marginal
+    for _ in range(_NEWTON_STEPS):
+        fits = search(marginal, space, 1.0)
+        best, sds = Mixture.of_one(fits.heaviest).mean, parameters.sds_of(vector[None])
+        vector = parameters.vector_of(Mixture.of(fits).mean, like=vector)
+        noise = model.counts.noise(model.trajectory(best[None], sds).mean()) if model.counts else {}
+        for place, name in enumerate(parameters.fitted_sds, parameters.scales["sds"].start):
+            vector[place] = max(noise.get(name, vector[place]), 1e-3)
+        marginal = Marginal.at(data, Quadratic.over(model, vector[None]), vector)
+    draws = replace(first.draws[:WIDTH], vectors=marginal.points[0])
+    return Expansion(data, model, draws, marginal.log_weights)

@@ -1,0 +1,103 @@
+"""Draws of the exact density, from chains that move among the averaged fits."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from mlsel.compiled.lanes import WIDTH
+from mlsel.fitting.fits import column
+from mlsel.fitting.protocol import Objective, Posterior, Sampler
+from mlsel.kinds.population.search.fits import Fits
+from mlsel.kinds.population.search.quadratic import Quadratic
+from mlsel.selection.survey import evenly
+from mlsel.space.space import Space
+
+from .chains import Schedule, Weighed, numerical_failures
+from .expansion import Expansion, go_on
+from .stored import draws_of, table_of
+
+_MOST_FITS = 400
+_CHAIN = 125  # draws; with fewer, R-hat is too noisy to judge by
+_ROUNDS = (
+    Schedule(40, _CHAIN, thinning=2, acceptance=0.8),
+    Schedule(100, _CHAIN, thinning=6, acceptance=0.85),
+    Schedule(200, _CHAIN, thinning=24, acceptance=0.92),
+)
+
+
+def batches_for(draws: int) -> int:
+    return max(2, -(-draws // (_CHAIN * WIDTH)))
+
+
+@dataclass(frozen=True, eq=False)
+class AmongFits(Sampler):
+    """A batch is WIDTH chains. Its first round starts from the pilot's draws."""
+
+    expansion: Callable[[], Expansion]
+    objective: Callable[[Fits], Objective]
+    space: Space
+    table: pa.Table  # the chosen models' stored fits
+    shares: np.ndarray
+    breaks: bool
+    draws: int
+    batches: int
+    seed: int
+    seconds: float
+    rounds = len(_ROUNDS)
+
+    def __getstate__(self) -> dict:
+        """A worker makes the designs anew, which is quicker than to be sent them."""
+        return {name: value for name, value in vars(self).items() if name != "fits"}
+
+    @cached_property
+    def key(self) -> str:  # type: ignore[override]
+        """Shares are rounded, since another processor may differ in their last digits."""
+        chosen = (
+            column(self.table, "model").tobytes() + np.log(self.shares + 1e-300).round(3).tobytes()
+        )
+        return hashlib.sha256(chosen + f"{self.breaks} {self.draws}".encode()).hexdigest()[:12]
+
+    @cached_property
+    def fits(self) -> Fits:
+        marginal = self.expansion().marginal
+        return Fits.of(
+            marginal, self.space, self.table, self.shares, _MOST_FITS, breaks=self.breaks
+        )
+
+    @numerical_failures()
+    def sample(self, batch: int, round_: int, earlier: pa.Table | None) -> pa.Table:
+        expansion, rng = self.expansion(), np.random.default_rng([self.seed, 1 + batch, round_])
+        model, quadratic, draws = expansion.model, expansion.marginal.quadratic, expansion.draws
+        starts = draws[rng.choice(len(draws.step), WIDTH, replace=len(draws.step) < WIDTH)]
+        if earlier:
+            draws = draws_of(earlier, model.parameters)
+            draws, starts = draws[evenly(len(earlier), 256)], draws[-WIDTH:]
+            quadratic = Quadratic.over(model, draws.vectors)
+        schedule = _ROUNDS[round_]._replace(draws=-(-self.draws // (self.batches * WIDTH)))
+        found = go_on(quadratic, Weighed.of(self.fits), draws, schedule, rng, starts)
+        return table_of(found, model.parameters)
+
+    def posterior(self, batches: Sequence[pa.Table]) -> Posterior:
+        parameters = self.expansion().model.parameters
+        own = [draws_of(table, parameters) for table in batches]
+
+        def by_chain(name: str) -> np.ndarray:
+            values = np.array([getattr(draws, name) for draws in own])
+            values = values.reshape(len(own), -1, WIDTH, *values.shape[2:]).swapaxes(1, 2)
+            return values.reshape(-1, *values.shape[3:])
+
+        vectors, scales = by_chain("vectors"), parameters.scales
+        watched = slice(scales["sds"].start, scales["correlation"].stop)
+        return Posterior(
+            objective=self.objective(self.fits),
+            params=vectors,
+            chains=len(own) * WIDTH,
+            models=by_chain("numbers")[:, 0],
+            divergent=float(by_chain("divergent").mean()),
+            watched=pd.DataFrame(vectors[:, watched], columns=parameters.labels[watched]),
+        )

@@ -1,0 +1,172 @@
+"""A population's methods paragraph, for the paper's model or with [process]."""
+
+import numpy as np
+
+from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.kinds.population.process_keys import Gamma
+from mlsel.kinds.population.reproduction import by_age
+from mlsel.report.wording import joined
+from mlsel.runs.analysis import Analysis
+
+_EFFECTS = {
+    "year_sd": "a year effect on survival",
+    "local_sd": "each area's own year effect",
+    "young_year_sd": "a year effect on the first age class",
+    "age_year_sd": "an age-by-year effect",
+    "sex_year_sd": "a sex-by-year effect",
+    "births_sd": "a year effect on births",
+    "curve_sd": "a smooth departure from the formula's age curve",
+    "start_sd": "initial age deviations",
+}
+
+
+def _data(analysis: Analysis, data: CarcassCount) -> list[str]:
+    settings, ledgers, said = data.settings, analysis.study.ledgers, {}
+    if data.carcasses:
+        dirichlet = "Dirichlet-" * bool(settings.process and settings.process.overdispersed)
+        said["carcasses"] = f"the ages of {ledgers['carcasses'].holds} ({dirichlet}multinomial)"
+    if data.counts:
+        keys = data.counts.keys
+        said["counts"] = (
+            f"{data.counts.n_observations:,} counts ({keys.errors} "
+            f"errors{', first-order autoregressive' * keys.autocorrelated})"
+        )
+    if growth := settings.population.growth:
+        said["growth"] = f"an outside estimate of growth ({growth.estimate:g}, SE {growth.se:g})"
+    if settings.standing_ages:
+        said["standing_ages"] = f"the ages of {ledgers['standing_ages'].holds}"
+    if settings.carcasses and settings.use_totals:
+        said["totals"] = "each year's number of carcasses"
+    others = [source.name for source in data.sources if source.name in ledgers.keys() - said.keys()]
+    return [*said.values(), *(ledgers[name].holds for name in others)]
+
+
+def _schedule(values: np.ndarray, ages: np.ndarray) -> str:
+    """Runs of one value together; a long, varied schedule by its ends and its peak."""
+    runs = np.split(np.arange(len(ages)), np.flatnonzero(np.diff(values)) + 1)
+    runs = [run for run in runs if values[run[0]]]
+    if len(runs) > 8:
+        peak = max(runs, key=lambda run: values[run[0]])
+        runs = [run for i, run in enumerate(runs) if i in (0, len(runs) - 1) or run is peak]
+    return joined(
+        [
+            f"{values[run[0]]:.3g} at "
+            + (
+                f"ages {ages[run[0]]:g} to {ages[run[-1]]:g}"
+                if len(run) > 1
+                else f"age {ages[run[0]]:g}"
+            )
+            for run in runs
+        ]
+    )
+
+
+def _births(data: CarcassCount) -> str:
+    keys, said = data.settings.reproduction, []
+    for words, given in (
+        ("young per female per year", keys.births),
+        ("share weaned", keys.weaning),
+    ):
+        if given is not None:
+            values = _schedule(by_age(given, data.ages, first_age=keys.first_age), data.ages)
+            said.append(f"{words}: {values}" + f", from {given}" * isinstance(given, str))
+    return f"Reproduction was given, as a {keys.kind.replace('_', ' ')} ({'; '.join(said)}). "
+
+
+def _prior(prior: Gamma) -> str:
+    if prior.sd in (None, prior.mean):
+        return f"an exponential prior of mean {prior.mean:g}"
+    return f"a gamma prior of mean {prior.mean:g} and SD {prior.sd:g}"
+
+
+def _process(data: CarcassCount) -> str:
+    process, effects = data.settings.process, []
+    assert process
+    priors = process.priors
+    for name, words in _EFFECTS.items():
+        if (given := process.sd(name)) and (name != "local_sd" or len(data.areas) > 1):
+            sd = _prior(priors.of_process(name)) if given == "fit" else f"fixed at {given:g}"
+            effects.append(f"{words} (SD: {sd})")
+    effects += ["demographic stochasticity"] * bool(process.demographic and data.counts)
+    text = f"The model was a state-space one, with random effects for {joined(effects)}. " * bool(
+        effects
+    )
+    if process.year_sd:
+        tails = f"Student's t with {process.freedom:g} degrees of freedom"
+        normal = priors.year_correlation
+        correlation = (
+            f"a Normal({normal.mean:g}, {normal.sd:g}) prior, within ±0.9, on its lag-1 correlation"
+            if process.correlation == "fit"
+            else f"a lag-1 correlation of {process.correlation:g}"
+        )
+        shape = tails if np.isfinite(process.freedom) else "normal"
+        text += f"The year effect was {shape}, and had {correlation}. "
+    if data.counts and data.counts.sd_names:
+        text += f"Each count error that was not given had {_prior(priors.count_sd)}. "
+    if any(s.extra and (process.overdispersed or not s.optional_extra) for s in data.sources):
+        text += f"The SD of each source's overdispersion had {_prior(priors.overdispersion)}. "
+    level = f"had a lognormal prior with a CV of {process.births_cv:g}"
+    return (
+        f"{text}The level of births {level if process.births_cv else 'was exact'}"
+        f"{', and each first size was estimated' * bool(data.n_sizes)}. The formula's values had "
+        f"a normal prior with an SD of {process.prior_sd('formula'):g}, and their changes between "
+        f"years one of {priors.change.sd:g}. To score each formula, the effects were integrated "
+        "out of a quadratic approximation to the likelihood. A typical year has no year effects. "
+    )
+
+
+def estimation(analysis: Analysis) -> str:
+    """Of averages that come from draws."""
+    assert analysis.sampled
+    posterior, process = analysis.sampled.posterior, getattr(analysis.settings, "process", None)
+    return (
+        f"Estimates and standard errors are the means and SDs of {len(posterior.params):,} draws "
+        f"of the exact posterior, from {posterior.chains} chains of Hamiltonian Monte Carlo that "
+        f"moved among those models (seed {process and process.seed}). The 95% intervals are their "
+        "quantiles. Convergence was judged by rank-normalised split R-hat (Vehtari et al. 2021)."
+    )
+
+
+def _biases(data: CarcassCount) -> list[str]:
+    sampling = data.carcasses and data.carcasses.sampling
+    allowed = {
+        "a given relative recovery of carcasses by age": sampling
+        and (sampling.recovery != 1).any(),
+        "a fitted relative recovery of carcasses by age": sampling and sampling.names,
+        "a given error in ageing": sampling and not sampling.exact_ages,
+        "a given detection rate in the counts": data.counts and (data.counts.detection != 1).any(),
+    }
+    return [what for what, used in allowed.items() if used]
+
+
+def methods(analysis: Analysis, data: CarcassCount) -> str:
+    settings, search = data.settings, analysis.runs[0].plan.search
+    population = settings.population
+    text = (
+        f"We estimated annual survival from {joined(_data(analysis, data))}, through a two-sex "
+        f"projection of age classes {population.ages[0]} to {population.ages[1]} (the last "
+        f"{population.last_age}) from {population.years[0]} to {population.years[1]}, after "
+        f"Tinker et al. (2006). {_births(data)}"
+    )
+    start = "an estimated size" if population.initial == "estimated" else "the first census"
+    text += (
+        _process(data)
+        if settings.process
+        else "The projection had no process variation, and began at the stable age distribution"
+        f"{f', scaled to {start}' * bool(data.counts)}. "
+    )
+    text += f"Survival was modelled on the {settings.survival.link.replace('_', ' ')} scale. "
+    if settings.removals:
+        text += "Known removals were taken out of the population. "
+    if settings.min_age > population.ages[0]:
+        text += f"Carcasses that might be younger than {settings.min_age} were not used. "
+    if biases := _biases(data):
+        text += f"The likelihood allowed for {joined(biases)}. "
+    if search.screen:
+        text += (
+            f"We screened {search.screen.size:,} groupings of the {len(data.areas)} areas with "
+            f"the fullest model, and kept the best {search.keep_boundaries} boundaries. "
+        )
+    return text + (
+        "Stage survival is the mean over a stage's ages, weighted by the stable age distribution. "
+    )

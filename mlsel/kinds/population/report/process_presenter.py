@@ -1,0 +1,236 @@
+"""What a report adds when the study has [process]."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mlsel.inference.delta_method import shares_of
+from mlsel.kinds.population.model.life_cycle import Trajectory
+from mlsel.kinds.population.objectives import TYPICAL, Approximated, Drawn, Fitted
+from mlsel.kinds.population.posterior import diagnostics
+from mlsel.kinds.population.search.mixture import Mixture
+from mlsel.kinds.population.sources.source import Sds
+from mlsel.kinds.population.state_space import StateSpace
+from mlsel.report.checks import Check
+from mlsel.report.methods import by_delta_method
+from mlsel.report.presenter import Section
+from mlsel.runs.analysis import Analysis
+from mlsel.selection.survey import evenly
+
+from . import births_sensitivity, sentences
+from .checks import counts, sampling
+from .methods import estimation
+from .presenter import CarcassPresenter
+from .sources_report import SourcesReport
+
+_RIVALS = {
+    "time": "a change over time from the year effects",
+    "group": "lasting differences between areas from their own year effects",
+}
+_CONFLICT = 2.5  # standard deviations; the given births have had their uncertainty allowed for
+_AS_THE_PRIOR = 0.77  # of the prior's upper limit
+_NEARLY_ALL = 0.8  # a lower limit of the share of the dead that are found
+_FOR_CHECKS = 256  # draws
+_SUPERSEDED = (
+    "This run was planned by an earlier mlsel, which only approximated the state-space model. "
+    "These rates come from today's model, and differ from those reported then. Where its search "
+    "was finished, the weights are still the earlier ones. Run the study in a new folder before "
+    "you publish it."
+)
+
+
+def population_presenter(analysis: Analysis) -> CarcassPresenter:
+    with_process = getattr(analysis.settings, "process", None) is not None
+    return (ProcessPresenter if with_process else CarcassPresenter)(analysis)
+
+
+class ProcessPresenter(CarcassPresenter):
+    maximised = "marginal likelihood"
+
+    @property
+    def data(self) -> StateSpace:
+        assert isinstance(self.analysis.likelihood, StateSpace)
+        return self.analysis.likelihood
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The normal approximation to all the averaged models."""
+        ranking = self.analysis.ranking
+        run, chosen = ranking.pool[0], ranking.chosen.sort_values("model")
+        fits, breaks = run.fits.take(chosen["model"].to_numpy()), ranking.selection.break_doubt
+        return self.data.mixture(run.space, fits, shares_of(chosen), self.c_hat, breaks)
+
+    @cached_property
+    def objective(self) -> Fitted:
+        if sampled := self.analysis.sampled:
+            assert isinstance(sampled.posterior.objective, Fitted)
+            return sampled.posterior.objective
+        return Approximated(self.mixture, self.mixture.fits.heaviest)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The run's draws or, under the approximate method, the pilot's."""
+        sampled = self.analysis.sampled
+        return sampled.posterior.params if sampled else self.data.pilot.draws.vectors
+
+    @cached_property
+    def some_vectors(self) -> np.ndarray:
+        return self.vectors[evenly(len(self.vectors), _FOR_CHECKS)]
+
+    @cached_property
+    def best(self) -> Trajectory:
+        if not self.analysis.sampled:
+            return self.objective.trajectory(0, self.mixture.mean.ravel())
+        parts = np.array_split(self.some_vectors, 8)
+        return Trajectory.stacked(
+            [self.objective.trajectory(0, own).mean() for own in parts]
+        ).mean()
+
+    @cached_property
+    def process(self) -> pd.DataFrame:
+        return diagnostics.priors_and_posteriors(self.data.model, self.vectors)
+
+    @cached_property
+    def of_sources(self) -> SourcesReport:
+        return SourcesReport(
+            self.data, self.objective.fits.representative, self.some_vectors, self.best
+        )
+
+    @property
+    def typical(self) -> dict[str, pd.DataFrame]:
+        tables = self.averaged
+        return tables | {
+            k.removeprefix(TYPICAL): tables[k] for k in tables if k.startswith(TYPICAL)
+        }
+
+    @cached_property
+    def count_residuals(self) -> pd.DataFrame:
+        return diagnostics.forecast_residuals(self.data.marginal, self.some_vectors, self.best)
+
+    @property
+    def count_noise(self) -> Sds:
+        return dict(zip(self.process["source"], self.process["estimate"], strict=True))
+
+    @property
+    def log_births(self) -> float:
+        return float(np.log(self.process.set_index("source")["estimate"]["births_level"]))
+
+    def expected_counts(self) -> np.ndarray:
+        return self.best.counted
+
+    @cached_property
+    def refits(self) -> dict[float, births_sensitivity.Refit]:
+        return births_sensitivity.shifted(self.objective.fits.heaviest, self.some_vectors)
+
+    def own_checks(self) -> list[Check]:
+        return [*self._posterior_checks(), *super().own_checks(), *self.of_sources.checks()]
+
+    def _posterior_checks(self) -> list[Check]:
+        if sampled := self.analysis.sampled:
+            return [sampling.convergence(sampled), sampling.weights(sampled, self.analysis.support)]
+        drawn = Drawn(self.objective.fits, self.objective.fits.heaviest).estimates(0, self.vectors)
+        return [sampling.approximation(self.analysis.averaged["stages"], drawn["stages"])]
+
+    def estimation(self) -> str:
+        return (
+            estimation(self.analysis)
+            if self.analysis.sampled
+            else by_delta_method(self.analysis, "the joint normal posterior")
+        )
+
+    def residual_checks(self, rows: pd.DataFrame) -> list[Check]:
+        assert self.data.counts
+        runs = "The year effects come in long runs, or a trend is missed: try other time forms."
+        funnel = "Give each count its standard error, or merge small areas with `recode`."
+        return [
+            counts.correlation(rows, runs),
+            counts.variance_trend(self.data.counts, rows, funnel),
+        ]
+
+    def age_spread(self) -> Check:
+        assert self.data.carcasses
+        if not self.data.process.overdispersed:
+            return super().age_spread()
+        why = "The model fits their overdispersion itself, and process.csv has it."
+        return Check.skipped("Overdispersion of carcass ages", why)
+
+    def births_against_data(self) -> Check:
+        if (conflict := diagnostics.births_conflict(self.data.model, self.vectors)) is None:
+            why = "The births are held exact, or the data say next to nothing of them."
+            return Check.skipped(births_sensitivity.CHECK, why)
+        multiple, z = conflict
+        said = (
+            f"The fit takes {multiple:.2f} times the births in [reproduction], and the data lie "
+            f"{abs(z):.1f} standard deviations from them"
+        )
+        unfound = " Or the young are found less often: set `min_age`." * bool(
+            z < 0 and self.data.carcasses
+        )
+        return Check.judged(
+            births_sensitivity.CHECK,
+            abs(z) > _CONFLICT,
+            f"{said}.",
+            f"{said}, even with `births_cv` allowed for. Correct them (they count young of both "
+            f"sexes), or raise `births_cv` if they are a guess.{unfound}",
+            fatal=True,
+        )
+
+    def premises(self) -> list[str]:
+        return []
+
+    def unfixed_weight(self) -> float:
+        return float(self.objective.unfixed_weight.min(axis=0).max())
+
+    def own_findings(self) -> list[str]:
+        sizes = self.averaged.get("abundance")
+        return super().own_findings() + (
+            [] if sizes is None else sentences.abundance(sizes, self.data)
+        )
+
+    def own_cautions(self) -> list[str]:
+        found = [_SUPERSEDED] * self.analysis.runs[0].folder.superseded + super().own_cautions()
+        found += [
+            f"The data cannot tell {_RIVALS[own.factor]}: {own.source} is {own.with_it:.2f} in the "
+            f"models with {own.factor}, and {own.without:.2f} in those without."
+            for own in diagnostics.rivalries(self.mixture)
+        ]
+        annual = any(own.structure.time == "annual" for own in self.objective.fits.scores)
+        if annual and self.data.process.year_sd != 0:
+            found.append(
+                'The data cannot tell the time form "annual" from the year effects, so its '
+                "support and its typical years mean little. Remove it, or set year_sd = 0."
+            )
+        if diagnostics.years_lean(self.data.model, self.vectors):
+            found.append(
+                "The fit makes nearly every year good, or nearly every year bad, so its typical "
+                "year is not typical. The formula misses the age curve: give it an intercept "
+                '(remove "0 +"), and leave `curve_sd` fitted.'
+            )
+        table = self.process.set_index("source")
+        if (table["lower"].filter(like="recovery") > _NEARLY_ALL).any():
+            found.append(
+                "The fit has nearly every dead animal found. If that is not so, the counts miss "
+                "animals or the births are too low: give `detection` under [counts], or a prior "
+                "for `recovery` under [process.priors]."
+            )
+        upper = table["upper"] / table["prior_upper"]
+        if loose := [
+            name for name in ("year_sd", "local_sd") if upper.get(name, 0) > _AS_THE_PRIOR
+        ]:
+            found.append(
+                f"The data do not rule out a large {' or '.join(loose)}, so the prior does much to "
+                "set the intervals of a typical year and the support for terms."
+            )
+        return found
+
+    def own_tables(self) -> dict[str, pd.DataFrame]:
+        return super().own_tables() | {"process": self.process} | self.of_sources.tables
+
+    def own_sections(self) -> list[Section]:
+        return [
+            self.shown.abundance(),
+            *super().own_sections(),
+            self.of_sources.section(),
+            self.shown.process(),
+        ]

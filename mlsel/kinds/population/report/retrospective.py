@@ -1,0 +1,99 @@
+"""The whole selection, repeated with the last years peeled off in turn."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from mlsel.errors import InputError, MlselError, counted
+from mlsel.inference.sampling import repeated_averages
+from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.runs.analysis import Analysis
+from mlsel.selection.executor import one_thread
+from mlsel.selection.loop import check_repeatable, select
+from mlsel.selection.plan import Plan
+from mlsel.study.study import Study
+
+TABLES = ("stages", "growth", "abundance")
+_LABELS = ["table", "area", "sex", "stage"]
+_AT_A_CENSUS = ("counts", "standing_ages")  # the other tables are of the year that follows one
+
+
+def peeled(study: Study, years: int) -> Study:
+    """As it would have stood so many censuses earlier."""
+    settings = study.settings
+    assert isinstance(settings, CarcassCountSettings)
+    keys, (first, last) = settings.model_dump(mode="json"), settings.population.years
+    last -= years
+    keys["population"]["years"] = [first, last]
+    if breaks := settings.survival.break_years:
+        keys["survival"]["break_years"] = [year for year in breaks if year < last]
+    if settings.counts:
+        given = keys["counts"]["detection"]
+        for rates in given.values() if isinstance(given, dict) else [given]:
+            if isinstance(rates, list):
+                del rates[-years:]
+    tables = {
+        name: rows[rows["year"] < last + (name in _AT_A_CENSUS)].reset_index(drop=True)
+        if "year" in rows
+        else rows
+        for name, rows in study.tables.items()
+    }
+    if empty := [name for name, rows in tables.items() if rows.empty]:
+        raise InputError(f"no row of [{empty[0]}] is left.")
+    shorter = study.reconsidered({}, **{name: keys[name] for name in keys if name != "selection"})
+    return replace(shorter, tables=tables)
+
+
+def _refitted(context: tuple[Study, bool], years: int) -> dict[str, pd.DataFrame]:
+    study, multimodal = context
+    try:
+        with one_thread():
+            plan = Plan.of(peeled(study, years))
+            wanted = {k: own for k, own in plan.likelihood.quantities().items() if k in TABLES}
+            estimates = repeated_averages(select(plan, multimodal), wanted)
+            return {name: estimates.table(name) for name in wanted}
+    except MlselError as error:
+        raise InputError(
+            f"With {counted(years, 'year')} peeled off, the study cannot be fitted: {error} "
+            "Give --retrospective a lower number."
+        ) from None
+
+
+def peels(analysis: Analysis, count: int) -> pd.DataFrame:
+    """The averaged tables with no year peeled off, and with each number up to ``count``."""
+    run, settings = analysis.runs[0], analysis.settings
+    assert isinstance(settings, CarcassCountSettings)
+    if len(analysis.runs) > 1 or analysis.partial:
+        raise InputError("A retrospective repeats the search of one finished run.")
+    most = settings.population.years[1] - settings.population.years[0] - 1
+    if not 1 <= count <= most:
+        raise InputError(
+            f"--retrospective must leave a year of the study's {most + 1}, and peel off at least 1."
+        )
+    check_repeatable(run.plan.search)
+    found = {0: {name: analysis.averaged[name] for name in TABLES if name in analysis.averaged}}
+    manifest, workers = run.folder.manifest, analysis.workers
+    seconds = count * run.plan.n_fits * manifest.seconds_per_fit
+    with workers.progress("Peeling off years", count, 0) as advance:
+        context = analysis.study, manifest.thorough
+        for index, tables in workers.map(_refitted, context, range(1, count + 1), seconds):
+            found[index + 1] = tables
+            advance(1)
+    rows = pd.concat(
+        table.assign(peel=peel, table=name)
+        for peel in sorted(found)
+        for name, table in found[peel].items()
+    )
+    columns = ["peel", *_LABELS, "year", "estimate", "se", "lower", "upper"]
+    return rows[columns].fillna({"sex": "", "stage": ""}).reset_index(drop=True)
+
+
+def mohns_rho(rows: pd.DataFrame) -> pd.DataFrame:
+    """The mean relative difference of each peel's last estimate from the whole study's."""
+    last = rows["year"] == rows.groupby(["peel", "table"])["year"].transform("max")
+    pairs = rows[last & (rows["peel"] > 0)].merge(
+        rows[rows["peel"] == 0], on=[*_LABELS, "year"], suffixes=("", "_whole")
+    )
+    pairs["rho"] = pairs["estimate"] / pairs["estimate_whole"] - 1
+    by_row = pairs.groupby(_LABELS, sort=False)["rho"]
+    return by_row.agg(rho="mean", peels="count").reset_index()

@@ -1,0 +1,133 @@
+"""Whose survival fell, where and when."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.report.findings import effects, factors
+from mlsel.report.wording import SOME_SUPPORT, joined, with_interval
+from mlsel.runs.analysis import Analysis
+
+_SEXES = {"F": "females", "M": "males"}
+_MUCH = 0.25  # of the weight
+ASSUMED = (
+    "These findings take the births as exact, and the population as following its projection from "
+    "a stable start with no good or bad years, so chance can pass for a trend or a difference "
+    "between areas; add `[process]` to allow for it."
+)
+
+
+def _whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
+    """The row's stage, with the sexes and areas whose intervals are all but the same."""
+    own = table[table["stage"] == row["stage"]] if "stage" in table else table
+    shown = ["estimate", "lower", "upper"]
+    apart = (own[shown] - row[shown].astype(float)).abs().max(axis=1)
+    alike, words = own[apart <= row["se"] / 10 + 1e-9], []
+    if "sex" in table:
+        areas_of_sex = alike.groupby("sex")["area"].agg(frozenset)
+        both = len(areas_of_sex) == 2 and areas_of_sex.nunique() == 1
+        words.append("both sexes" if both else _SEXES[row["sex"]])
+        alike = alike[alike["sex"] == row["sex"]]
+    if "stage" in table:
+        youngest, oldest = data.stages[row["stage"]]
+        ages = f"age {youngest}" if youngest == oldest else f"ages {youngest} to {oldest}"
+        words.append(f"of {ages}" + (f" ({row['stage']})" if data.settings.stages else ""))
+    areas = list(alike["area"].unique())
+    if len(data.areas) > 1:
+        words.append(
+            "in every area"
+            if len(areas) == len(data.areas)
+            else f"in area{'s' * (len(areas) > 1)} {joined(areas)}"
+        )
+    return " ".join(words)
+
+
+def findings(
+    analysis: Analysis, data: CarcassCount, averaged: Mapping[str, pd.DataFrame], unfixed: float
+) -> list[str]:
+    """``unfixed`` is the most weight of models that set some year's level from nothing.
+
+    With [process], ``averaged`` is of typical years.
+    """
+    years = np.array(data.years)[data.fixed_years.any(axis=0)].tolist()
+    whole = len(years) == len(data.years)
+    claimed = bool(factors(analysis).get("time", 0) >= SOME_SUPPORT)
+    baseless = claimed and not whole and (len(years) < 2 or unfixed > _MUCH)
+    found = effects(analysis, set(data.factors.of_place.data), ["time"] * baseless)
+    if whole:
+        found += _changes(averaged["changes"], data)
+    elif not years:
+        return [*found, "Nothing in the data fixes the level of survival, so none is given."]
+    else:
+        span = f"{years[0]}" if len(years) == 1 else f"{years[0]} to {years[-1]}"
+        found.append(
+            f"The data fix the level of survival only in {span}, so nothing is said of the other "
+            "years, or of a change from the first year to the last."
+            + " The models that change over time owe much of their weight to those other years."
+            * baseless
+        )
+    return found + _levels(averaged, data, years[-1])
+
+
+def _changes(table: pd.DataFrame, data: CarcassCount) -> list[str]:
+    changes, first, last = table.dropna(subset="estimate"), data.years[0], data.years[-1]
+    survival = "typical " * bool(data.typical) + "survival"
+    if changes.empty and first != last:
+        return [f"The data do not determine how {survival} changed from {first} to {last}."]
+    if (changes["se"] < 1e-12).all():
+        return []
+    found = []
+    for word, clear in (
+        ("fall", changes[changes["upper"] < 0]),
+        ("rise", changes[changes["lower"] > 0]),
+    ):
+        if len(clear):
+            row = clear.iloc[int((clear["estimate"].abs() / clear["se"]).argmax())]
+            found.append(
+                f"From {first} to {last}, the clearest {word} in {survival} was for "
+                f"{_whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
+                f"{len(changes):,} combinations of stage, sex and area show a {word}."
+            )
+    return found or [
+        f"From {first} to {last}, no stage's {survival} changed by more than its 95% interval"
+        + ", where the data determine it" * (len(changes) < len(table))
+        + "."
+    ]
+
+
+def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int) -> list[str]:
+    found, when = [], f"In {'a typical ' * bool(data.typical)}{year}"
+    for name, noun, link in (("stages", "survival", " for "), ("growth", "the growth rate", " ")):
+        table = averaged[name]
+        fixed = np.array(data.areas)[data.fixed_years[:, data.years.index(year)]]
+        every = table[table["year"] == year]
+        table = every[every["area"].isin(fixed)].dropna(subset="estimate")
+        if table.empty:
+            found.append(f"The data do not determine {noun} in {year}.")
+            continue
+        where = " where the data determine it," * (len(table) < len(every))
+        if name == "stages":
+            table = table[~table["extrapolated"] | table["extrapolated"].all()]
+        ends = [table.iloc[int(pick(table["estimate"]))] for pick in (np.argmin, np.argmax)]
+        said = {_whose(table, row, data): with_interval(row) for row in ends}
+        low, *high = (f"{value}{link}{whose}".strip() for whose, value in said.items())
+        found.append(
+            f"{when},{where} {noun} "
+            + (f"ranged from {low}, to {high[0]}." if high else f"was {low}.")
+        )
+    return found
+
+
+def abundance(table: pd.DataFrame, data: CarcassCount) -> list[str]:
+    """Of one area, at the ends of the years that the data fix. Areas' errors do not add up."""
+    years = np.array(data.years)[data.fixed_years[0]]
+    if len(data.areas) > 1 or not len(years):
+        return []
+    ends = table[table["year"].isin([years[0], years[-1] + 1])].dropna(subset="estimate")
+    said = [
+        f"{row.estimate:,.0f} (95% interval {row.lower:,.0f} to {row.upper:,.0f}) in {row.year}"
+        for row in ends.itertuples()
+    ]
+    return [f"The population was {joined(said)}."] * bool(said)

@@ -1,0 +1,1 @@
+"""The likelihood as a quadratic, and the scores of formulas on it."""

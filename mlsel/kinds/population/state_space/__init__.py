@@ -1,1 +1,0 @@
-"""The model for real populations: the paper's, with chance in it. See docs/process.md."""
