@@ -36,11 +36,17 @@ def main() -> None:
         plan = Plan.of(read_study(keys | {"survival": {"always": "(age >= 1) + sex"}}))
         pilot, fits = plan.likelihood.pilot, sampler_of(select(plan, multimodal=False)).fits
         rng = np.random.default_rng(0)
-        chains = Chains(pilot.marginal.quadratic, Weighed.of(fits), pilot.draws, pilot.draws[:WIDTH], rng)
+        chains = Chains(
+            pilot.marginal.quadratic, Weighed.of(fits), pilot.draws, pilot.draws[:WIDTH], rng
+        )
         began = time.perf_counter()
         chains.warm_up(_SCHEDULE)
         ours = chains.iterate(500, _SCHEDULE).q.transpose(1, 2, 0)
-        seconds, state, nothing = time.perf_counter() - began, chains.state, chains.iterate(0, _SCHEDULE)
+        seconds, state, nothing = (
+            time.perf_counter() - began,
+            chains.state,
+            chains.iterate(0, _SCHEDULE),
+        )
 
         def density(q: np.ndarray) -> tuple[float, np.ndarray]:
             state.q[1], state.density[0] = q[:, None], -np.inf
@@ -49,11 +55,19 @@ def main() -> None:
 
         size = len(ours)
         model = from_pyfunc(
-            size, lambda: density, lambda *_: lambda q: {"q": q}, [np.dtype(float)], [(size,)], ["q"]
+            size,
+            lambda: density,
+            lambda *_: lambda q: {"q": q},
+            [np.dtype(float)],
+            [(size,)],
+            ["q"],
         )
         began = time.perf_counter()
         trace = sample(model, draws=1000, tune=200, chains=2, cores=1, seed=1, progress_bar=False)
-        theirs, their_seconds = np.moveaxis(np.asarray(trace.posterior["q"]), 2, 0), time.perf_counter() - began
+        theirs, their_seconds = (
+            np.moveaxis(np.asarray(trace.posterior["q"]), 2, 0),
+            time.perf_counter() - began,
+        )
     rates = [
         np.quantile(rhat_and_ess(draws)[1], 0.1) / time
         for draws, time in ((ours, seconds), (theirs, their_seconds))
@@ -62,7 +76,10 @@ def main() -> None:
     arviz = timed(lambda: (array_stats.rhat(many), array_stats.ess(many)))
     rows = [
         {"work": "effective draws a second, against nutpie", "times as fast": rates[0] / rates[1]},
-        {"work": "R-hat and ESS, against ArviZ", "times as fast": arviz / timed(lambda: rhat_and_ess(many))},
+        {
+            "work": "R-hat and ESS, against ArviZ",
+            "times as fast": arviz / timed(lambda: rhat_and_ess(many)),
+        },
     ]
     show("On one core", rows)
 

@@ -54,10 +54,14 @@ def log_evidence(chains: Chains, rng: np.random.Generator) -> float:
     first, second = np.split(chains.iterate(_ITERATIONS, _SCHEDULE).q.mT, 2)
     first, second = (own.reshape(-1, own.shape[2]) for own in (first, second))
     normal = stats.multivariate_normal(first.mean(axis=0), np.cov(first.T))
-    theirs, ours = (density_at(chains, q) - normal.logpdf(q) for q in (normal.rvs(len(second), rng), second))
+    theirs, ours = (
+        density_at(chains, q) - normal.logpdf(q) for q in (normal.rvs(len(second), rng), second)
+    )
     estimate = np.median(ours)
     for _ in range(200):
-        estimate += np.log(special.expit(theirs - estimate).mean() / special.expit(estimate - ours).mean())
+        estimate += np.log(
+            special.expit(theirs - estimate).mean() / special.expit(estimate - ours).mean()
+        )
     return float(estimate - first.shape[1] * np.log(2 * np.pi) / 2)
 
 
@@ -101,7 +105,10 @@ def main() -> None:
     table = pd.DataFrame([row for rows in found for row in rows])
     show("Support", table)
     gaps = table[["search", "drawn"]].sub(table["bridge"], axis=0).abs()
-    show("The largest gap from bridge sampling", gaps.groupby(table["population"], sort=False).max().reset_index())
+    show(
+        "The largest gap from bridge sampling",
+        gaps.groupby(table["population"], sort=False).max().reset_index(),
+    )
     assert gaps["search"].max() < 0.1
 
 

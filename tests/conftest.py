@@ -5,7 +5,6 @@ from hypothesis import HealthCheck, Phase, settings
 
 import mlsel
 from mlsel.cli import main
-from mlsel.report.figures import style
 from tests.support import write_study
 
 settings.register_profile(
@@ -17,13 +16,6 @@ settings.register_profile(
     phases=[Phase.explicit, Phase.generate],
 )
 settings.load_profile("seeded")
-
-
-@pytest.fixture(autouse=True)
-def only_the_pages_format(request, monkeypatch):
-    """Saving each figure three times would take much of the suite's time."""
-    if not request.node.get_closest_marker("every_format"):
-        monkeypatch.setattr(style, "FORMATS", ("svg",))
 
 
 @pytest.fixture

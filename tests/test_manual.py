@@ -8,7 +8,7 @@ import pytest
 
 from mlsel.kinds.known_fate import keys as known_fate
 from mlsel.kinds.population import keys as carcass_count
-from mlsel.kinds.population import truth
+from mlsel.kinds.population import process_keys, truth
 from mlsel.kinds.regression import observations
 from mlsel.study import settings
 from tests.support import ROOT
@@ -52,7 +52,8 @@ def test_report_commands(line, desk, cli):
         carcass_count.FateKeys,
         carcass_count.CountKeys,
         carcass_count.PopulationKeys,
-        carcass_count.Process,
+        process_keys.Process,
+        process_keys.Priors,
         carcass_count.Reproduction,
         known_fate.Fates,
         observations.Observations,

@@ -27,6 +27,7 @@ def report_anew(
     partial: bool,
     workers: Workers,
     retrospective: int | None = None,
+    figures: str = "",
 ) -> tuple[Result, Answer]:
     runs = [Run.open(folder, KINDS) for folder in folders]
     selection = {key: value for key, value in keys.items() if key != "stages"}
@@ -53,5 +54,5 @@ def report_anew(
         )
     peels = Answer() if retrospective is None else result._presenter.retrospective(retrospective)
     answer = Answer(asked | peels.listings, peels.plots)
-    write_report(result._presenter, folder, answer)
+    write_report(result._presenter, folder, answer, figures)
     return result, answer

@@ -160,14 +160,17 @@ class Result:
             raise InputError(f"This report has no figure {quoted(name)}. {suggestion(name, plots)}")
         return drawn(plots[name].draw, self._analysis.partial)
 
-    def report(self, out: str | os.PathLike[str] | None = None) -> Path:
+    def report(
+        self, out: str | os.PathLike[str] | None = None, figures: Sequence[str] = ()
+    ) -> Path:
         """Write the tables, figures and page, and return the page's path.
 
         Args:
             out: A folder; by default, the run's.
+            figures: Formats to write beside SVG: ``"pdf"``, ``"png"`` or both.
         """
         folder = self._report_folder(expanded(out))
-        write_report(self._presenter, folder)
+        write_report(self._presenter, folder, figures=figures)
         return folder / "report.html"
 
     def _report_folder(self, out: str | os.PathLike[str] | None) -> Path:

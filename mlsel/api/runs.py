@@ -1,7 +1,7 @@
 """Start, resume and open runs."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -34,10 +34,10 @@ def start(study: StudySource, out: PathLike | None) -> Run:
     return Run.start(read, Path("runs", name) if out is None else Path(out))
 
 
-def finish(started: Run, workers: Workers) -> Result:
+def finish(started: Run, workers: Workers, figures: Sequence[str] = ()) -> Result:
     started.finish(workers)
     result = Result(Analysis([started], started.folder.study, workers=workers))
-    result.report()
+    result.report(figures=figures)
     return result
 
 

@@ -14,7 +14,10 @@ RunFolder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
 Jobs = Annotated[
     int | None, typer.Option(metavar="N", help="Worker processes. Default: every core granted.")
 ]
-DRAWING = ("pandas", "matplotlib.backends.backend_pdf", "mlsel.report.figures.style")  # modules
+Figures = Annotated[
+    str, typer.Option(metavar="pdf,png", help="Formats for the figures, beside the page's SVG.")
+]
+DRAWING = ("pandas", "matplotlib.backends.backend_svg", "mlsel.report.figures.style")  # modules
 plugins: list[Path] = []  # as given to --plugin, which job scripts must repeat
 _WORTH_SAYING = 10  # seconds
 _LOG_EVERY = 30  # seconds, where there is no terminal to draw a bar on

@@ -8,7 +8,7 @@ import typer
 
 from mlsel.errors import InputError, quoted
 
-from .console import DRAWING, Jobs, progress
+from .console import DRAWING, Figures, Jobs, progress
 from .studies import close_with_summary
 
 
@@ -33,7 +33,9 @@ def report(
     criterion: Annotated[
         str | None, typer.Option(metavar="C", help="AIC, AICc, BIC, QAIC or QAICc.")
     ] = None,
-    prior: Annotated[str | None, typer.Option(metavar="P", help="equal or balanced.")] = None,
+    prior: Annotated[
+        str | None, typer.Option(metavar="P", help="equal, balanced or parsimonious.")
+    ] = None,
     n: Annotated[
         int | None, typer.Option("--n", metavar="N", help="The sample size for AICc and BIC.")
     ] = None,
@@ -86,6 +88,7 @@ def report(
     partial: Annotated[
         bool, typer.Option("--partial", help="Report on an unfinished run, and mark it so.")
     ] = False,
+    figures: Figures = "svg",
     jobs: Jobs = None,
 ) -> None:
     """Average anew from stored fits, with no new search."""
@@ -123,6 +126,7 @@ def report(
             partial,
             workers,
             retrospective,
+            figures,
         )
     for shown in (listing for listing in asked.listings.values() if not listing.folded):
         print(

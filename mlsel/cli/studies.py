@@ -11,7 +11,7 @@ import typer
 from mlsel.errors import InputError, counted, listing
 from mlsel.runs.paths import for_shell
 
-from .console import DRAWING, Jobs, StudyFile, duration, progress
+from .console import DRAWING, Figures, Jobs, StudyFile, duration, progress
 
 if TYPE_CHECKING:
     from mlsel.api.result import Result
@@ -100,11 +100,12 @@ def describe_search(plan: "Plan", seconds_per_fit: float, spent: float = 0) -> l
         *lines,
         f"  rough time: {duration(spent + ahead.total)} on {counted(cores, 'core')}, with "
         f"{duration(ahead.report)} for averaging and the report",
+        f"  rough memory: {ahead.megabytes / 1000:.1f} GB for the largest process",
     ]
 
 
 def check(study: StudyFile) -> None:
-    """Show what was read, what was left out and why, the models, and a rough time."""
+    """Show what was read, what was left out and why, the models, and a rough cost."""
     from mlsel.kinds.registry import read_study
     from mlsel.report.summary import account, bullets
     from mlsel.selection.plan import Plan
@@ -140,6 +141,7 @@ def run(
         str | None,
         typer.Option(metavar="ADDRESS", help="Fit on the Dask cluster with this scheduler."),
     ] = None,
+    figures: Figures = "svg",
 ) -> None:
     """Fit, average and report. Run it again to resume."""
     from mlsel.runs.workers import Workers
@@ -147,14 +149,15 @@ def run(
     workers = Workers(jobs, dask, progress)
     with workers.warming("mlsel.runs.run", *DRAWING):
         from mlsel.api.runs import finish, start
+        from mlsel.report.writer import figure_formats
         from mlsel.runs.forecast import Forecast
         from mlsel.runs.run import FITTING, SCREENING
 
-        started = start(study, out)
+        formats, started = figure_formats(figures), start(study, out)
         ahead = Forecast.of(started.plan, started.folder.manifest.seconds_per_fit, workers.cores)
         later = {SCREENING: ahead.search + ahead.report, FITTING: ahead.report}
         workers.progress = partial(progress, later=later)
-        result = finish(started, workers)
+        result = finish(started, workers, formats)
     close_with_summary(result, result.folder)
 
 

@@ -33,7 +33,7 @@ _SOURCES = (  # every file that holds compiled code
     "compiled/*.py",
     "kinds/population/model/*.py",
     "kinds/population/paper/*.py",
-    "kinds/population/posterior/*.py",
+    "kinds/population/posterior/hamiltonian.py",
     "kinds/population/search/kernel.py",
     "kinds/population/sources/*.py",
     "formulas/orthonormal.py",
@@ -148,7 +148,7 @@ def _publish(private: Path, folder: Path) -> None:
 
 @cache
 def _announce() -> None:
-    _log.info("Compiling the kernel for this processor. This happens once, in under a minute.")
+    _log.info("Compiling the kernel for this processor. This happens once, in about a minute.")
 
 
 @cache

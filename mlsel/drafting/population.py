@@ -67,7 +67,7 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     lines += [
         *_assumptions(ages),
         "",
-        "[process]  # allows for good and bad years, and other chance",
+        "[process]  # the state-space model: year effects, and demographic stochasticity",
     ]
     return [*lines, *_search(rows, covariates, n_areas), *_stages(ages, parts)]
 

@@ -14,11 +14,12 @@ from mlsel.errors import InputError
 from mlsel.formulas.structure import Structure
 from mlsel.space.rules import Search
 from mlsel.space.space import Space
-from mlsel.study.settings import Selection
+from mlsel.study.settings import Prior, Selection
 
 from .fits import params_of
 
 Scale = Literal["logit", "log", "identity"]
+Root = Callable[[], np.ndarray]  # of a covariance, worked out when it is first needed
 Blank = Callable[[str], np.ndarray]  # for a Quantity's name, the rows that are undetermined
 
 
@@ -161,7 +162,7 @@ class Blend:
     objective: Objective
     params: np.ndarray
     root: np.ndarray  # (P, k) the covariance is root @ root.T
-    narrower: Mapping[str, np.ndarray] = field(default_factory=dict)  # roots that serve a Quantity
+    narrower: Mapping[str, Root] = field(default_factory=dict)  # in its place, by Quantity
 
 
 @dataclass(frozen=True)
@@ -199,6 +200,7 @@ class Averager(ABC):
     """
 
     batches: int  # of its sampler
+    megabytes: float  # roughly, that it and its scores need
 
     @abstractmethod
     def blend(
@@ -240,7 +242,7 @@ class Likelihood(ABC):
     concave: bool = False  # if so there is one peak, and extra starts are pointless
     outside_estimates: Sequence[str] = ()  # keys that hold data, such as `growth`
     fingerprint: float | None = None  # changes with code that lies outside the study
-    prior: Literal["equal", "balanced"] = "equal"  # unless [selection] names one
+    prior: Prior = "equal"  # unless [selection] names one
     reviewed: bool = True  # whether a fit can fall short of its peak, and so needs a second look
     chunk_fits: tuple[int, int] = (128, 50_000)  # the fewest and the most that are worth a file
     averager: Averager | None = None  # if it has none, each model's own estimates are averaged

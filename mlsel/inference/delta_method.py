@@ -12,7 +12,7 @@ from mlsel.fitting.batch import rebuild
 from mlsel.fitting.covariance import Curvature, curvatures
 from mlsel.fitting.fits import rows_of
 from mlsel.fitting.optimiser import information, inverse_curvature, maximise
-from mlsel.fitting.protocol import Likelihood, Objective, Scale
+from mlsel.fitting.protocol import Likelihood, Objective, Root, Scale
 from mlsel.formulas.links import EDGE
 from mlsel.formulas.structure import Structure
 from mlsel.selection.candidates import Candidates
@@ -46,7 +46,7 @@ class FittedModel:
     others: tuple[np.ndarray, Objective, np.ndarray] | None = None
     share: float = 1.0  # of the averaged weight
     scales: Mapping[str, Scale] = field(default_factory=dict)  # of its likelihood's quantities
-    narrower: Mapping[str, np.ndarray] = field(default_factory=dict)  # as a Blend's
+    narrower: Mapping[str, Root] = field(default_factory=dict)  # as a Blend's
     nudged: "FittedModel | None" = None  # if given, that model's undetermined values are moved
 
     def estimates(self, params: np.ndarray) -> Mapping[str, np.ndarray]:
@@ -124,7 +124,9 @@ class FittedModel:
     ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """A variance is NaN where a flat direction, an edge or sheer size makes it meaningless."""
         narrower = self.narrower if function == FittedModel.estimates else {}
-        roots = {name: narrower.get(name, self.curvature.root) for name in scales}
+        roots = {
+            name: narrower[name]() if name in narrower else self.curvature.root for name in scales
+        }
         found: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         for root in {id(root): root for root in roots.values()}.values():
             own = {name: scale for name, scale in scales.items() if roots[name] is root}

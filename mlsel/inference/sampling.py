@@ -26,7 +26,7 @@ EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400
 MOST_DIVERGENT = 0.02  # of the trajectories
 _HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
 SAMPLING = "Sampling"
-_NUMBERS = 20_000_000  # of one table's draws that are held at once
+_NUMBERS = 12_000_000  # of the tables' draws that are held at once
 _AT_ONCE = 128  # draws
 _GAUGE = 256  # draws, which are enough to see that a quantity is vague
 _FEWEST = 20  # draws, from which to give an estimate
@@ -98,8 +98,25 @@ class Sampled:
             ]
         )
 
+    @cached_property
+    def _small_tables(self) -> dict[str, np.ndarray]:
+        """(rows, draws) of those that fit in memory, since each is asked for again and again."""
+        params, names, room = self.posterior.params, [], _NUMBERS
+        for name in sorted(self.quantities, key=lambda own: len(self.quantities[own].rows)):
+            room -= len(params) * len(self.quantities[name].rows)
+            names += [name] * (room > 0)
+        found = {name: np.empty((len(self.quantities[name].rows), len(params))) for name in names}
+        for first in range(0, len(params), _AT_ONCE):
+            estimates = self.model.estimates(params[first : first + _AT_ONCE])
+            for name in names[::-1]:
+                found[name][:, first : first + _AT_ONCE] = estimates[name].T
+        return found
+
     def blocks(self, function: Function, name: str, size: int) -> Iterator[np.ndarray]:
         """(rows, draws) of its ``size`` rows, as many at a time as memory allows."""
+        if function == FittedModel.estimates and name in self._small_tables:
+            yield self._small_tables[name]
+            return
         step = _NUMBERS // len(self.posterior.params)
         for first in range(0, size, step):
             yield np.ascontiguousarray(self.values(function, name, slice(first, first + step)).T)
@@ -216,6 +233,7 @@ class Rounds:
     ranking: Ranking
     sampler: Sampler
     held: dict[tuple[int, int], pa.Table] = field(default_factory=dict, init=False)
+    last: int = field(default=0, init=False)  # the latest round that has draws
 
     def read(self, round_: int, batch: int) -> pa.Table | None:
         return self.held.get((round_, batch))

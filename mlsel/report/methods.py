@@ -4,6 +4,7 @@ from mlsel.errors import counted
 from mlsel.formulas.terms import INTERCEPT
 from mlsel.formulas.time_forms import FORMS
 from mlsel.runs.analysis import Analysis
+from mlsel.space.priors import ODDS
 from mlsel.space.space import NO_TIME, Space
 from mlsel.version import __version__
 
@@ -67,6 +68,11 @@ def methods(analysis: Analysis, likelihood: str, estimation: str) -> str:
         "a prior that gave even odds to each factor's being in or out, and shared them among its "
         "formulas, time forms and groupings"
     )
+    if (name := ranking.balanced.selection.prior) == "parsimonious":
+        balanced += (
+            f", with each further term making a model {ODDS[name].term:g} times as likely, and "
+            f"each further boundary {ODDS[name].boundary:g} times"
+        )
     prior = f" Weights came from {balanced}." if ranking.prior else ""
     if not ranking.prior and ranking.size > 1:
         prior = " In the averages, every model had the same prior."

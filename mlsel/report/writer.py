@@ -1,9 +1,10 @@
 """A report's files: tables, figures and the page."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
-from mlsel.errors import InputError
+from mlsel.errors import InputError, listing, quoted
 from mlsel.runs.analysis import Analysis
 from mlsel.runs.files import write_file
 from mlsel.runs.folder import MANIFEST
@@ -13,6 +14,7 @@ from .csv_files import write_all_models, write_csv
 from .presenter import Answer, Presenter, Section
 
 RECORD = "report.json"  # the selection behind the tables beside it, and the files that it made
+FORMATS = ("svg", "pdf", "png")
 EARLIER_REPORT = "report-format-2"
 _SECONDS_PER_FIGURE = 0.25
 
@@ -47,11 +49,24 @@ def _set_aside(out: Path, analysis: Analysis) -> None:
                 write_file(copy, path.read_bytes())
 
 
-def write_report(presenter: Presenter, out: Path, asked: Answer | None = None) -> None:
+def figure_formats(asked: str | Sequence[str]) -> list[str]:
+    """With SVG, which the page needs."""
+    names = asked.replace(",", " ").split() if isinstance(asked, str) else asked
+    if unknown := [name for name in names if name.lower() not in FORMATS]:
+        raise InputError(
+            f"Figures cannot be written as {quoted(unknown[0])}. Choose from: {listing(FORMATS)}."
+        )
+    return list(dict.fromkeys(["svg", *map(str.lower, names)]))
+
+
+def write_report(
+    presenter: Presenter, out: Path, asked: Answer | None = None, figures: str | Sequence[str] = ()
+) -> None:
     from .figures.style import rendered
     from .page import render_page
 
     analysis, asked = presenter.analysis, asked or Answer()
+    formats = figure_formats(figures)
     if out.is_file() or ((out / MANIFEST).exists() and not out.samefile(analysis.folder)):
         raise InputError(
             f"{out} is a file, or another run's folder. Choose another folder for the report."
@@ -63,14 +78,14 @@ def write_report(presenter: Presenter, out: Path, asked: Answer | None = None) -
     plots = [*presenter.plots.values(), *asked.plots]
     files: dict[str, bytes] = {}
     with analysis.workers.progress("Drawing figures", len(plots), 0) as advance:
-        for index, formats in analysis.workers.map(
+        for index, drawn in analysis.workers.map(
             rendered,
-            analysis.partial,
+            (analysis.partial, formats),
             [plot.draw for plot in plots],
-            len(plots) * _SECONDS_PER_FIGURE,
+            len(plots) * len(formats) * _SECONDS_PER_FIGURE,
         ):
             files |= {
-                f"figures/{plots[index].name}.{kind}": content for kind, content in formats.items()
+                f"figures/{plots[index].name}.{kind}": content for kind, content in drawn.items()
             }
             advance(1)
     sections = [

@@ -111,6 +111,8 @@ class Analysis:
             likelihood = (
                 run.plan if same else Plan.of(study, run.plan.likelihood.expansion)
             ).likelihood
+            if run.folder.superseded:  # its weights stay as they were reported
+                likelihood.prior = "balanced"
             members.append(
                 replace(
                     run.candidates(stage, self.missing.get(number, (stage, ()))[1]),

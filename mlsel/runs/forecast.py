@@ -1,4 +1,4 @@
-"""Roughly how long each step of a run will take."""
+"""Roughly how long each step of a run will take, and how much memory."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,8 @@ _A_MODEL = 2.5e-6  # to rank it, and to write it out
 _A_ROW = 4e-6  # of a result table, to build and write it
 _A_SLOPE = 6e-9  # of one row, by one parameter of one model
 _AN_AVERAGED_MODEL = 5e-3
+_PROGRAM, _A_HELD_MODEL, _A_HELD_ROW = 500, 3e-4, 3e-4  # megabytes
+_MODELS_HELD = 1_000_000
 _CHECKS_IN_FITS = 40  # of each averaged model
 
 
@@ -19,6 +21,7 @@ class Forecast:
     screen: float
     search: float
     report: float  # with the review and the averaging
+    megabytes: float
 
     @classmethod
     def of(cls, plan: Plan, seconds_per_fit: float, cores: int) -> "Forecast":
@@ -37,6 +40,10 @@ class Forecast:
             (screen.n_fits if screen else 0) * seconds_per_fit / cores,
             space.n_fits * seconds_per_fit / cores,
             averaging + rows * _A_ROW + space.size * _A_MODEL + _FIGURES / min(cores, 4),
+            _PROGRAM
+            + min(space.size, _MODELS_HELD) * _A_HELD_MODEL
+            + rows * _A_HELD_ROW
+            + (likelihood.averager.megabytes if likelihood.averager else 0),
         )
 
     @property

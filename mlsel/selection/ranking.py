@@ -15,7 +15,7 @@ from mlsel.fitting.protocol import Likelihood
 from mlsel.formulas.structure import Structure
 from mlsel.formulas.terms import INTERCEPT, Term
 from mlsel.formulas.time_forms import FORMS
-from mlsel.space.priors import BalancedPrior
+from mlsel.space.priors import ODDS, ModelPrior
 from mlsel.space.space import NO_TIME
 from mlsel.study.settings import Selection
 
@@ -79,9 +79,9 @@ class Ranking:
         check_selection(selection)
         self.pool, self.selection = pool, with_defaults(selection, pool[0].likelihood)
         self.prior = None
-        if self.selection.prior == "balanced":
+        if odds := ODDS.get(self.selection.prior or ""):
             unscreened = [run.likelihood.search.space.groupings for run in pool]
-            self.prior = BalancedPrior([run.space for run in pool], unscreened)
+            self.prior = ModelPrior([run.space for run in pool], unscreened, odds)
         n = selection.n or pool[0].likelihood.n_observations
         self.criterion = Criterion(selection.criterion, n, selection.c_hat or 1.0)
         self._conditions = Filter(selection, [run.space for run in pool])
@@ -116,9 +116,11 @@ class Ranking:
 
     @cached_property
     def balanced(self) -> "Ranking":
-        """The same fits under the balanced prior, which is the one to answer questions by."""
+        """The same fits with even odds for each question, which is how to answer them."""
         sets = {"delta": None, "best": None, "cumulative_weight": _DEFAULT_WEIGHT}
-        rules = self.selection.model_copy(update={"prior": "balanced", **sets})
+        own = self.pool[0].likelihood.prior
+        prior = own if own in ODDS else "balanced"
+        rules = self.selection.model_copy(update={"prior": prior, **sets})
         return self if self.prior else Ranking(self.pool, rules)
 
     def _scan(self) -> Iterator[tuple[Candidates, pd.DataFrame]]:

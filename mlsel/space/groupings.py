@@ -14,9 +14,8 @@ class Groupings(Protocol):
     @property
     def size(self) -> int: ...
 
-    @property
-    def mass(self) -> float:
-        """The sum over all of exp(-boundaries)."""
+    def mass(self, odds: float) -> float:
+        """The sum over all of the odds to the power of its boundaries."""
 
     def codes(self, numbers: np.ndarray) -> np.ndarray:
         """(numbers, areas)"""
@@ -69,12 +68,11 @@ class AllGroupings:
     def size(self) -> int:
         return int(self._ways[:, 1, 1].sum())
 
-    @property
-    def mass(self) -> float:
+    def mass(self, odds: float) -> float:
         used = np.arange(self.max_groups + 1)
         mass, others = (used == 1) * 1.0, (used - 1) * (not self.contiguous)
         for _ in range(self.blocks[-1]):  # stay in the group, join another, or start a new one
-            mass = mass + (others * mass + np.append(0, mass[:-1])) / np.e
+            mass = mass + (others * mass + np.append(0, mass[:-1])) * odds
         return float(mass[2:].sum())
 
     @cached_property
@@ -130,9 +128,8 @@ class ListedGroupings:
     def size(self) -> int:
         return len(self.listed)
 
-    @property
-    def mass(self) -> float:
-        return float(sum(np.exp(-boundaries_of(np.array(row)).sum()) for row in self.listed))
+    def mass(self, odds: float) -> float:
+        return float(sum(odds ** boundaries_of(np.array(row)).sum() for row in self.listed))
 
     @cached_property
     def _codes(self) -> np.ndarray:

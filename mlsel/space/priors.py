@@ -1,13 +1,29 @@
-"""The balanced prior: even odds for each question, however many models ask it."""
+"""Model priors with even odds for each question, however many models ask it.
+
+Most formulas and groupings that ask a question are large, and lose weight to K. The balanced prior
+gives them most of its odds, so that a wide search hides a simple truth. The parsimonious does not.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import exp
+from typing import NamedTuple
 
 import numpy as np
 
 from .groupings import Groupings, ListedGroupings
 from .space import Space
+
+
+class Odds(NamedTuple):
+    """Of a model, against one with a term or a boundary fewer."""
+
+    term: float
+    boundary: float
+
+
+ODDS = {"balanced": Odds(1.0, exp(-1)), "parsimonious": Odds(0.5, 0.1)}
 
 
 def _numbered(rows: np.ndarray) -> np.ndarray:
@@ -24,11 +40,12 @@ def _siblings(parent: np.ndarray, child: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class BalancedPrior:
+class ModelPrior:
     """Over the structures of a pool of runs. A model's break positions share its prior equally."""
 
     spaces: Sequence[Space]
     unscreened: Sequence[Groupings]  # of each run
+    odds: Odds = ODDS["balanced"]
 
     @cached_property
     def of_structures(self) -> list[np.ndarray]:
@@ -48,11 +65,9 @@ class BalancedPrior:
         formula = _numbered(holds)
         forms = np.concatenate([space.forms for space in self.spaces])
         structure = formula * (forms.max() + 2) + forms + 1
-        shares = (
-            (combination.max() + 1)
-            * _siblings(combination, formula)
-            * _siblings(formula, structure)
-        )
+        odds, first = self.odds.term ** holds.sum(axis=1), np.unique(formula, return_index=True)[1]
+        among = np.bincount(combination[first], odds[first])[combination] / odds
+        shares = (combination.max() + 1) * among * _siblings(formula, structure)
         return np.split(
             -np.log(shares), np.cumsum([len(space.masks) for space in self.spaces])[:-1]
         )
@@ -63,10 +78,17 @@ class BalancedPrior:
             row for own in self.unscreened if isinstance(own, ListedGroupings) for row in own.listed
         }
         return float(
-            np.log(max(own.mass for own in (*self.unscreened, ListedGroupings(tuple(listed)))) or 1)
+            np.log(
+                max(
+                    own.mass(self.odds.boundary)
+                    for own in (*self.unscreened, ListedGroupings(tuple(listed)))
+                )
+                or 1
+            )
         )
 
     def of(self, run: int, structures: np.ndarray, boundaries: np.ndarray) -> np.ndarray:
         """The log prior of models with these structures and numbers of boundaries."""
         grouped = self.spaces[run].grouped[structures]
-        return self.of_structures[run][structures] - grouped * (boundaries + self._log_mass)
+        of_grouping = boundaries * np.log(self.odds.boundary) - self._log_mass
+        return self.of_structures[run][structures] + grouped * of_grouping

@@ -16,6 +16,7 @@ from mlsel.tables.table import Source
 
 TimeForm = Literal["linear", "quadratic", "cubic", "1 break", "2 breaks", "annual"]
 Criterion = Literal["AIC", "AICc", "BIC", "QAIC", "QAICc"]
+Prior = Literal["equal", "balanced", "parsimonious"]
 Link = Literal["logit", "cloglog", "log_hazard"]
 Tables = dict[str, tuple[pd.DataFrame, Ledger]]
 
@@ -86,7 +87,7 @@ class Selection(Section):
     """[selection]: how models are ranked and averaged. None of it changes a fit."""
 
     criterion: Annotated[Criterion, BeforeValidator(_any_case)] = "AIC"
-    prior: Literal["equal", "balanced"] | None = None  # by default, the kind's own
+    prior: Prior | None = None  # by default, the kind's own
     delta: Annotated[float, Field(ge=0, allow_inf_nan=True)] | None = None
     cumulative_weight: Annotated[float, Field(gt=0, le=1)] | None = None
     best: Annotated[int, Field(ge=1)] | None = None

@@ -137,11 +137,14 @@ def test_only_the_best_are_listed_and_parquet_holds_all(two_stage, tmp_path, mon
     assert (len(whole), whole["weight"].sum()) == (len(two_stage.models), pytest.approx(1))
 
 
-@pytest.mark.every_format
-def test_figures_and_notebook_tables(two_stage):
+def test_figures_and_notebook_tables(two_stage, tmp_path):
     assert len(two_stage.figure("survival").axes) == 10
     assert "<table" in two_stage._repr_html_()
-    assert {path.suffix for path in two_stage.folder.glob("figures/survival.*")} == {
+    assert {path.suffix for path in two_stage.folder.glob("figures/*")} == {".svg"}
+    with pytest.raises(mlsel.InputError, match="Choose from: svg, pdf"):
+        two_stage.report(tmp_path, figures=["eps"])
+    two_stage.report(tmp_path, figures=["pdf", "PNG"])
+    assert {path.suffix for path in tmp_path.glob("figures/survival.*")} == {
         ".svg",
         ".pdf",
         ".png",

@@ -85,12 +85,11 @@ def test_a_peel_is_the_run_of_fewer_years(process, tmp_path):
     )
 
 
-@pytest.mark.every_format
 def test_the_retrospective_from_the_command_line(case, tmp_path, cli):
     folder = case("crash_year").folder
     done = cli("report", folder, "--out", tmp_path, "--retrospective", 1, "--jobs", 1)
     assert "Mohn's rho" in done.out
     assert set(pd.read_csv(tmp_path / "mohns_rho.csv")["table"]) == {"stages", "growth"}
-    assert (tmp_path / "figures" / "retrospective.pdf").exists()
+    assert (tmp_path / "figures" / "retrospective.svg").exists()
     refused = cli("report", folder, "--out", tmp_path, "--retrospective", 29)
     assert (refused.code, "must leave a year" in refused.err) == (2, True)

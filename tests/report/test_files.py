@@ -29,11 +29,10 @@ def test_a_csv_file_reads_back_to_ten_digits(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["weights", "terms", "elasticities"])
-@pytest.mark.every_format
 def test_flattened_ticks_change_no_pixel(two_stage, name):
     draw = two_stage._presenter.plots[name].draw
     with style.styled():
         style.drawn(draw, False).savefig(plain := io.BytesIO(), format="png")
     pixels = partial(np.asarray, dtype=int)
-    quick = Image.open(io.BytesIO(style.rendered(False, draw)["png"]))
+    quick = Image.open(io.BytesIO(style.rendered((False, ["png"]), draw)["png"]))
     assert np.abs(pixels(quick) - pixels(Image.open(plain))).max() <= 1

@@ -40,7 +40,7 @@ def test_a_blank_rate_leaves_its_change_and_growth_blank(case):
 
 def test_years_after_the_last_count_have_no_growth_or_abundance(case):
     tables = case("collapse", process=True)._analysis.averaged
-    after = set(range(2010, 2021))
+    after = set(range(2009, 2021))
     for name in ("survival", "stages", "growth", "typical_growth"):
         assert blank_years(tables[name]) == after
     assert blank_years(tables["abundance"]) == {year + 1 for year in after}

@@ -43,13 +43,14 @@ from .sources.totals import Totals
 
 _MORE_BIRTHS = 2.0 ** np.arange(6)
 _PILOT_FITS = 150
+_QUADRATICS = 3  # at most, in memory at once
 # In seconds, as measured by benchmarks/forecast.py.
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
 _A_CELL = 4e-4  # of the projection, for one batch of draws
 
 
 class StateSpace(CarcassCount, Averager):
-    prior, reviewed, chunk_fits = "balanced", False, (512, 500_000)
+    prior, reviewed, chunk_fits = "parsimonious", False, (512, 500_000)
     least_information = 1.0  # as much as one death gives
     typical = TYPICAL
 
@@ -114,23 +115,26 @@ class StateSpace(CarcassCount, Averager):
             self.rough_births = births.rough_level
         return sources
 
+    @property
+    def megabytes(self) -> float:  # type: ignore[override]
+        """Beyond the program itself: the quadratics, the levels, and the draws."""
+        parameters = self.model.parameters
+        (areas, width), formula = parameters.shape, parameters.formula.stop
+        levels = 8 * areas * parameters.shared.stop * formula
+        draws = (3 * self.process.draws + 1000) * parameters.size + 1000 * areas * width
+        return 8e-6 * (_QUADRATICS * areas * width**2 + 2 * levels + draws)
+
     def _refuse_too_large(self, study: Study) -> None:
-        (areas, width), years = self.model.parameters.shape, len(self.years)
-        remedy = "Merge areas with `recode`, shorten `years`, or remove [process]"
-        if areas * years > limits.PROCESS_AREA_YEARS or years > limits.PROCESS_YEARS:
+        years = len(self.years)
+        small = len(self.areas) * years <= limits.PROCESS_AREA_YEARS
+        most = limits.PROCESS_MEGABYTES * (4 if small else 1)
+        if self.megabytes > most or years > limits.PROCESS_YEARS:
             raise InputError(
-                f"{study.origin.place('process')}: {areas} areas over {years} years are too many. "
-                f"The limits are {limits.PROCESS_AREA_YEARS:,} areas times years, and "
-                f"{limits.PROCESS_YEARS} years. {remedy}."
-            )
-        if (
-            areas * width * (width + 8 * self.model.parameters.formula.stop)
-            > limits.PROCESS_NUMBERS
-        ):
-            raise InputError(
-                f"{study.origin.place('process')}: these areas, years, ages and terms would take "
-                f"too much memory. {remedy}; or let fewer functions of age vary with time and "
-                "group."
+                f"{study.origin.place('process')}: {len(self.areas)} areas over {years} years, "
+                f"with these terms and draws, would take {self.megabytes / 1000:.1f} GB. The "
+                f"limits are {most / 1000:g} GB and {limits.PROCESS_YEARS} "
+                "years. Merge areas with `recode`, shorten `years`, or let fewer functions of age "
+                "vary with time and group."
             )
 
     def simulated(
@@ -212,8 +216,15 @@ class StateSpace(CarcassCount, Averager):
     ) -> Blend:
         mixture = self.mixture(space, fits, shares, tempering, breaks)
         objective = Approximated(mixture, mixture.fits.heaviest)
-        root = mixture.root(jointly) if jointly or len(fits) > 1 else mixture.root_of_one()
-        narrower = {} if jointly else dict.fromkeys(RATES, mixture.yearly_root())
+        if jointly:
+            root = mixture.root() if len(self.areas) > 1 else mixture.root_within_areas
+            return Blend(objective, mixture.mean.ravel(), root)
+        narrower = dict.fromkeys(RATES, lambda: mixture.yearly_root)
+        narrower["abundance"] = lambda: mixture.root_within_areas
+        at, own = self.model.parameters.at, self.model.parameters.own
+        # What counts in K stands first among the shared effects, and among an area's own.
+        counted = np.r_[: at["births_level"].start, own.start : at["shock"].start + 1]
+        root = mixture.root(counted) if len(fits) == 1 else np.zeros((mixture.mean.size, 0))
         return Blend(objective, mixture.mean.ravel(), root, narrower)
 
     def samples(self, selection: Selection, repeated: bool = False) -> bool:

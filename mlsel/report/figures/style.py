@@ -26,7 +26,6 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, SKY)
 INK, GREY, PALE = "#222222", "#666666", "#DDDDDD"
 SEXES = {"F": ("Females", BLUE), "M": ("Males", RED)}
-FORMATS = ("svg", "pdf", "png")
 MOST_PANELS = 12
 WIDTH = 7.2  # inches: a journal's full page
 
@@ -79,7 +78,9 @@ def drawn(draw: Callable[[], Figure], partial: bool) -> Figure:
     return figure
 
 
-def rendered(partial: bool, draw: Callable[[], Figure]) -> dict[str, bytes]:
+def rendered(look: tuple[bool, Sequence[str]], draw: Callable[[], Figure]) -> dict[str, bytes]:
+    """``look`` says whether the run is partial, and names the formats."""
+    partial, formats = look
     figure, files = drawn(draw, partial), {}
     options: dict[str, Any] = {
         "svg": {"metadata": dict.fromkeys(("Date", "Creator", "Format", "Type"))},
@@ -88,7 +89,7 @@ def rendered(partial: bool, draw: Callable[[], Figure]) -> dict[str, bytes]:
     }
     with styled():
         flatten_ticks(figure)
-        for kind in FORMATS:
+        for kind in formats:
             figure.savefig(buffer := io.BytesIO(), format=kind, **options[kind])
             files[kind] = buffer.getvalue()
     return files

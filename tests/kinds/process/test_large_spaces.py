@@ -12,7 +12,7 @@ from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.registry import read_study
 from mlsel.selection import ranking
 from mlsel.selection.plan import Plan
-from mlsel.space.priors import BalancedPrior
+from mlsel.space.priors import ODDS, ModelPrior
 from tests.support import example, fitted, one_model
 
 from .test_references import AGES, four_areas
@@ -61,15 +61,18 @@ def test_thinning_keeps_the_total_and_the_heavy_weights():
     assert new[taken < 2500].sum() == pytest.approx(weights[:2500].sum(), abs=new[-1])
 
 
-def test_the_balanced_prior_gives_every_combination_of_factors_even_odds():
+@pytest.mark.parametrize("odds", ODDS.values())
+def test_a_prior_gives_every_combination_of_factors_even_odds(odds):
     optional = ["sex", "age:sex", "time", "time:age", "group", "group:time"]
     search = {"always": "age", "optional": optional, "time": ["linear", "1 break"], "max_groups": 3}
     space = Plan.of(read_study(four_areas(survival=search, process=None))).search.space
     models = np.arange(space.size)
     structures, boundaries = space.structure_of(models), space.n_boundaries(models)
-    prior = np.exp(BalancedPrior([space], [space.groupings]).of(0, structures, boundaries))
+    prior = np.exp(ModelPrior([space], [space.groupings], odds).of(0, structures, boundaries))
     held = [space.masks[structures] & space.bits(name) != 0 for name in ("sex", "time", "group")]
     for wanted in product([False, True], repeat=3):
         assert prior[(np.transpose(held) == wanted).all(axis=1)].sum() == pytest.approx(1 / 8)
     last = structures == structures[-1]
-    assert np.ptp(prior[last] * np.exp(boundaries[last])) == pytest.approx(0, abs=1e-15)
+    assert np.ptp(prior[last] / odds.boundary ** boundaries[last]) == pytest.approx(0, abs=1e-15)
+    by_formula = {space.structure(own).formula: p for own, p in zip(structures, prior, strict=True)}
+    assert by_formula["age + sex + age:sex"] / by_formula["age + sex"] == pytest.approx(odds.term)

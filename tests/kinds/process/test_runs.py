@@ -172,7 +172,7 @@ def test_too_many_areas_and_years_are_refused_at_once(tmp_path):
     keys = falling(survival={})
     keys["population"] |= {"years": [1992, 2100], "areas": list(range(1, 31))}
     del keys["counts"]
-    with pytest.raises(InputError, match="2,500 areas times years"):
+    with pytest.raises(InputError, match=r"The limits are 1.5 GB"):
         mlsel.run(keys, tmp_path / "run")
     assert not (tmp_path / "run").exists()
 

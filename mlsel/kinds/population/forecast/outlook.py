@@ -15,6 +15,7 @@ from mlsel.report.csv_files import write_csv
 from mlsel.report.presenter import Plot
 from mlsel.report.summary import bullets
 from mlsel.report.wording import joined, percent
+from mlsel.report.writer import FORMATS
 from mlsel.runs.files import write_file
 from mlsel.runs.folder import MANIFEST
 
@@ -211,6 +212,6 @@ class ProjectionReport:
             )
         for name, table in self.tables.items():
             write_csv(out / f"{name}.csv", table)
-        for kind, content in rendered(False, self.plot.draw).items():
+        for kind, content in rendered((False, FORMATS), self.plot.draw).items():
             write_file(out / f"{self.plot.name}.{kind}", content)
         write_file(out / "summary.txt", self.summary() + "\n")

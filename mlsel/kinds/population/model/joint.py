@@ -181,13 +181,13 @@ class Model:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At n sets of rows: the log-likelihoods, their gradients, and their mean Hessian.
 
-        The last is (areas, row, row), with only these columns filled. n is then 1, or a multiple
-        of WIDTH.
+        The last is (areas, 1 + row, 1 + row), and has only these columns filled. n is then 1, or
+        a multiple of WIDTH.
         """
         joint, (areas, width) = joint or self.joint, self.parameters.shape
         packed, path = into_lanes(rows), joint.population.path
         values, gradients = lanes(len(packed), 1), lanes(*packed.shape[:-1])
-        hessian = np.zeros((areas, width, width) if len(columns) else (0, 0, 0))
+        hessian = np.zeros((areas, 1 + width, 1 + width) if len(columns) else (0, 0, 0))
         for i, (path.rows[:], path.sds[:]) in enumerate(zip(packed, into_lanes(sds), strict=True)):
             differentiate(joint, columns, values[i], gradients[i], hessian)
         hessian /= len(packed) * WIDTH

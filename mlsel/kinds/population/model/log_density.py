@@ -89,7 +89,8 @@ def differentiate(
 ) -> None:
     """``given_rows`` with its gradient, and these rows of its Hessian, summed over the lanes.
 
-    No term holds the rows of two areas, so one pass steps a column in all of them.
+    The Hessian has a first row and column to spare. No term holds the rows of two areas, so one
+    pass steps a column in all of them.
     """
     joint, start, sums = view(given), as_lanes(view(gradient)), view(hessian)
     rows, bars = as_lanes(joint.population.path.rows), as_lanes(joint.population.bars.rows)
@@ -102,7 +103,7 @@ def differentiate(
                 if i < 0:
                     start[g, j] = bars[g, j]
                 else:
-                    sums[g, columns[i], j] += across(bars[g, j] - start[g, j]) / _STEP
+                    sums[g, 1 + columns[i], 1 + j] += across(bars[g, j] - start[g, j]) / _STEP
             if i >= 0:
                 rows[g, columns[i]] -= _STEP
         if i < 0:

@@ -20,7 +20,7 @@ from .metric import metric_of
 _AT_ONCE = 10  # iterations, between which the length of a trajectory adapts
 _JUMPS = 3  # in an iteration
 _MOST_STEPS = 200
-_TIME = 1.5
+_TIME = 2.1  # the mean length of a trajectory, in SDs of q
 
 
 @contextmanager
@@ -112,7 +112,6 @@ class Chains:
             if same.any():
                 state.q[:, n : n + formulas.width[fit], lane] = coordinates.of_formula(fit, vector)
         self.time = _TIME
-        self.gradients = 0
 
     def iterate(self, count: int, schedule: Schedule, learning: float = 0.0) -> Iterations:
         rng, state, jumps = self.rng, self.state, _JUMPS * (len(self.proposals) > 1)
@@ -130,13 +129,11 @@ class Chains:
             learning=learning,
             target=schedule.acceptance,
             error=lanes(count),
-            jumped=lanes(count),
             fit=np.zeros((count, WIDTH), dtype=np.int64),
             values=np.empty((count, *state.values.shape)),
             q=np.empty((count, *state.q.shape[1:])),
         )
         run_chains(self.target, state, found)
-        self.gradients += int(found.steps.sum()) + jumps * count
         return found
 
     def _find_footing(self, schedule: Schedule) -> None:
@@ -169,7 +166,6 @@ class Chains:
         """With ``learning``, the steps still adapt, and the draws are only a guide."""
         thinning, parts = schedule.thinning, []
         at_once = max(1, _AT_ONCE // thinning)
-        self.jumped, self.accepted = [], []
         for first in range(0, schedule.draws, at_once):
             count = min(at_once, schedule.draws - first)
             found, kept = (
@@ -178,8 +174,6 @@ class Chains:
             )
             divergent = (found.error >= DIVERGENT).reshape(count, thinning, WIDTH).mean(axis=1)
             vectors = found.values[kept].mT.reshape(count * WIDTH, -1)
-            self.jumped.append(found.jumped.mean())
-            self.accepted.append(np.exp(-found.error.clip(0)).mean())
             parts.append((vectors, self.fits.numbers[found.fit[kept].ravel()], divergent.ravel()))
         vectors, numbers, divergent = (np.concatenate(own) for own in zip(*parts, strict=True))
         return Draws(

@@ -70,7 +70,7 @@ def left_out(best: Scores, vectors: np.ndarray) -> pd.DataFrame:
     scales = {name: quantities[name].scale for name in _RATES}
     for name in ("none", *(source.name for source in data.sources)):
         fit = refitted(best, Quadratic.over(model, vectors, without=[name]), vectors)
-        root, objective = fit.yearly_root(), Approximated(fit, best)
+        root, objective = fit.yearly_root, Approximated(fit, best)
         curvature = Curvature(root, root[:, :0], is_peak=True)
         fitted = FittedModel(
             0, best.structure, objective, 0, fit.mean.ravel(), curvature, Alignment()

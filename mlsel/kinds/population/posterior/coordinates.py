@@ -16,7 +16,7 @@ from mlsel.kinds.population.search.quadratic import Quadratic
 
 from .hamiltonian import Formulas
 
-_CENTRING = 1.0
+_CENTRING = 0.4  # of an effect's information given all others, since those can move too
 
 
 def typical(parameters: Parameters, vectors: np.ndarray) -> np.ndarray:

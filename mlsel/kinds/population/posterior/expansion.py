@@ -104,7 +104,7 @@ def _approach(
 ) -> tuple[Draws, Weighed]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
     start = model.start()
-    quadratic = Quadratic.over(model, start[None])
+    quadratic = Quadratic.over(model, start[None], rough=True)
     whole, unbroken = (
         np.zeros((1, len(data.areas)), dtype=np.int64),
         np.zeros((1, 0), dtype=np.int64),
@@ -123,7 +123,7 @@ def _approach(
         chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, sparse=False)
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
-        quadratic = Quadratic.over(model, draws.vectors[-WIDTH:])
+        quadratic = Quadratic.over(model, draws.vectors[-WIDTH:], rough=True)
     return go_on(quadratic, reference, draws, _PILOT, rng), reference
 
 

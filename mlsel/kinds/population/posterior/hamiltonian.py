@@ -65,7 +65,6 @@ class Iterations(NamedTuple):
     learning: float  # how fast each chain's step adapts
     target: float  # the acceptance that it aims at
     error: np.ndarray  # (n, WIDTH) of the energy
-    jumped: np.ndarray  # (n, WIDTH)
     fit: np.ndarray  # (n, WIDTH)
     values: np.ndarray  # (n, vector, WIDTH)
     q: np.ndarray  # (n, coordinates, WIDTH)
@@ -208,7 +207,6 @@ def run_chains(given: Target, chains: State, wanted: Iterations) -> None:
                 state.fit[1, lane] = own.jump[it, jump, lane]
             _evaluate(target, state)
             _accept(target, state, density[1] - density[0], as_lanes(own.uniform)[it, jump], taken)
-            as_lanes(own.jumped)[it] += as_lanes(taken)[0] / jumps
         step = exp(log_step[0]) * as_lanes(own.jitter)[it]
         error = _trajectory(target, state, as_lanes(own.momentum)[it], step, own.steps[it])
         _accept(target, state, 0.0 - error, as_lanes(own.uniform)[it, jumps], taken)

@@ -8,8 +8,9 @@ Areas meet only in the border. A *level* has its own SDs, and in each lane a pri
 effects. That prior changes only the root, and only for the border's last T rows.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -24,13 +25,36 @@ from .quadratic import Quadratic
 class Level:
     """F is the formula's width with its constant; S and P count the shared and own effects."""
 
-    blocks: np.ndarray  # (areas, F, F)
-    border: np.ndarray  # (areas, S, F)
+    rows: np.ndarray  # (areas, F + S, F) the blocks, and below them the border
     year_roots: np.ndarray  # (WIDTH, T, T) C, for which C'C is the year effects' covariance
     offset: np.ndarray  # (WIDTH,) each point's log weight, less half the log determinant
     whitening: np.ndarray  # (S, shared effects) from those to the border
-    regression: np.ndarray  # (areas, P, F + S) minus an area's own effects, on all others
-    own_root: np.ndarray  # (areas, P, P) of their covariance, given all others
+    eliminated: Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]  # as ``_own_effects``
+    _summed: dict[bytes, np.ndarray] = field(default_factory=dict)
+
+    @property
+    def border(self) -> np.ndarray:
+        return self.rows[:, self.rows.shape[2] :]
+
+    def by_unit(self, member: np.ndarray) -> np.ndarray:
+        """``rows``, summed over each unit's areas. Most formulas ask for the same units."""
+        if len(member) == len(self.rows):
+            return self.rows
+        if (found := self._summed.get(key := member.tobytes())) is None:
+            self._summed.clear()
+            found = self._summed[key] = np.tensordot(member, self.rows, 1)
+        return found
+
+    @cached_property
+    def _own(self) -> tuple[np.ndarray, np.ndarray]:
+        """These are large, and no score needs them."""
+        own, coupling, _ = self.eliminated()
+        return own.mT, own.mT @ coupling
+
+    @property
+    def own_root(self) -> np.ndarray:
+        """(areas, P, P) of the covariance of an area's own effects, given all others."""
+        return self._own[0]
 
     def whitened(self, border: np.ndarray, lane: np.ndarray) -> np.ndarray:
         """The root times k borders (k, S, .), each in its lane."""
@@ -53,13 +77,13 @@ class Level:
         sizes, axes = np.linalg.eigh(np.tensordot(weights, roots.mT @ roots, 1))
         shared = self.whitening.T * np.sqrt(weights.sum())
         shared[:, -years:] = self.whitening[-years:].T @ (axes * np.sqrt(sizes.clip(0)))
-        return self._with_own(np.zeros((*self.blocks.shape[:2], shared.shape[1])), shared)
+        return self._with_own(np.zeros((*self.rows.shape[::2], shared.shape[1])), shared)
 
     def _with_own(self, formula: np.ndarray, shared: np.ndarray) -> np.ndarray:
         others = np.concatenate(
             [formula, np.broadcast_to(shared, (len(formula), *shared.shape))], axis=1
         )
-        return np.concatenate([others[:, 1:], -self.regression @ others], axis=1)
+        return np.concatenate([others[:, 1:], -self._own[1] @ others], axis=1)
 
 
 def _whitened(information: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +100,12 @@ def _whitened(information: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np
     inverse = inverse.reshape(lower.shape)
     logs = 2 * np.log(np.diagonal(lower, axis1=-2, axis2=-1))
     return inverse * root if apart else inverse @ root.mT, logs
+
+
+def _own_effects(matrix: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As ``_whitened``, with W times their information with all else (areas, P, F + S) between."""
+    own, logs = _whitened(matrix[:, -len(sd) :, -len(sd) :], sd)
+    return own, own @ matrix[:, -len(sd) :, : -len(sd)], logs
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +142,8 @@ class Marginal:
         parameters, matrix = self.parameters, self.quadratic.matrix
         at, sd = parameters.at, parameters.prior_sd(parameters.sds_of(points[0]))
         first_own, first_shared = 1 + parameters.own.start, 1 + parameters.shared.start
-        own, own_logs = _whitened(matrix[:, first_own:, first_own:], sd[parameters.own])
-        coupling = own @ matrix[:, first_own:, :first_own]
+        eliminated = partial(_own_effects, matrix, sd[parameters.own])
+        _, coupling, own_logs = eliminated()
         leading = coupling[..., :first_shared]
         rest = matrix[:, :first_own, :first_shared] - coupling.mT @ leading
         stacked = coupling[..., first_shared:].reshape(-1, first_own - first_shared)
@@ -137,11 +167,11 @@ class Marginal:
         determinant = own_logs[:, 1 + at["shock"].start - parameters.own.start :].sum()
         determinant += other_logs[at["births_level"].start - parameters.shared.start :].sum()
         return Level(
-            blocks=rest[:, :first_shared].copy(),
-            border=whitening @ rest[:, first_shared:],
+            rows=np.concatenate(
+                [rest[:, :first_shared], whitening @ rest[:, first_shared:]], axis=1
+            ),
             year_roots=year_roots,
             offset=log_weights - (determinant + year_logs.sum(axis=1)) / 2,
             whitening=whitening,
-            regression=own.mT @ coupling,
-            own_root=own.mT,
+            eliminated=eliminated,
         )

@@ -149,6 +149,7 @@ class Mixture:
         shared = sum((np.tensordot(slopes, root, 2) ** 2).sum() for root in self._joint_roots())
         return float(shared + np.einsum("ap,apq,aq->", own, self._own_covariance, own))
 
+    @cached_property
     def yearly_root(self) -> np.ndarray:
         """(areas * row, k), right for any one year's rates, with or without the first's formula.
 
@@ -169,29 +170,23 @@ class Mixture:
         root[:, lasting] = np.pad(common, ((0, 0), (0, 0), (0, by_year.shape[1])))
         return root.reshape(self.mean.size, -1)
 
-    @property
-    def _shared_root(self) -> np.ndarray:
-        shared = np.concatenate(list(self._joint_roots()), axis=2).reshape(self.mean.size, -1)
-        return root_of(shared @ shared.T) if shared.shape[1] > len(shared) else shared
-
-    def _with_own(self, apart: bool) -> np.ndarray:
-        """Each area's own effects get columns ``apart``, or those that the other areas' have."""
-        parameters, shared = self.marginal.parameters, self._shared_root
-        own = root_of(self._own_covariance)
-        areas, width = len(own), own.shape[2]
-        root = np.zeros((*parameters.shape, shared.shape[1] + width * (areas if apart else 1)))
-        root[..., : shared.shape[1]] = shared.reshape(*parameters.shape, -1)
-        for area in range(areas):
-            first = shared.shape[1] + area * width * apart
-            root[area, parameters.own, first : first + width] = own[area]
-        return root.reshape(self.mean.size, -1)
-
-    def root_of_one(self) -> np.ndarray:
-        """As ``root``, right within each area, and also for the formula across them."""
-        return self._with_own(apart=False)
-
-    def root(self, jointly: bool) -> np.ndarray:
-        """(areas * row, k). Unless ``jointly``, it is right only within each area."""
-        if jointly and len(self.mean) > 1:
-            return self._with_own(apart=True)
+    @cached_property
+    def root_within_areas(self) -> np.ndarray:
+        """(areas * row, k), right for any function of one area's row."""
         return root_of(self.covariance).reshape(self.mean.size, -1)
+
+    def root(self, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(areas * row, k), right for any function of these columns of all the rows."""
+        parameters, wanted = self.marginal.parameters, np.zeros(self.mean.shape[1], dtype=bool)
+        wanted[columns] = True
+        pieces = [root[:, wanted].reshape(-1, root.shape[2]) for root in self._joint_roots()]
+        shared = np.hstack(pieces)
+        if shared.shape[1] > len(shared):
+            shared = root_of(shared @ shared.T)
+        places = np.flatnonzero(wanted[parameters.own])
+        own = root_of(self._own_covariance[:, places[:, None], places])
+        root = np.zeros((*parameters.shape, shared.shape[1] + len(own) * own.shape[2]))
+        root[:, wanted, : shared.shape[1]] = shared.reshape(len(own), -1, shared.shape[1])
+        for area, first in enumerate(range(shared.shape[1], root.shape[2], own.shape[2] or 1)):
+            root[area, parameters.own.start + places, first : first + own.shape[2]] = own[area]
+        return root.reshape(self.mean.size, -1)

@@ -9,11 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mlsel.compiled.lanes import WIDTH
 from mlsel.kinds.population.model.arrays import NONE
 from mlsel.kinds.population.model.joint import Model
 from mlsel.selection.survey import evenly
 
-_CURVED_DRAWS = 32  # the information takes a pass for each column, and varies less than the score
+# The information takes a pass for each column, and varies less than the score. So it is taken over
+# 8 to 32 of the draws, with no more than about this many cells in all its passes.
+_CURVED_CELLS = 1e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +30,11 @@ class Quadratic:
         cls,
         model: Model,
         vectors: np.ndarray,
-        curved: int = _CURVED_DRAWS,
         without: Sequence[str] = (),
         biased: bool = False,
+        rough: bool = False,
     ) -> "Quadratic":
-        """Sources may be left out, or have their biases taken in."""
+        """Sources may be left out, or have their biases taken in. A ``rough`` one is quicker."""
         parameters = model.parameters
         joint = model.compiled(without, biased) if without or biased else None
         rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
@@ -39,20 +42,31 @@ class Quadratic:
         free[parameters.at["births_level"]] = True  # even if it is exact, to try other births
         for source in model.sources if biased else ():
             free[parameters.at[f"{source.name} bias"]] = True
-        columns, some = np.flatnonzero(free), evenly(len(rows), curved)
+        # The shared year effect acts just as an area's own does, so its column is a copy.
+        twin, local, year = np.arange(len(free)), parameters.at["local"], parameters.at["year"]
+        if free[local].all():
+            twin[year] = twin[local]
+        cells = parameters.areas * parameters.years * len(model.frame.ages) * len(free)
+        passes = int(np.clip(_CURVED_CELLS // cells, 1, 4))
+        columns, some = np.unique(twin[free]), evenly(len(rows), WIDTH * passes)
         loglik, scores, _ = model.derivatives(rows, sds, columns[:0], joint)
-        hessian = model.derivatives(rows[some], sds[some], columns, joint)[2]
+        matrix = model.derivatives(rows[some], sds[some], columns, joint)[2]
 
-        if not (np.isfinite(scores).all() and np.isfinite(hessian).all()):
+        if not (np.isfinite(scores).all() and np.isfinite(matrix.sum())):
             raise FloatingPointError("its gradient is not finite")
         centre, score = rows.mean(axis=0), scores.mean(axis=0) * free
-        matrix, peak = np.zeros((len(rows[0]), 1 + len(free), 1 + len(free))), loglik.mean()
+        peak, filled, places = (
+            loglik.mean(),
+            np.flatnonzero(free),
+            np.searchsorted(columns, twin[free]),
+        )
         for area, own in enumerate(matrix):
-            information = _positive(-hessian[area][np.ix_(columns, columns)])
-            own[np.ix_(1 + columns, 1 + columns)] = information
+            information = _positive(-own[np.ix_(1 + columns, 1 + columns)], rough)
+            information, own[:] = information[places][:, places], 0
+            own[np.ix_(1 + filled, 1 + filled)] = information
             own[0, 1:] = own[1:, 0] = score[area] + own[1:, 1:] @ centre[area]
             own[0, 0] = (score[area] + own[0, 1:]) @ centre[area]
-            spread = (rows[:, area] - centre[area])[:, columns]
+            spread = (rows[:, area] - centre[area])[:, filled]
             peak += np.vdot(spread @ information, spread) / len(rows) / 2
         matrix[:, 0, 0] -= 2 * (peak - _size_terms(model, sds)) / len(matrix)
         return cls(model, matrix)
@@ -65,10 +79,14 @@ class Quadratic:
         return Quadratic(self.model, matrix)
 
 
-def _positive(information: np.ndarray) -> np.ndarray:
+def _positive(information: np.ndarray, rough: bool) -> np.ndarray:
     """A likelihood may curve upwards where the prior holds it. A quadratic that did has no peak."""
-    sizes, axes = np.linalg.eigh((information + information.T) / 2)
-    return np.asarray(axes * np.abs(sizes) @ axes.T)
+    from scipy.linalg import eigh
+
+    symmetric = ((information + information.T) / 2).astype(np.float32 if rough else float)
+    sizes, axes = eigh(symmetric, overwrite_a=True, check_finite=False, driver="evd")
+    root = (axes * np.sqrt(np.abs(sizes))).astype(float)
+    return np.asarray(root @ root.T)
 
 
 def _size_terms(model: Model, sds: np.ndarray) -> float:

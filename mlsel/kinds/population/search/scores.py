@@ -95,14 +95,21 @@ class Scores:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The blocks and the border of the columns, (positions, units, ., 1 + p + m)."""
         columns, member = self._design[0][positions], self._units[1]
-
-        def summed(by_area: np.ndarray) -> np.ndarray:
-            flat = member @ by_area.reshape(*by_area.shape[:-2], -1)
-            return flat.reshape(*flat.shape[:-1], *by_area.shape[-2:])
-
-        if columns.shape[1] == 1:
-            return columns.mT @ (summed(level.blocks) @ columns), summed(level.border) @ columns
-        return summed(columns.mT @ (level.blocks @ columns)), summed(level.border @ columns)
+        size = columns.shape[2]
+        if columns.shape[1] > 1:
+            by_area = level.rows @ columns
+            by_area = np.concatenate(
+                [columns.mT @ by_area[:, :, :size], by_area[:, :, size:]], axis=2
+            )
+            both = (member @ by_area.reshape(*by_area.shape[:2], -1)).reshape(
+                len(columns), len(member), *by_area.shape[2:]
+            )
+            return both[:, :, : columns.shape[3]].copy(), both[:, :, columns.shape[3] :].copy()
+        # Where areas share their columns, one large product serves every unit and position.
+        rows = level.by_unit(member)
+        both = rows.reshape(-1, size) @ np.moveaxis(columns[:, 0], 1, 0).reshape(size, -1)
+        both = both.reshape(*rows.shape[:2], len(columns), -1).transpose(2, 0, 1, 3)
+        return np.ascontiguousarray(columns.mT @ both[:, :, :size]), both[:, :, size:].copy()
 
     def _by_node(self, restricted: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As ``by_point``, for the nodes of the groupings' tree; and each grouping's node."""
