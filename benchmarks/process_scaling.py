@@ -1,26 +1,24 @@
 """What ten times the years, areas, ages or models cost with [process], on simulated data.
 
-python -m benchmarks.process_scaling
+    python -m benchmarks.process_scaling [CASE ...]
+
+Each is a whole run on one core, from the command to the report, beside the base that it enlarges.
 """
 
-import time
+import sys
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mlsel.inference.average import Estimates
+from mlsel.api.simulations import write_study
 from mlsel.kinds.registry import read_study
-from mlsel.selection.executor import one_thread
-from mlsel.selection.loop import select
-from mlsel.selection.plan import Plan
 from mlsel.space.groupings import letters
 
-from .common import show, show_machine, study_keys
+from .common import mlsel_cost, scratch, show, show_machine, study_keys
 from .worlds import OTTER, World, simulate
 
-GROUPINGS, ROUNDS = 2000, 2
+GROUPINGS = 2000
 BASE = World(year_sd=0.2, local_sd=0.15)
 
 
@@ -52,34 +50,29 @@ def study(world: World, models: int = 1) -> dict[str, Any]:
     return simulate(world, 1)[0] | {"survival": terms}
 
 
-def steps(keys: dict[str, Any]) -> dict[str, float]:
-    read, clock = read_study(keys), [time.process_time()]
-    plan = Plan.of(read)
-    clock.append(time.process_time())
-    ranking = select(plan, multimodal=False)
-    clock.append(time.process_time())
-    Estimates.of(ranking, plan.likelihood.quantities())
-    clock.append(time.process_time())
-    seconds = dict(zip(("expand", "score", "average"), np.diff(clock), strict=True))
-    return {"models": ranking.size, **seconds, "all": clock[-1] - clock[0]}
+def four_areas(years: int) -> dict[str, Any]:
+    return simulate(replace(BASE, sizes=BASE.sizes[:4], years=years, births=0.88), 1)[0]
 
 
 def main() -> None:
     show_machine()
+    base = study(BASE)
     cases = {
-        "base": study(BASE),
-        "years": study(replace(BASE, years=100, births=0.88)),  # which keeps its size
-        "areas": study(replace(BASE, sizes=BASE.sizes * 10)),
-        "ages": study(slower(10)),
-        "models": study(BASE, 10),
+        "years": (base, study(replace(BASE, years=100, births=0.88))),  # which keeps its size
+        "years-of-4-areas": (four_areas(14), four_areas(140)),
+        "areas": (base, study(replace(BASE, sizes=BASE.sizes * 10))),
+        "ages": (base, study(slower(10))),
+        "models": (base, study(BASE, 10)),
     }
-    with one_thread():
-        rounds = [
-            {"case": name, **steps(keys)} for _ in range(ROUNDS) for name, keys in cases.items()
-        ]
-    least = pd.DataFrame(rounds).groupby("case", sort=False).min()
-    show("Seconds on one core", least.reset_index())
-    show("As multiples of the base", (least / least.loc["base"]).reset_index())
+    for name in sys.argv[1:] or cases:
+        with scratch() as folder:
+            files = [write_study(keys, folder / str(i)) for i, keys in enumerate(cases[name])]
+            mlsel_cost("run", files[0], "--out", folder / "compiling")
+            small, large = (
+                mlsel_cost("run", file, "--out", file.parent / "run", "--jobs", 1) for file in files
+            )
+        row = {"base": small.seconds, **vars(large), "ratio": large.seconds / small.seconds}
+        show(f"Ten times the {name}", [row])
 
 
 if __name__ == "__main__":

@@ -48,7 +48,13 @@ def test_the_sensitivity_to_births_is_that_of_a_new_run(process, tmp_path):
             keys["population"]["initial"] = "estimated"
         else:  # the table holds the SDs as fitted, and a new run would not
             given_sds = dict.fromkeys(("year_sd", "births_sd", "curve_sd", "start_sd"), 0.1)
-            keys["process"] = given_sds | {"overdispersion": False, "method": "approximate"}
+            # Well-known births move survival by far more than the pilot's Monte Carlo error.
+            keys["process"] = given_sds | {
+                "births_cv": 0.03,
+                "overdispersion": False,
+                "method": "approximate",
+            }
+            keys["process"]["priors"] = {"count_sd": {"mean": 0.1, "sd": 0.002}}
         tables = fitted(keys, tmp_path / str(given)).tables
         stages = tables["typical_" * process + "stages"]
         means[given] = stages.groupby(["sex", "stage"], sort=False)["estimate"].mean().to_numpy()

@@ -12,6 +12,8 @@ from mlsel.kinds.population.likelihood import CarcassCount
 from mlsel.kinds.population.objectives import TYPICAL, Approximated
 from mlsel.kinds.population.posterior.conflicts import refitted
 from mlsel.kinds.population.reproduction import by_age
+from mlsel.kinds.population.search.mixture import Mixture
+from mlsel.kinds.population.search.quadratic import Quadratic
 from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.population.sources.counts import PUPS
 from mlsel.report.checks import CLEAR, Check
@@ -70,12 +72,22 @@ def refits(analysis: Analysis) -> dict[float, Refit]:
 
 
 def shifted(best: Scores, vectors: np.ndarray) -> dict[float, Refit]:
-    """With [process], other births move only the prior of their level."""
-    quadratic, found = best.marginal.quadratic, {}
-    for factor in (1.0, *FACTORS):
+    """With [process], other births move only the prior of their level.
+
+    The likelihood curves over so long a move, so it is expanded anew where the first step lands.
+    """
+
+    def step(quadratic: Quadratic, factor: float) -> tuple[Mixture, np.ndarray]:
         fit = refitted(best, quadratic.with_births(factor), vectors)
         rows = fit.mean.copy()
         rows[:, best.marginal.parameters.at["births_level"]] += np.log(factor)
+        return fit, rows
+
+    quadratic, found = best.marginal.quadratic, {}
+    landed = {factor: step(quadratic, factor)[1] for factor in (1.0, *FACTORS)}
+    for factor, rows in landed.items():
+        there = Quadratic.over(quadratic.model, vectors, rough=True, moved=rows - landed[1])
+        fit, rows = step(there, factor)
         rates = Approximated(fit, best).estimates(0, rows.reshape(1, -1))
         found[factor] = Refit({name: rates[TYPICAL + name][0] for name in _TABLES})
     return found

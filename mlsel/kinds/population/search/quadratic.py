@@ -33,11 +33,15 @@ class Quadratic:
         without: Sequence[str] = (),
         biased: bool = False,
         rough: bool = False,
+        moved: np.ndarray | float = 0.0,
     ) -> "Quadratic":
-        """Sources may be left out, or have their biases taken in. A ``rough`` one is quicker."""
+        """Sources may be left out, or have their biases taken in. A ``rough`` one is quicker.
+
+        ``moved`` is added to the rows of every draw.
+        """
         parameters = model.parameters
         joint = model.compiled(without, biased) if without or biased else None
-        rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
+        rows, sds = parameters.rows_of(vectors) + moved, parameters.sds_of(vectors)
         free = parameters.source[0] != NONE
         free[parameters.at["births_level"]] = True  # even if it is exact, to try other births
         for source in model.sources if biased else ():
