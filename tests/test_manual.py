@@ -32,6 +32,7 @@ def desk(tmp_path, monkeypatch, two_stage, cli):
     ("page", "name"),
     {"tutorial.md": "result", "report.md": "bic", "regression.md": "two"}.items(),
 )
+@pytest.mark.system
 def test_python_examples(page, name, desk):
     (code,) = blocks(page, "python")
     exec(code, names := {})
@@ -39,6 +40,7 @@ def test_python_examples(page, name, desk):
 
 
 @pytest.mark.parametrize("line", blocks("report.md", "sh")[0].splitlines())
+@pytest.mark.system
 def test_report_commands(line, desk, cli):
     done = cli(*shlex.split(line)[1:], "--jobs", 1)
     assert done.code == 0, done.err

@@ -89,6 +89,7 @@ def test_a_check_that_cannot_be_made_says_why(case, process):
 
 
 @pytest.mark.parametrize("name", ["otters, totals only", "[process] whales"])
+@pytest.mark.system
 def test_halved_births_are_a_failure(name, tmp_path):
     """The whales' births then cannot even replace their mothers."""
     keys = study_of(TRIALS[name], 0.5, [3])

@@ -22,6 +22,7 @@ def study(world, process, given=1.0):
 
 
 @either_model
+@pytest.mark.system
 def test_residuals_are_standard_normal_where_the_model_is_right(process, tmp_path):
     world = replace(TRIALS["[process] otters" if process else "otters"].world, years=15)
     tables = fitted(study(world, process), tmp_path).tables

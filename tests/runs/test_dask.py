@@ -97,6 +97,7 @@ def test_a_cluster_that_grows_is_used_in_full(small, monkeypatch):
         assert len(set(found.result(120).values())) == 16
 
 
+@pytest.mark.system
 def test_a_study_with_process_scores_and_samples_alike_on_a_cluster(small, tmp_path):
     keys = example("integrated_otters")
     keys["survival"] |= {"optional": ["time", "group"]}

@@ -94,6 +94,7 @@ def test_pooled_runs_give_the_run_of_all_their_models(tmp_path):
     )
 
 
+@pytest.mark.system
 def test_a_bootstrap_follows_its_stages_into_another_order(tmp_path):
     folder, turned = fitted(STUDIES["growth"], tmp_path).folder, dict(reversed(STAGES.items()))
     before = mlsel.bootstrap(folder, 3, jobs=1).tables["bootstrap_stages"]

@@ -56,6 +56,7 @@ def test_changes_are_those_of_typical_years(run):
     assert (yearly[1992] - yearly[1993]).abs().max() > 1e-3
 
 
+@pytest.mark.system
 def test_shards_and_resuming_change_no_number(run, tmp_path, cli):
     folder = shutil.copytree(run.folder, tmp_path / "run")
     shutil.rmtree(folder / "fits")
@@ -97,7 +98,7 @@ def test_contrasts_allow_for_what_areas_share(run):
     "keys",
     [
         {"interval": "mata"},
-        {"variance": "original", "break_doubt": False},
+        {"break_doubt": False},
         {"prior": "equal", "criterion": "BIC"},
         {"stages": {"adult": [4, 9], "rest": [10, 20]}},
     ],
@@ -106,6 +107,14 @@ def test_other_selections_give_much_the_same(run, keys):
     new, old = (own.stages.query("stage == 'adult'") for own in (run.average(**keys), run))
     for column in ("estimate", "lower", "upper"):
         assert np.abs(new[column].to_numpy() - old[column]).max() < 0.5 * old["se"].max()
+
+
+def test_the_original_variance_is_by_the_delta_method_and_never_the_larger(run):
+    original, revised = (
+        run.average(**keys).stages for keys in ({"variance": "original"}, {"c_hat": 1 + 1e-9})
+    )
+    assert (original["se"] / revised["se"]).round(3).between(0.5, 1).all()
+    assert ((original["estimate"] - run.stages["estimate"]) / run.stages["se"]).abs().max() < 0.5
 
 
 def test_a_projection_grows_as_a_typical_year_does(run):
@@ -129,6 +138,7 @@ def test_simulated_animals_are_whole_and_every_census_errs(run):
     assert "process" in mlsel.simulate(run.folder)
 
 
+@pytest.mark.system
 def test_a_bootstrap_repeats_the_whole_fit(run, tmp_path):
     result = mlsel.bootstrap(shutil.copytree(run.folder, tmp_path / "run"), 2, jobs=1)
     for name in ("typical_stages", "abundance"):
@@ -177,6 +187,7 @@ def test_too_many_areas_and_years_are_refused_at_once(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.system
 def test_annual_terms_are_told_to_be_year_effects(tmp_path):
     result = fitted(falling(survival={"always": AGES + " + time", "time": ["annual"]}), tmp_path)
     assert any('cannot tell the time form "annual"' in caution for caution in result.cautions)

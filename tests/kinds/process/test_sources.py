@@ -121,6 +121,7 @@ def test_the_example_recovers_natural_survival_and_the_births(run):
     assert errors.idxmin() == "none"
 
 
+@pytest.mark.system
 def test_with_births_the_schedule_is_only_a_shape(run, tmp_path):
     keys = changed(otters(*SOURCES, survival=TRUE_MODEL), reproduction={"births": 0.2})
     ours, theirs = fitted(keys, tmp_path).stages, run.stages
@@ -295,6 +296,7 @@ def test_simulated_sources_are_read_back_as_they_were_drawn(awkward, tmp_path):
     assert now.equals(then)
 
 
+@pytest.mark.system
 def test_power_compares_collars_with_teeth(run, tmp_path, cli):
     more = ["--fates", 6000, "--carcasses", 700]
     done = cli("simulate", run.folder, "--power", 2, *more, "--out", tmp_path / "p", "--jobs", 1)

@@ -75,11 +75,11 @@ class ProcessTwin(Twin):
         density, male = 0, np.array([[0], [1]])
         for g in range(shape[0]):
             typical = x["formula"][g] + self.cosines(x["curve"])
-            values, vectors = np.linalg.eig(
-                self.leslie(rate(typical[0]), np.exp(x["births_level"]))
-            )
-            self.growth = values.real.max()
-            now = np.abs(vectors[:, values.real.argmax()]).reshape(2, -1)
+            matrix = self.leslie(rate(typical[0]), np.exp(x["births_level"]))
+            self.growth = np.linalg.eigvals(matrix).real.max()
+            # Not eig's vectors: its balancing spoils them where a survival is all but 0.
+            null = np.linalg.svd(matrix - self.growth * np.eye(len(matrix)))[2][-1]
+            now = np.abs(null).reshape(2, -1)
             now *= np.exp(self.cosines(x["start"], root=False))
             self.alive[g, 0] = now = now / now.sum() * np.exp(x["log size"][g, 0])
             born = now[0] @ (self.late * rate(typical[0, 0])) * np.exp(x["births_level"])
