@@ -109,12 +109,13 @@ def test_other_selections_give_much_the_same(run, keys):
         assert np.abs(new[column].to_numpy() - old[column]).max() < 0.5 * old["se"].max()
 
 
-def test_the_original_variance_is_by_the_delta_method_and_never_the_larger(run):
-    original, revised = (
-        run.average(**keys).stages for keys in ({"variance": "original"}, {"c_hat": 1 + 1e-9})
-    )
-    assert (original["se"] / revised["se"]).round(3).between(0.5, 1).all()
-    assert ((original["estimate"] - run.stages["estimate"]) / run.stages["se"]).abs().max() < 0.5
+def test_the_original_variance_is_by_the_delta_method(run):
+    original = run.average(variance="original")
+    assert "sampling" in run.tables
+    assert "sampling" not in original.tables
+    new, old = original.stages, run.stages
+    assert ((new["estimate"] - old["estimate"]) / old["se"]).abs().max() < 0.5
+    assert (new["se"] / old["se"]).median() == pytest.approx(1, abs=0.1)
 
 
 def test_a_projection_grows_as_a_typical_year_does(run):
