@@ -56,7 +56,7 @@ def measure(world: World, seed: list[int], variant: str = "default") -> dict[str
             row["conflict"] = sources[["bias_z", "trend_z"]].abs().max(axis=None) > CLEAR
         if analysis.sampled:
             row["rounds"] = analysis.sampled.round + 1
-            row["support_gap"] = (support["weight"] - support["drawn"]).abs().max()
+            row["corrected"] = (support["weight"] != support["searched"]).any()
         for name, true in truth.items():
             # The paper's model has no year effects, so its one table stands for both kinds of year.
             table = name.removeprefix("typical_" * (variant == "paper"))

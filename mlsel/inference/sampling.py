@@ -24,6 +24,7 @@ from .labels import Alignment
 MOST_RHAT = 1.05
 EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400 of 2,000
 MOST_DIVERGENT = 0.02  # of the trajectories
+_OTHER_SUPPORT = 0.03
 _HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
 SAMPLING = "Sampling"
 _NUMBERS = 12_000_000  # of the tables' draws that are held at once
@@ -126,6 +127,13 @@ class Sampled:
         space = self.ranking.pool[0].space
         bits = sum(space.bit(term) for term in space.terms if factor in term.variables)
         return np.asarray(space.masks[space.structure_of(self.posterior.models)] & bits != 0)
+
+    def support(self, factor: str, searched: float) -> float:
+        """The search's, which has no Monte Carlo error, unless the draws clearly differ."""
+        by_chain = self.holding(factor).reshape(self.posterior.chains, -1).mean(axis=1)
+        error = by_chain.std(ddof=1) / np.sqrt(len(by_chain))
+        differs = abs(by_chain.mean() - searched) > _OTHER_SUPPORT + 2 * error
+        return float(by_chain.mean() if differs else searched)
 
     def long_table(self, name: str) -> pd.DataFrame:
         if name not in self.quantities:

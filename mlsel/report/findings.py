@@ -185,6 +185,8 @@ def restriction(analysis: Analysis) -> list[str]:
 
 def factors(analysis: Analysis) -> dict[str, float]:
     """The weight of each that could go either way, from even odds beforehand."""
+    if "searched" in (table := analysis.support):
+        return dict(zip(table["factor"], table["weight"], strict=True))
     return analysis.described.balanced.support.factors
 
 

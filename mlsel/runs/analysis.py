@@ -184,7 +184,8 @@ class Analysis:
             {"factor": list(shares), "weight": np.array([*shares.values()], float)}
         )
         if self.sampled and self.ranking.prior and self.described is self.ranking:
-            table["drawn"] = [self.sampled.holding(factor).mean() for factor in shares]
+            table["searched"] = table["weight"]
+            table["weight"] = [self.sampled.support(*own) for own in shares.items()]
         return table
 
     @cached_property

@@ -37,6 +37,17 @@ def test_one_die_off_is_not_a_lasting_collapse(name, year, tmp_path):
     assert failed(result) == {}
 
 
+def test_no_chain_starts_from_a_population_hunted_to_nothing():
+    name = "a 30% harvest"
+    keys, truth = simulate(WORLDS[name], [1, 4, *name.encode()])
+    data = read_study(keys).likelihood()
+    parameters, vectors = data.model.parameters, data.pilot.draws.vectors
+    (totals,) = data.model.projected(
+        parameters.rows_of(vectors), parameters.sds_of(vectors), "total"
+    )
+    assert np.abs(np.log(totals[..., 0] / truth["abundance"])).max() < 0.5
+
+
 def test_a_heavy_harvest_leaves_natural_survival_right(tmp_path):
     result = case("heavy_harvest", tmp_path)
     both = beside_the_truth(result, "heavy_harvest")

@@ -11,6 +11,7 @@ from mlsel import InputError
 from mlsel.api.simulations import simulator_of
 from mlsel.inference.average import Estimates, chosen_models
 from mlsel.inference.delta_method import FittedModel
+from mlsel.kinds.population.report.checks.sampling import rough_weights
 from mlsel.kinds.registry import read_study
 from tests.support import ROOT, TWO_STAGE, example, fitted, same_tables, write_study
 
@@ -116,6 +117,15 @@ def test_the_original_variance_is_by_the_delta_method(run):
     new, old = original.stages, run.stages
     assert ((new["estimate"] - old["estimate"]) / old["se"]).abs().max() < 0.5
     assert (new["se"] / old["se"]).median() == pytest.approx(1, abs=0.1)
+
+
+def test_the_draws_correct_a_support_that_is_wrong(run):
+    sampled = run._analysis.sampled
+    assert sampled.support("time", 0.99) == 0.99
+    assert sampled.support("time", 0.6) == sampled.holding("time").mean() > 0.95
+    table = pd.DataFrame({"factor": ["time", "group"], "weight": 0.9, "searched": [0.6, 0.85]})
+    (caution,) = rough_weights(table)
+    assert "give time 90%" in caution
 
 
 def test_a_projection_grows_as_a_typical_year_does(run):

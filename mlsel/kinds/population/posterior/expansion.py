@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from mlsel.compiled.lanes import WIDTH
+from mlsel.formulas.links import LINKS
 from mlsel.kinds.population.likelihood import CarcassCount
 from mlsel.kinds.population.model.joint import Model
 from mlsel.kinds.population.search.fits import OUTSIDE, Fits
@@ -99,11 +100,28 @@ def _levels(model: Model, space: Space) -> int:
     return 32 if space.n_fits * parameters.areas * parameters.shape[1] ** 2 < 3e7 else 8
 
 
+def _bearing_removals(model: Model, start: np.ndarray) -> np.ndarray:
+    """Raise survival, and then births, until the population bears its removals.
+
+    Chains that start from a population hunted to nothing stay there, and take the counts for noise.
+    """
+    parameters, link = model.parameters, list(LINKS.values())[model.link]
+    lifts = np.linspace(0, 2, 64)
+    rows = np.tile(parameters.rows_of(start), (len(lifts), 1, 1))
+    mortality = (1 - link.rate(np.array(model.steady))) * 0.15 ** lifts.clip(max=1)
+    rows[..., parameters.intercepts] = link.predictor(1 - mortality)[:, None, None]
+    rows[..., parameters.at["births_level"]] += (lifts - 1).clip(0)[:, None, None]
+    sds = parameters.sds_of(np.tile(start, (len(lifts), 1)))
+    (totals,) = model.projected(rows, sds, "total")
+    misses = np.abs(np.log(totals / model.sizes)).reshape(len(lifts), -1).sum(axis=1)
+    return parameters.vector_of(rows[np.nanargmin(misses)])
+
+
 def _approach(
     data: CarcassCount, model: Model, space: Space, rng: np.random.Generator
 ) -> tuple[Draws, Weighed]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
-    start = model.start()
+    start = _bearing_removals(model, model.start()) if model.removals else model.start()
     quadratic = Quadratic.over(model, start[None], rough=True)
     whole, unbroken = (
         np.zeros((1, len(data.areas)), dtype=np.int64),

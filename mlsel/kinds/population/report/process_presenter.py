@@ -128,7 +128,7 @@ class ProcessPresenter(CarcassPresenter):
 
     def _posterior_checks(self) -> list[Check]:
         if sampled := self.analysis.sampled:
-            return [sampling.convergence(sampled), sampling.weights(sampled, self.analysis.support)]
+            return [sampling.convergence(sampled)]
         drawn = Drawn(self.objective.fits, self.objective.fits.heaviest).estimates(0, self.vectors)
         return [sampling.approximation(self.analysis.averaged["stages"], drawn["stages"])]
 
@@ -190,6 +190,7 @@ class ProcessPresenter(CarcassPresenter):
 
     def own_cautions(self) -> list[str]:
         found = [_SUPERSEDED] * self.analysis.runs[0].folder.superseded + super().own_cautions()
+        found += sampling.rough_weights(self.analysis.support)
         found += [
             f"The data cannot tell {_RIVALS[own.factor]}: {own.source} is {own.with_it:.2f} in the "
             f"models with {own.factor}, and {own.without:.2f} in those without."

@@ -9,7 +9,7 @@ from mlsel.report.wording import joined, percent
 
 CONVERGED = "The chains converged"
 _GRAVE_RHAT = 1.1
-_OTHER_SUPPORT = 0.1
+_ROUGH = 0.1
 _FAR = 1.0  # SDs of the draws
 
 
@@ -34,27 +34,16 @@ def convergence(sampled: Sampled) -> Check:
     )
 
 
-def weights(sampled: Sampled, support: pd.DataFrame) -> Check:
-    """The search's support for each factor, against the share of the draws that hold it."""
-    name = "The draws confirm the weights"
-    if "drawn" not in support or support.empty:
-        return Check.skipped(name, "No factor is in question among all the models at even odds.")
-    held = np.array([sampled.holding(factor) for factor in support["factor"]], dtype=float)
-    by_chain = held.reshape(len(held), sampled.posterior.chains, -1).mean(axis=2)
-    error = by_chain.std(axis=1, ddof=1) / np.sqrt(by_chain.shape[1])
-    gaps = (support["drawn"] - support["weight"]).abs()
-    worst = support.iloc[int((gaps - 2 * error).argmax())]
-    said = (
-        f"the search gives {worst['factor']} {percent(worst['weight'])} of the weight, and the "
-        f"exact draws give it {percent(worst['drawn'])}"
-    )
-    return Check.judged(
-        name,
-        (gaps - 2 * error).max() > _OTHER_SUPPORT,
-        f"Where they differ most, {said}.",
-        f"The weights are rough: {said}. Quote the second, which is `drawn` in support.csv. The "
-        "averaged rates follow the draws, and need no correction.",
-    )
+def rough_weights(support: pd.DataFrame) -> list[str]:
+    """A caution for each factor whose support the draws have corrected by much."""
+    if "searched" not in support:
+        return []
+    return [
+        f"The exact draws give {row.factor} {percent(row.weight)} of the support, where the "
+        f"weights in models.csv give it {percent(row.searched)}. The findings and the averaged "
+        "rates follow the draws."
+        for row in support[(support["weight"] - support["searched"]).abs() > _ROUGH].itertuples()
+    ]
 
 
 def approximation(stages: pd.DataFrame, drawn: np.ndarray) -> Check:
