@@ -100,6 +100,8 @@ def speed(name: str, case: Case) -> dict[str, Any]:
     """Each side's time has its warm-up. Ours has the pilot and the diagnostics too."""
     theirs = stan.sample(*case, warm_up=500, draws=500)
     rate = np.quantile(_sizes(theirs.draws["stages"]), 0.1) / theirs.seconds
+    rhat = np.max(array_stats.rhat(theirs.draws["stages"], chain_axis=0, draw_axis=1))
+    rate = rate if rhat < 1.1 else np.nan  # chains that disagree have no speed to compare
     for _ in range(2):  # the first compiles and imports
         with scratch() as folder:
             began = time.perf_counter()
@@ -114,6 +116,7 @@ def speed(name: str, case: Case) -> dict[str, Any]:
     return {
         "study": name,
         "Stan: seconds": theirs.seconds,
+        "Stan: R-hat": rhat,
         "Stan: ESS": rate * theirs.seconds,
         "Stan: steps a draw": theirs.steps,
         "seconds": sampling,
