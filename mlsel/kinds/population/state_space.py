@@ -44,7 +44,7 @@ from .sources.totals import Totals
 _MORE_BIRTHS = 2.0 ** np.arange(6)
 _PILOT_FITS = 150
 _QUADRATICS = 3  # at most, in memory at once
-# In seconds, as measured by benchmarks/forecast.py.
+# Rough, in seconds. benchmarks/forecast.py sets them beside real runs.
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
 _A_CELL = 4e-4  # of the projection, for one batch of draws
 
