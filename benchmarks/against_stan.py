@@ -97,8 +97,11 @@ def agreement(name: str, case: Case) -> dict[str, Any]:
 
 
 def speed(name: str, case: Case) -> dict[str, Any]:
-    """Each side's time has its warm-up. Ours has the pilot and the diagnostics too."""
-    theirs = stan.sample(*case, warm_up=500, draws=500)
+    """Each side's time has its warm-up. Ours has the pilot and the diagnostics too.
+
+    Stan has the form that suits it: the simulated counts err by 10%, and the hyenas' are exact.
+    """
+    theirs = stan.sample(*case, warm_up=500, draws=1000, standardised=name in _SPEED)
     rate = np.quantile(_sizes(theirs.draws["stages"]), 0.1) / theirs.seconds
     rhat = np.max(array_stats.rhat(theirs.draws["stages"], chain_axis=0, draw_axis=1))
     rate = rate if rhat < 1.1 else np.nan  # chains that disagree have no speed to compare

@@ -100,13 +100,20 @@ def sample(
     draws: int,
     chains: int = 2,
     acceptance: float = 0.8,
+    standardised: bool = False,
 ) -> StanDraws:
-    """Chains run in turn, from a steady population of the counted size."""
-    model, data = _compiled(), _data(keys, columns, births)
+    """Chains run in turn, from a steady population of the counted size.
+
+    ``standardised`` shocks suit counts that err by more than demographic stochasticity does. The
+    draws then have no abundance.
+    """
+    model, data = _compiled(), _data(keys, columns, births) | {"standardised": int(standardised)}
+    sizes = np.log(data["counts"])
+    sizes[:, 1:] *= not standardised
     years, several = data["T"], data["G"] > 1
     starts = {
         "beta": data["formula_pull"] / data["formula_precision"][0, 0],
-        "log_size": np.log(data["counts"]),
+        "size_or_shock": sizes,
         "tails": np.ones(years),
         "local_sd": [0.2] * several,
         "local_z": np.zeros((several * data["G"], years)),
@@ -131,9 +138,10 @@ def sample(
         show_progress=False,
     )
     seconds, found = time.perf_counter() - began, {}
-    names = {"stages": "stage", "abundance": "log_size", "total counts": "count_sd"}
+    names = {"stages": "stage", "abundance": "size_or_shock", "total counts": "count_sd"}
     for name, own in (names | {name: name for name in (*_SDS, "year_correlation")}).items():
         found[name] = fit.stan_variable(own).reshape(chains, draws, -1)
-    found["abundance"] = np.exp(found["abundance"])
+    sizes = np.exp(found.pop("abundance"))
+    found |= {} if standardised else {"abundance": sizes}
     about = fit.method_variables()
     return StanDraws(found, seconds, about["divergent__"].mean(), about["n_leapfrog__"].mean())

@@ -47,6 +47,7 @@ functions {
 }
 data {
   int G, T, A, P, S;
+  int standardised;  // whether to sample each census's shock, and not its log size
   array[G] matrix[2 * A * T, P] X;  // by year, then sex, then age
   matrix[P, P] formula_precision;
   vector[P] formula_pull;
@@ -88,7 +89,7 @@ parameters {
   vector[8] start_z;
   vector[14 * taken] selectivity_z;
   real level_z;
-  array[G] vector[T + 1] log_size;
+  array[G] vector[T + 1] size_or_shock;
 }
 transformed parameters {
   real level = level_z * sqrt(log1p(0.15 ^ 2));
@@ -130,11 +131,11 @@ model {
     real shrink = inverse_growth(typical[g, 1 : A], births * exp(level), A);
     vector[2 * A] n = append_row(stable_shape(typical[g, 1 : A], shrink, A) .* deviation,
                                  stable_shape(typical[g, A + 1 : ], shrink, A) .* deviation);
-    vector[T] projected, variance_;
-    log_size[g, 1] ~ normal(log(usual_size[g]), 10);
-    log(counts[g]) ~ normal(log_size[g], count_sd);
+    vector[T] projected, shock_sd;
+    vector[T + 1] log_size = size_or_shock[g];
+    size_or_shock[g, 1] ~ normal(log(usual_size[g]), 10);
     for (t in 1 : T + 1) {
-      n *= exp(log_size[g, t]) / sum(n);
+      n *= exp(log_size[t]) / sum(n);
       for (sex in 1 : 2 * living)
         standing[g, t, sex] ~ ages(segment(n, 1 + A * (sex - 1), A), standing_sd[1]);
       if (t > T) break;
@@ -150,10 +151,14 @@ model {
         if (sum(carcasses[g, t, sex]))
           carcasses[g, t, sex] ~ ages(segment(deaths, 1 + A * (sex - 1), A), carcass_sd[1]);
       n = advance(n, s, births * exp(level + births_sd * births_z[t]), A);
-      projected[t] = sum(n);
-      variance_[t] = dot_product(deaths, s) + 2 * n[1];
+      real total = sum(n);
+      projected[t] = log(total);
+      shock_sd[t] = sqrt(log1p((dot_product(deaths, s) + 2 * n[1]) / square(total)));
+      if (standardised) log_size[t + 1] = projected[t] + shock_sd[t] * size_or_shock[g, t + 1];
     }
-    log_size[g, 2 : ] ~ normal(log(projected), sqrt(log1p(variance_ ./ square(projected))));
+    if (standardised) size_or_shock[g, 2 : ] ~ std_normal();
+    else size_or_shock[g, 2 : ] ~ normal(projected, shock_sd);
+    log(counts[g]) ~ normal(log_size, count_sd);
   }
 }
 generated quantities {

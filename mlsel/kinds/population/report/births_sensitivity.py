@@ -74,7 +74,7 @@ def refits(analysis: Analysis) -> dict[float, Refit]:
 def shifted(best: Scores, vectors: np.ndarray) -> dict[float, Refit]:
     """With [process], other births move only the prior of their level.
 
-    The likelihood curves over so long a move, so it is expanded anew where the first step lands.
+    The likelihood curves over so long a move, so a second step starts where the first lands.
     """
 
     def step(quadratic: Quadratic, factor: float) -> tuple[Mixture, np.ndarray]:
@@ -85,8 +85,10 @@ def shifted(best: Scores, vectors: np.ndarray) -> dict[float, Refit]:
 
     quadratic, found = best.marginal.quadratic, {}
     landed = {factor: step(quadratic, factor)[1] for factor in (1.0, *FACTORS)}
+    parameters = best.marginal.parameters
+    drawn, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
     for factor, rows in landed.items():
-        there = Quadratic.over(quadratic.model, vectors, rough=True, moved=rows - landed[1])
+        there = quadratic.with_score_at(drawn + rows - landed[1], sds)
         fit, rows = step(there, factor)
         rates = Approximated(fit, best).estimates(0, rows.reshape(1, -1))
         found[factor] = Refit({name: rates[TYPICAL + name][0] for name in _TABLES})

@@ -33,15 +33,11 @@ class Quadratic:
         without: Sequence[str] = (),
         biased: bool = False,
         rough: bool = False,
-        moved: np.ndarray | float = 0.0,
     ) -> "Quadratic":
-        """Sources may be left out, or have their biases taken in. A ``rough`` one is quicker.
-
-        ``moved`` is added to the rows of every draw.
-        """
+        """Sources may be left out, or have their biases taken in. A ``rough`` one is quicker."""
         parameters = model.parameters
         joint = model.compiled(without, biased) if without or biased else None
-        rows, sds = parameters.rows_of(vectors) + moved, parameters.sds_of(vectors)
+        rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
         free = parameters.source[0] != NONE
         free[parameters.at["births_level"]] = True  # even if it is exact, to try other births
         for source in model.sources if biased else ():
@@ -74,6 +70,14 @@ class Quadratic:
             peak += np.vdot(spread @ information, spread) / len(rows) / 2
         matrix[:, 0, 0] -= 2 * (peak - _size_terms(model, sds)) / len(matrix)
         return cls(model, matrix)
+
+    def with_score_at(self, rows: np.ndarray, sds: np.ndarray) -> "Quadratic":
+        """With the same information, and the mean score of other draws. Its constant is stale."""
+        matrix, scores = self.matrix.copy(), self.model.derivatives(rows, sds, np.arange(0))[1]
+        score = scores.mean(axis=0) * matrix[:, 1:, 1:].any(axis=2)
+        pull = (matrix[:, 1:, 1:] @ rows.mean(axis=0)[..., None])[..., 0]
+        matrix[:, 0, 1:] = matrix[:, 1:, 0] = score + pull
+        return Quadratic(self.model, matrix)
 
     def with_births(self, factor: float) -> "Quadratic":
         """Were the given births this multiple of what they are."""
