@@ -1,6 +1,7 @@
 """The package's exceptions, and the wording that its messages share."""
 
 import difflib
+import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -20,6 +21,15 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+def reraise_lack_of_memory(error: Exception) -> None:
+    """For handlers that would blame a file. Arrow reports some such faults only in words."""
+    said = str(error).casefold()
+    if isinstance(error, MemoryError):
+        raise error
+    if getattr(error, "errno", 0) == errno.ENOMEM or "bad_alloc" in said or "malloc" in said:
+        raise MemoryError(str(error)) from error
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -99,6 +99,8 @@ class _CurrentStderr(logging.Handler):
 
 def main(arguments: list[str] | None = None) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core
+    # Arrow's own pool reserves 1 GB, which Torque counts against a job's memory.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     gc.set_threshold(200_000)  # by default, collecting takes a sixth of a small run's time
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -112,6 +114,13 @@ def main(arguments: list[str] | None = None) -> None:
     except MlselError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        print(
+            "Error: There is not enough memory. Finished work is safe. Run the same command with "
+            "fewer --jobs or, on a cluster, submit it again with more --memory.",
+            file=sys.stderr,
+        )
+        sys.exit(1)
     except _Stopped:
         print(
             "Stopped. Finished work is kept: run the same command again to resume.", file=sys.stderr

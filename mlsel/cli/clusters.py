@@ -99,7 +99,7 @@ def status(folder: RunFolder) -> None:
     from mlsel.api.runs import as_reported
     from mlsel.fitting.fits import Status
     from mlsel.kinds.registry import KINDS
-    from mlsel.report.writer import has_report
+    from mlsel.report.writer import has_report, is_unfinished
     from mlsel.runs.bootstrap import Bootstrap
     from mlsel.runs.run import Run
     from mlsel.runs.status import survey_run
@@ -147,6 +147,11 @@ def status(folder: RunFolder) -> None:
         )
     elif lacking or (wanted and not (folder / "bootstrap_choices.csv").exists()):
         print(f"\nFinish the bootstrap with: mlsel bootstrap {path}")
+    elif is_unfinished(folder):
+        print(
+            "\nThe report is unfinished, so its tables and page may be of two selections. Do not "
+            f"use them until you have made it again with: mlsel report {path}"
+        )
     elif not has_report(folder):
         print(f"\nEvery fit is done. Make the report with: mlsel report {path}")
     else:

@@ -95,6 +95,8 @@ class EntryPoint:
         if os.path.isdir(folder):  # noqa: PTH112 (Path.is_dir raises in a forbidden folder)
             try:
                 return self._compile(signature, folder)
+            except MemoryError:
+                raise
             except Exception:  # a damaged entry can fail in any way that unpickling can
                 shutil.rmtree(folder, ignore_errors=True)
             if folder.exists():

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from mlsel.errors import InputError, listing, quoted
+from mlsel.errors import InputError, MlselError, listing, quoted
 from mlsel.runs.analysis import Analysis
 from mlsel.runs.files import write_file
 from mlsel.runs.folder import MANIFEST
@@ -27,8 +27,14 @@ def read_record(folder: Path) -> dict:
     return record if isinstance(record, dict) else {}
 
 
+def is_unfinished(folder: Path) -> bool:
+    """Whether a report was stopped while it wrote, so that its files may be of two selections."""
+    return bool(read_record(folder).get("unfinished"))
+
+
 def has_report(folder: Path) -> bool:
-    return not read_record(folder).get("partial", True) and (folder / "report.html").exists()
+    whole = not (read_record(folder).get("partial", True) or is_unfinished(folder))
+    return whole and (folder / "report.html").exists()
 
 
 def _set_aside(out: Path, analysis: Analysis) -> None:
@@ -97,6 +103,12 @@ def write_report(
     ).encode()
 
     _set_aside(out, analysis)
+    made = sorted([*files, *(f"{name}.csv" for name in tables)])
+    earlier = {str(name) for name in read_record(out).get("files", [])} - set(made)
+    keys = analysis.settings.model_dump(mode="json", include={"selection", "stages"})
+    record = {**keys, "partial": analysis.partial, "files": made, "format": FORMAT}
+    begun = json.dumps(record | {"files": sorted({*made, *earlier}), "unfinished": True}, indent=2)
+    write_file(out / RECORD, begun)
     rows = sum(map(len, tables.values())) + analysis.ranking.size
     with analysis.workers.progress("Writing tables", rows, 0) as advance:
         for name, table in tables.items():
@@ -107,15 +119,14 @@ def write_report(
         write_file(out / name, content)
 
     # A table or figure left from an earlier selection would pass for one of this.
-    made = sorted([*files, *(f"{name}.csv" for name in tables)])
-    earlier = {str(name) for name in read_record(out).get("files", [])} - set(made)
     for path in (*out.glob("*.csv"), *out.glob("figures/*")):
         if path.relative_to(out).as_posix() in earlier:
             path.unlink(missing_ok=True)
-    keys = analysis.settings.model_dump(mode="json", include={"selection", "stages"})
-    write_file(
-        out / RECORD,
-        json.dumps(
-            {**keys, "partial": analysis.partial, "files": made, "format": FORMAT}, indent=2
-        ),
-    )
+    now = read_record(out)
+    if any(now.get(key) != json.loads(begun)[key] for key in keys):
+        write_file(out / RECORD, json.dumps(now | {"unfinished": True}, indent=2))
+        raise MlselError(
+            f"Another report, of another selection, was written into {out} at the same time, and "
+            "their files may be mixed. Make the report again, or give each its own --out."
+        )
+    write_file(out / RECORD, json.dumps(record, indent=2))

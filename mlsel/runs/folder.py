@@ -115,9 +115,9 @@ def check_vacant(path: Path, study: Study) -> None:
 
 
 def create_folder(path: Path, plan: Plan) -> Folder:
+    """The manifest comes first. Of studies that race for a folder, the first to write it wins."""
     study, trial, likelihood = plan.study, plan.trial, plan.likelihood
-    _write_tables(path, study)
-    expansion = likelihood.expansion and keep_expansion(path, study, likelihood.expansion)
+    expansion = likelihood.expansion
     manifest = Manifest(
         created=datetime.now(UTC).isoformat(timespec="seconds"),
         versions=versions(),
@@ -131,9 +131,12 @@ def create_folder(path: Path, plan: Plan) -> Folder:
         seconds_per_fit=trial.seconds_per_fit,
         chunk_fits=likelihood.chunk_fits,
     )
-    if not (path / MANIFEST).exists():  # else another process has just planned it
-        write_file(path / MANIFEST, manifest.model_dump_json(indent=2))
-    return reopen_folder(path, study)
+    write_file(path / MANIFEST, manifest.model_dump_json(indent=2), (path / MANIFEST).exists)
+    folder = reopen_folder(path, study)
+    _write_tables(path, folder.study)
+    if expansion and folder.manifest.expansion == manifest.expansion:
+        keep_expansion(path, study, expansion)
+    return folder
 
 
 def digest_of(table: pa.Table) -> str:

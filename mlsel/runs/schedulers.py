@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from mlsel.errors import InputError, quoted
 
-from .sites import Site, pbs_site, sge_site
+from .sites import Site, lsf_site, pbs_site, sge_site
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,12 @@ class Resources:
     def at_once(self) -> str:
         """The throttle, as it follows a range of tasks."""
         return f"%{self.throttle}" if self.throttle else ""
+
+    def reserved(self, usually_per_core: bool) -> int:
+        """The megabytes to ask for, which some sites multiply by the cores."""
+        known = self.site.memory_per_core
+        per_core = usually_per_core if known is None else known
+        return -(-self.megabytes // self.cores) if per_core else self.megabytes
 
     def unless_given(self, option: str, line: str) -> str | None:
         """Our directive, unless the user gave an ``option`` (a pattern) that excludes it."""
@@ -90,7 +96,6 @@ def _slurm(name: str, tasks: str | None, wanted: Resources) -> list[str | None]:
 
 def _sge(name: str, tasks: str | None, wanted: Resources) -> list[str | None]:
     site = wanted.site
-    megabytes = -(-wanted.megabytes // wanted.cores) if site.memory_per_core else wanted.megabytes
     # Any word will do for -A, but -P is refused unless it names a project.
     is_project = wanted.account and (site.projects is None or wanted.account in site.projects)
     return [
@@ -103,7 +108,7 @@ def _sge(name: str, tasks: str | None, wanted: Resources) -> list[str | None]:
         "-j y",
         "-o logs/",
         f"-l h_rt={wanted.clock}",
-        f"-l {site.memory}={megabytes}M",
+        f"-l {site.memory}={wanted.reserved(usually_per_core=True)}M",
         wanted.unless_given("-pe", f"-pe smp {wanted.cores}") if wanted.cores > 1 else None,
         wanted.partition and f"-q {wanted.partition}",
         wanted.account and f"-A {wanted.account}",
@@ -155,7 +160,7 @@ def _lsf(name: str, tasks: str | None, wanted: Resources) -> list[str | None]:
         f"-o logs/{name}-%J_%I.log",
         f"-W {wanted.clock[:-3]}",
         f"-n {wanted.cores}",
-        f'-R "span[hosts=1] rusage[mem={wanted.megabytes}MB]"',
+        f'-R "span[hosts=1] rusage[mem={wanted.reserved(usually_per_core=False)}MB]"',
         f"-M {wanted.megabytes}MB",
         wanted.partition and f"-q {wanted.partition}",
         wanted.account and f"-P {wanted.account}",
@@ -174,6 +179,7 @@ class Scheduler:
     reads_stdin: bool = False
     queued: tuple[str, ...] = ()  # prints the ids of the user's unfinished jobs
     site: Callable[[], Site] = Site
+    release: str = ""  # the command that frees a job submitted with -h, where a chain needs one
     hint: str = ""  # follows a refusal
     replaces: str = ""  # a pattern: what it would take for a variable in a job's folder
 
@@ -208,6 +214,7 @@ SCHEDULERS = {
         lambda jobs: ["-W", f"depend=afterany:{':'.join(jobs)}"],
         _PBS_JOB,
         site=pbs_site,
+        release="qrls",
         hint=" If this cluster runs Torque, use --scheduler torque.",
     ),
     "torque": Scheduler("#PBS", _torque, "PBS_ARRAYID", ("qsub",), _after_on_torque, _PBS_JOB),
@@ -219,5 +226,6 @@ SCHEDULERS = {
         lambda jobs: ["-w", " && ".join(f"ended({job})" for job in jobs)],
         r"^Job <(\d+)>",
         reads_stdin=True,
+        site=lsf_site,
     ),
 }

@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mlsel.errors import InputError
+from mlsel.errors import InputError, reraise_lack_of_memory
 from mlsel.version import __version__
 
 from .files import read_file, write_file
@@ -65,4 +65,5 @@ def read_sealed(
     except PermissionError:
         raise InputError(f"{path} may not be read. Ask its owner for permission.") from None
     except (OSError, pa.ArrowException, KeyError, ValueError) as error:
+        reraise_lack_of_memory(error)
         raise Damaged(path) from error

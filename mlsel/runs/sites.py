@@ -17,9 +17,9 @@ class Site:
     """The defaults are for a cluster that cannot be asked."""
 
     throttles: bool = True  # whether an array can limit its running tasks
-    projects: Sequence[str] | None = None  # Grid Engine's, as are the next two
+    projects: Sequence[str] | None = None  # Grid Engine's, as is the next
     memory: str = "mem_free"
-    memory_per_core: bool = True
+    memory_per_core: bool | None = None  # whether it multiplies a reservation by the cores
 
 
 def answer(*command: str) -> str:
@@ -36,6 +36,11 @@ def pbs_site() -> Site:
     """max_run_subjobs came with OpenPBS 22 and PBS Professional 2021."""
     found = re.search(r"pbs_version = (\d+)", answer("qsub", "--version"))
     return Site(throttles=not found or 22 <= int(found[1]) < 2000 or int(found[1]) >= 2021)
+
+
+def lsf_site() -> Site:
+    found = re.search(r"RESOURCE_RESERVE_PER_(TASK|SLOT)\s*=\s*[Yy]", answer("bparams", "-a"))
+    return Site(memory_per_core=bool(found))
 
 
 def sge_site() -> Site:

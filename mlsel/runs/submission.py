@@ -1,6 +1,9 @@
 """Write a chain of job scripts into the run folder, and hand it to the scheduler."""
 
+import logging
 import re
+import shlex
+import shutil
 import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -15,6 +18,8 @@ from .sites import answer
 
 JOBS = "jobs"
 _LAST = "last-jobs.txt"
+_CAPPED = r"(?i)submit ?job|job.*(limit|threshold)|limit.*jobs|max.*jobs|max_queued|would exceed"
+_log = logging.getLogger("mlsel")
 
 
 def write_scripts(
@@ -47,25 +52,36 @@ def still_queued(folder: Path, scheduler: Scheduler) -> list[str]:
 def submit_chain(
     chain: Sequence[Sequence[Path]], scheduler: Scheduler, after: Sequence[str] = ()
 ) -> Iterator[tuple[Path, str]]:
-    """Each script with its job's id. A step waits for the one before, however that ends."""
+    """Each script with its job's id. A step waits for the one before, however that ends.
+
+    A PBS server with no history aborts a job whose parent has already left it. So there the first
+    step is held until all are queued.
+    """
     submitted: list[str] = []
-    for step in chain:
-        jobs = []
-        for script in step:
-            jobs.append(_submit(script, scheduler, after, submitted))
-            submitted.append(jobs[-1])
-            write_file(script.with_name(_LAST), " ".join(jobs))
-            yield script, jobs[-1]
-        after = jobs
+    held: list[str] = []
+    holding = len(chain) > 1 and bool(scheduler.release and shutil.which(scheduler.release))
+    try:
+        for step in chain:
+            jobs, options = [], ["-h"] * holding + (scheduler.after(after) if after else [])
+            for script in step:
+                jobs.append(_submit(script, scheduler, options, submitted))
+                submitted.append(jobs[-1])
+                held += jobs[-1:] * holding
+                write_file(script.with_name(_LAST), " ".join(jobs))
+                yield script, jobs[-1]
+            after, holding = jobs, False
+    finally:
+        if held and subprocess.run([scheduler.release, *held], input=b"").returncode:
+            _log.warning("Nothing starts until you run: %s", shlex.join([scheduler.release, *held]))
 
 
-def _submit(script: Path, scheduler: Scheduler, after: Sequence[str], earlier: list[str]) -> str:
+def _submit(script: Path, scheduler: Scheduler, options: Sequence[str], earlier: list[str]) -> str:
     if scheduler.replaces and (held := re.search(scheduler.replaces, str(script.resolve()))):
         raise InputError(
             f"The scheduler would take {held[0]} in {script.resolve().parent} for a variable, and "
             "its jobs would not start. Rename the folder."
         )
-    command = [*scheduler.submit, *(scheduler.after(after) if after else ())]
+    command = [*scheduler.submit, *options]
     try:
         done = subprocess.run(
             command if scheduler.reads_stdin else [*command, script.name],
@@ -84,8 +100,14 @@ def _submit(script: Path, scheduler: Scheduler, after: Sequence[str], earlier: l
     if done.returncode or not found:
         said = (done.stderr + done.stdout).strip() or "nothing"
         queued = f" Job {listing(earlier)} stays in the queue." if earlier else ""
+        hint = scheduler.hint
+        if re.search(_CAPPED, said):
+            hint = (
+                " Every task of every array counts against a cap on your queued jobs, whatever "
+                "--throttle and --max-array say. Give fewer --shards, with more --time."
+            )
         raise MlselError(
             f"`{command[0]}` did not take {script} (exit status {done.returncode}). It said: "
-            f"{said}\nCorrect the options, and submit again.{scheduler.hint}{queued}"
+            f"{said}\nCorrect the options, and submit again.{hint}{queued}"
         )
     return found[1]

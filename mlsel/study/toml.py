@@ -1,8 +1,10 @@
 """TOML as people type it, to validated settings, with errors that give the line and the key."""
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar, get_args
@@ -18,7 +20,9 @@ from mlsel.tables.encoding import decode, read_bytes
 
 Model = TypeVar("Model", bound=BaseModel)
 _TYPOGRAPHY = str.maketrans("“”„\u2018\u2019\xa0\u202f\u2212", '"""\'\'  -', "\u200b\ufeff")
-_FILE_VALUE = re.compile(r"""(\bfile\s*=\s*)("[^"\n]*"|'[^'\n]*')""")
+_FILE_VALUE = re.compile(
+    r"""((?:^|[{,.])[ \t]*file[ \t]*=[ \t]*)("(?:[^"\\\n]|\\.)*"|'[^'\n]*')""", re.MULTILINE
+)
 MARK = "CHECK"  # in the comment of a line that `mlsel init` could not be sure of
 _MARKED = re.compile(rf"(?:#|;) {MARK}:")
 _KINDS = {
@@ -79,7 +83,6 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
         )
     failure = ""
     for attempt in (text, text.translate(_TYPOGRAPHY)):
-        # In TOML the \n of "data\new.csv" would be a line break.
         attempt = _FILE_VALUE.sub(lambda found: found[1] + _forward_slashes(found[2]), attempt)
         try:
             return tomllib.loads(attempt), Origin(path.name, attempt)
@@ -100,8 +103,15 @@ def read_toml(path: Path) -> tuple[dict[str, Any], Origin]:
 
 
 def _forward_slashes(literal: str) -> str:
-    network = "/" if literal[1:3] == "\\\\" else ""
-    return literal[0] + network + re.sub(r"\\+", "/", literal[1:])
+    """A path is read as TOML, unless that fails or makes a line break of the n in data\\new.csv."""
+    if "\\" not in literal:
+        return literal
+    path = literal[1:-1]
+    network = path.startswith("\\\\")
+    with suppress(ValueError):
+        if not re.search(r"[\x00-\x1f]", parsed := tomllib.loads(f"file = {literal}")["file"]):
+            path = parsed
+    return json.dumps("/" * network + re.sub(r"\\+", "/", path), ensure_ascii=False)
 
 
 def _plain(value: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel import limits
-from mlsel.errors import InputError
+from mlsel.errors import InputError, reraise_lack_of_memory
 
 from .grid import Column, Grid, check_size
 
@@ -55,6 +55,7 @@ def read_parquet(name: str, content: bytes) -> Grid:
         )
         return read_frame(name, file.read().to_pandas())
     except (pa.ArrowException, OSError) as error:
+        reraise_lack_of_memory(error)
         raise InputError(f"{name} is a damaged Parquet file ({error}). Write it again.") from None
 
 

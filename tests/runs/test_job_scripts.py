@@ -209,3 +209,24 @@ def test_shards_in_any_order_and_a_partial_report(tmp_path, two_stage, cli):
     cli("fit", folder)
     assert before.items() < chunks(folder).items()
     same_tables(mlsel.load(folder), two_stage)
+
+
+@pytest.mark.parametrize(("per_task", "asked"), [("Y", 1024), ("N", 4096)])
+def test_lsf_reserves_the_memory_once(directives, tmp_path, monkeypatch, per_task, asked):
+    mock(tmp_path, monkeypatch, "bparams", f"echo '  RESOURCE_RESERVE_PER_TASK = {per_task}'")
+    lines, _ = directives("lsf", "--cores", 4, "--memory", "4G")
+    assert {f'-R "span[hosts=1] rusage[mem={asked}MB]"', "-M 4096MB"} <= set(lines)
+
+
+def test_pbs_starts_nothing_until_the_chain_is_queued(tmp_path, cli, monkeypatch, unfitted):
+    mock(tmp_path, monkeypatch, "qrls", "")
+    calls = mock(tmp_path, monkeypatch, "qsub", f"echo $(wc -l < '{tmp_path}/calls')[].server")
+    assert cli("submit", unfitted, "--scheduler", "pbs").code == 0
+    first, *later, released = calls.read_text().splitlines()[1:]
+    assert (first, released) == ("-h screen.sh", "2[].server")
+    assert [call.split()[0] for call in later] == ["-W", "-W"]
+
+
+def test_a_submit_cap_is_met_with_fewer_shards(tmp_path, cli, monkeypatch, unfitted):
+    mock(tmp_path, monkeypatch, "sbatch", "echo QOSMaxSubmitJobPerUserLimit >&2; exit 1")
+    assert "fewer --shards" in cli("submit", unfitted).err

@@ -4,6 +4,7 @@ import pytest
 from mlsel import InputError
 from mlsel.kinds.registry import read_study
 from mlsel.selection.plan import Plan
+from mlsel.study.toml import read_toml
 from tests.support import TWO_STAGE, keys_of, write_study
 
 
@@ -75,3 +76,20 @@ def test_thin_data_are_warned_of(tmp_path):
     notes = " ".join(Plan.of(read_study(keys)).notes)
     assert "no carcasses" in notes.lower()
     assert "parameters" in notes
+
+
+@pytest.mark.parametrize(
+    ("written", "path"),
+    {
+        r'"caf\u00e9.csv"': "café.csv",
+        r'"a\"b.csv"': 'a"b.csv',
+        r'"data\new.csv"': "data/new.csv",
+        r'"C:\Users\me\a.csv"': "C:/Users/me/a.csv",
+        r'"data\\caf\u00e9.csv"': "data/café.csv",
+        r"'data\u00e9.csv'": "data/u00e9.csv",
+        r'"\\server\share\a.csv"': "//server/share/a.csv",
+    }.items(),
+)
+def test_a_path_is_toml_where_it_can_be(tmp_path, written, path):
+    (tmp_path / "study.toml").write_text(f"[counts]\nfile = {written}\n")
+    assert read_toml(tmp_path / "study.toml")[0] == {"counts": {"file": path}}

@@ -1,6 +1,7 @@
 """One look for all figures: Okabe and Ito's colours, which suit colour-blind readers."""
 
 import io
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -29,6 +30,7 @@ SEXES = {"F": ("Females", BLUE), "M": ("Males", RED)}
 MOST_PANELS = 12
 WIDTH = 7.2  # inches: a journal's full page
 
+_DRAWING = threading.RLock()  # a process has one style, which a Dask worker's threads would share
 _STYLE: dict[Any, Any] = {
     "font.family": FAMILY,
     "font.size": 8.5,
@@ -54,7 +56,7 @@ _STYLE: dict[Any, Any] = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+    with _DRAWING, mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
