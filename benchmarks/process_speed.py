@@ -59,8 +59,9 @@ def whole(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    runs = {f"{jobs} at once": (ROOT, FALLING, "--jobs", jobs) for jobs in (2, 1)}
-    turn_about("The demo, by the number of workers", runs, folder)
+    for study in (ROOT / "models" / "practice_otters.toml", FALLING):
+        runs = {f"{jobs} at once": (ROOT, study, "--jobs", jobs) for jobs in (2, 1)}
+        turn_about(f"{study.stem}, by the number of workers", runs, folder / study.stem, turns=3)
 
 
 def sources(folder: Path) -> None:

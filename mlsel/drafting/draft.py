@@ -22,8 +22,8 @@ def draft(
     found = cast(sheets, chosen)
     alone = {role.section for role, _, _ in found} - {"covariates", "effort"} == {"fates"}
     parts = {
-        role.section: Part(role if alone else in_a_population(role), sheet, plain)
-        for role, sheet, plain in found
+        role.section: Part(role if alone else in_a_population(role), sheet, doubt)
+        for role, sheet, doubt in found
     }
     for name, header in columns.items():
         if not any(name in part.sheet.named(part.role) for part in parts.values()):

@@ -7,13 +7,13 @@ import pandas as pd
 from mlsel.errors import listing
 from mlsel.kinds.known_fate.fates import is_inp
 from mlsel.kinds.known_fate.mark import parse_inp
-from mlsel.kinds.known_fate.nests import VISITS
+from mlsel.kinds.known_fate.nests import AGES, NEST_AGE, VISITS
 from mlsel.tables import values
 from mlsel.tables.choices import Choice
 from mlsel.tables.extent import Extent
 
 from .areas import in_order
-from .parts import Part
+from .parts import Part, marked
 from .search import survival
 
 _DEATHS_PER_PARAMETER = 5
@@ -59,6 +59,9 @@ def fate_study(part: Part, folder: Path) -> list[str]:
         listed = [area for area in in_order(table, "area") if area in areas]
         part.add(Choice({"areas": listed}, "put neighbours next to each other"))
     lines = ['likelihood = "known_fate"', *part.lines(folder)]
+    aged = bool(table and holds_nests(part) and any(name in table for name in AGES))
+    if part.rows is not None and "span" in part.rows:
+        lines.append(marked("# nest_days = 30", "the days of one nesting period, for nest success"))
     if table and (unused := table.free_columns().values()):
         lines.append(f"# Other columns, which a formula may use: {listing(unused)}")
 
@@ -69,6 +72,7 @@ def fate_study(part: Part, folder: Path) -> list[str]:
         "sex": int(distinct("sex") > 1),
         "group": 2 * (len(areas) > 1),
         "season": 2 * (distinct("month") == 12),
+        NEST_AGE: int(aged),
         "time": int(max(distinct("year"), distinct("interval")) > 2),
     }
     deaths = int(rows["deaths"].sum())

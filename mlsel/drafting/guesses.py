@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from mlsel import limits
-from mlsel.tables import shapes, values
-from mlsel.tables.grid import tidy
+from mlsel.tables import identity, shapes, values
+from mlsel.tables.grid import words
 from mlsel.tables.table import Table
 
 _NUMBER_OF = "(n|no|nr|num|number|count|total)( of)?"
@@ -29,7 +30,7 @@ _SPELLINGS = {
     "at_risk": f"({_NUMBER_OF} )?(at )?risk",
     "deaths": f"{_NUMBER_OF} (deaths|dead|died|events?)",
     "died": "event|dead|death|mort|mortality",
-    "fate": "status|outcome",
+    "fate": "status|outcome|mort\\w* ?code|fate .*",
     "duration": "time|futime|(days|weeks|months|years)( (followed|tracked|alive))?|survival time",
     "interval": "week|occasion|period",
     "ch": "((capture|encounter) )?history",
@@ -38,7 +39,7 @@ _SPELLINGS = {
     "total_se": "(.* )?(se|std err(or)?|standard error)( .*)?",
     "pups": f"({_NUMBER_OF} )?(pups|calves|young)",
     "independents": f"({_NUMBER_OF} )?(independents?|adults)",
-    "total": "n|number|estimate|(.* )?(counts?|abundance|pop|population|total)( .*)?",
+    "total": "n|n ?hat|number|estimate|(.* )?(counts?|abundance|pop|population|total)( .*)?",
 }
 
 
@@ -48,7 +49,7 @@ def _date(text: str) -> object:
 
 _amount = partial(values.amount, decimal=".")
 _PARSERS: dict[str, Callable[[str], object]] = {
-    "year": values.year,
+    "year": partial(values.year, split="first"),
     "month": values.month,
     "day": values.day_of_month,
     **dict.fromkeys(("date", "death_date"), _date),
@@ -57,16 +58,13 @@ _PARSERS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("n", "at_risk", "deaths", "interval"), _amount),
 }
 _CELL = ("year", "interval", "area", "sex", "age")
+_A_SPELL = 30  # days; a necropsy follows the finding of a carcass sooner
 _SAMPLE = 200  # distinct values, enough to judge a column by
 
 
-def words(header: str) -> str:
-    """``BestGLG``, ``best_glg`` and ``Best.GLG`` are all "best glg"."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(header[:100]))
-    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
-
-
 def sounds_like(name: str, header: str) -> bool:
+    if name == "animal" and words(header).endswith("id") and identity.header_names_animals(header):
+        return True
     return name in _SPELLINGS and bool(re.fullmatch(_SPELLINGS[name], words(header)))
 
 
@@ -105,11 +103,42 @@ def _has_an_end(table: Table) -> bool:
     return any(end in table or any(sounds_like(end, header) for header in free) for end in ends)
 
 
+def spell_of(table: Table) -> tuple[int, int] | None:
+    """The only two columns of dates, if one is never after the other: an entry and an exit."""
+    dates = [i for i in range(len(table.grid.columns)) if could_hold(table, "date", i)]
+    dates = [i for i in dates if any(map(values.is_date, table.texts(i)[:_SAMPLE]))]
+    if len(dates) != 2 or any(sounds_like("birth_date", table.header(i)) for i in dates):
+        return None
+    for order in ("dmy", "mdy"):
+        first, second = (table.parse(i, partial(_ordinal, order=order)) for i in dates)
+        gaps = (second - first)[table.live & ~np.isnan(second - first)]
+        if len(gaps) and abs(np.median(gaps)) > _A_SPELL and not gaps.min() < 0 < gaps.max():
+            return (dates[0], dates[1]) if gaps.max() > 0 else (dates[1], dates[0])
+    return None
+
+
+def _ordinal(text: str, order: str) -> float:
+    return values.day(text, order).toordinal()
+
+
+def time_of(text: str) -> float:
+    """A date or a day's number, to sort by."""
+    with suppress(values.BadValue):
+        return _ordinal(text, "dmy") if values.is_date(text) else values.number(text, ".")
+    return 0
+
+
 def match(table: Table, names: Collection[str]) -> dict[str, str]:
     """Give each missing name the one free column that is likely to be it; return their headers."""
     found = {}
+    if "entry" in names and "first_found" not in table and (spell := spell_of(table)):
+        for name, position in zip(("entry", "exit"), spell, strict=True):
+            if name not in table and table.is_free(position):
+                table.assign(name, position)
+                found[name] = table.header(position)
     for name in (name for name in _SPELLINGS if name in names and name not in table):
-        if name == "date" and "year" in table:
+        # To merge aged animals by a guess could lose some, so their reader asks.
+        if (name == "date" and "year" in table) or (name == "animal" and "fate" not in names):
             continue
         named = [i for i, header in table.free_columns().items() if sounds_like(name, header)]
         fitting = [i for i in named if could_hold(table, name, i)]

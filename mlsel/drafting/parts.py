@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,12 @@ from mlsel.errors import InputError
 from mlsel.study.toml import MARK
 from mlsel.study.writing import toml_line
 from mlsel.tables import values
-from mlsel.tables.choices import UNDECIDED, Choice, Question
+from mlsel.tables.choices import UNDECIDED, Choice, OtherKind, Question
 from mlsel.tables.extent import Extent
 from mlsel.tables.table import Table
 
 from . import guesses
-from .roles import ROLES, Role
+from .roles import Role
 from .sheets import Sheet
 
 # Answers that let a reader go on to its next question. They are never written.
@@ -24,6 +25,8 @@ _STAND_INS = {
     "date_order": "dmy",
     "decimal": ".",
     "repeats": "mean",
+    "split_year": "first",
+    "last_day": "",
     "first_year": 2000,
     "intervals_per_year": 12,
 }
@@ -37,11 +40,13 @@ def marked(line: str, why: str) -> str:
 
 
 class Part:
-    def __init__(self, role: Role, sheet: Sheet, plain: bool) -> None:
-        self.role, self.sheet, self.plain = role, sheet, plain
+    def __init__(self, role: Role, sheet: Sheet, doubt: str) -> None:
+        """``doubt`` says why the table may be of another kind."""
+        self.role, self.sheet, self.doubt = role, sheet, doubt
         self.keys: dict[str, Any] = {"sheet": sheet.title} if sheet.title else {}
         self.reasons: dict[str, list[str]] = {}
         self.rows: pd.DataFrame | None = None  # as read, with stand-ins for what is undecided
+        self.cautions: list[str] = []
         self.fault = ""  # what no key can mend
         if named := sheet.named(role):
             self.keys["columns"] = named
@@ -82,7 +87,14 @@ class Part:
             before = repr(self.keys)
             try:
                 options = self.role.options.model_validate(keys)
-                self.rows = self.role.read(self.sheet.path, options, extent, list(used))[0]
+                self.rows, ledger = self.role.read(self.sheet.path, options, extent, list(used))
+                guessing = UNDECIDED in repr(self.keys)  # a stand-in may be to blame
+                self.cautions = [
+                    own for own in ledger.doubts if "ignore = " in own and not guessing
+                ]
+                return
+            except OtherKind as error:
+                self.doubt = str(error)
                 return
             except InputError as error:
                 for choice in error.choices if isinstance(error, Question) else ():
@@ -112,6 +124,12 @@ class Part:
         keys: dict[str, Any] = {
             k: _STAND_INS[k] if v == UNDECIDED else v for k, v in self.keys.items()
         }
+        if self.keys.get("last_day") == UNDECIDED and (table := self.table):
+            # The latest time that the table has, in its own spelling.
+            times = [
+                text for name in ("entry", "exit") if name in table for text in table.texts(name)
+            ]
+            keys["last_day"] = max(times, key=guesses.time_of, default=str(date.today()))
         for key in {"groups", "covariates"} & set(keys):
             keys[key] = [f"{key}{i}" for i in range(len(keys[key]))]
         keys["recode"] = {
@@ -137,18 +155,14 @@ class Part:
         except ValueError:  # on another drive
             file = self.sheet.path.resolve()
         heading = f"[{self.role.section}]"
-        if not self.plain:
-            others = " or ".join(
-                f"[{role.section}]" for role in ROLES if role.section != self.role.section
-            )
-            heading = marked(heading, f"its headers do not make this plain. It might be {others}")
+        heading = marked(heading, self.doubt) if self.doubt else heading
         lines = ["", heading, toml_line("file", file.as_posix())]
         for key, value in self.keys.items():
             if value and key in self.reasons:
                 lines.append(marked(toml_line(key, value), "; ".join(self.reasons[key])))
             elif value:
                 lines.append(toml_line(key, value))
-        return lines + [marked("", self.fault)] * bool(self.fault)
+        return lines + [marked("", text) for text in (*self.cautions, self.fault) if text]
 
 
 def _merged(old: Any, new: Any) -> Any:

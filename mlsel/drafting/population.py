@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from mlsel.study.writing import toml_line
 from mlsel.tables import values, wide
 from mlsel.tables.choices import UNDECIDED
 from mlsel.tables.extent import Extent
+from mlsel.tables.grid import words
 
 from . import guesses
 from .areas import share
@@ -97,7 +99,7 @@ def _years(parts: Mapping[str, Part]) -> tuple[int, int]:
         if part.rows is not None:
             own = set(part.rows["year"].tolist()) - {UNKNOWN}
         elif (table := part.table) and "year" in table:
-            years = table.parse("year", values.year)[table.live]
+            years = table.parse("year", partial(values.year, split="first"))[table.live]
             own = set(years[~np.isnan(years)].astype(int).tolist())
         else:
             continue
@@ -109,6 +111,8 @@ def _years_line(years: tuple[int, int], parts: Mapping[str, Part], timed: bool) 
     line = toml_line("years", years)
     if not timed:
         return f"{line}  # the table has no years, so any one will do"
+    if any(part.keys.get("split_year") == UNDECIDED for part in parts.values()):
+        return marked(line, 'the first and last census. Add 1 to each if `split_year` is "second"')
     if any(part.rows is None or part.is_undecided("year") for part in parts.values()):
         return marked(line, "the first and last census. Not every table's years could be read")
     return f"{line}  # the first and last census"
@@ -144,7 +148,7 @@ def _covariates(part: Part, extent: Extent) -> list[str]:
     names = {}
     if table := part.table:
         for position, header in table.free_columns().items():
-            texts, name = table.texts(position), "_".join(guesses.words(header).split())
+            texts, name = table.texts(position), "_".join(words(header).split())
             usable = re.fullmatch("[a-z][a-z0-9_]*", name) and name not in VARIABLES
             if usable and len(texts) > 1 and all(map(values.is_number, texts)):
                 names[name] = header

@@ -38,6 +38,7 @@ class Role:
     options: type[TableOptions]
     # With the study's years and areas, and the variables that its formulas use.
     read: Callable[[Path, Any, Extent, list[str]], tuple[pd.DataFrame, Ledger]]
+    proof: str = ""  # for aged animals, a pattern for the headers that say what befell them
     needs_name: bool = False  # whether only its file's name tells it from carcasses
 
 
@@ -81,7 +82,7 @@ def _fates(table: Table) -> int:
     name = next((name for name in ("died", "fate", "deaths") if name in table), None)
     spells = "duration" in table or (has_date(table, "entry") and has_date(table, "exit"))
     if name is None:
-        return LIKELY * spells
+        return LIKELY * spells + (spells and "age" not in map(header_key, table.grid.headers))
     if name == "deaths":  # which may also be a tally of carcasses
         return POSSIBLE if "age" in map(header_key, table.grid.headers) else LIKELY
     # Carcasses may have a fate too, such as a cause of death; but none of them lived.
@@ -128,6 +129,7 @@ ROLES = (
         _carcasses,
         TableOptions,
         _aged(carcasses.CARCASSES),
+        proof="carcass|strand|dea[dt]|died|necrops|cause|mortal|dx",
     ),
     Role(
         "counts",
@@ -152,6 +154,7 @@ ROLES = (
         _carcasses,
         TableOptions,
         _aged(carcasses.STANDING),
+        proof="captur|caught|alive",
         needs_name=True,
     ),
     Role(
@@ -169,6 +172,7 @@ ROLES = (
         _removals,
         TableOptions,
         _aged(carcasses.REMOVED),
+        proof="remov|harvest|transloc|cull|hunt|shot",
         needs_name=True,
     ),
     Role(

@@ -66,14 +66,45 @@ class Sheet:
                 return table
         return None
 
-    def evidence(self, role: Role) -> int:
+    def contents(self, role: Role) -> int:
+        """The evidence of its headers and values alone."""
         if is_inp(self.path):
             return SURE * (role.section == "fates")
         if (table := self.open(role, self.named(role))) is None:
             return NO
         guesses.match(table, role.names)
-        found = role.evidence(table)
-        name = (self.title or self.path.stem).casefold()
+        return role.evidence(table)
+
+    @property
+    def name(self) -> str:
+        return (self.title or self.path.stem).casefold()
+
+    def doubt(self, role: Role) -> str:
+        """Why it may have another role; nothing if its contents settle this one."""
+        own = self.contents(role)
+        others = (other for other in ROLES if other is not role and not other.needs_name)
+        rivals = [o.section for o in others if self.contents(o) >= max(own - (own < LIKELY), 1)]
+        rivals = [name for name in rivals if not (role.proof and name == ROLES[0].section)]
+        if rivals or own < LIKELY:
+            listed = " or ".join(
+                f"[{name}]" for name in rivals or _STAND_ALONE if name != role.section
+            )
+            ages = "; are the numbered columns ages?" * (
+                "carcasses" in rivals and role.section == "counts"
+            )
+            return f"its headers do not make this plain. It might be {listed}{ages}"
+        headers = " ".join(self.grid.headers if self.grid else ()).casefold()
+        if role.proof and not re.search(
+            role.proof, f"{headers} {self.name * (not role.needs_name)}"
+        ):
+            return (
+                "its headers do not say whether these animals were found dead ([carcasses]), seen "
+                "alive ([standing_ages]) or killed by people ([removals])"
+            )
+        return ""
+
+    def evidence(self, role: Role) -> int:
+        found, name = self.contents(role), self.name
         called = re.search(role.called, name)
         if role.needs_name:
             return (found + 1) * bool(found and called and not re.search(ROLES[0].called, name))
@@ -91,8 +122,8 @@ def find_sheets(paths: Sequence[Path], given: Mapping[str, str]) -> list[Sheet]:
     return sheets
 
 
-def cast(sheets: Sequence[Sheet], chosen: Mapping[str, str]) -> list[tuple[Role, Sheet, bool]]:
-    """The likeliest role of each sheet, and whether it is plain. ``chosen`` names some sheets."""
+def cast(sheets: Sequence[Sheet], chosen: Mapping[str, str]) -> list[tuple[Role, Sheet, str]]:
+    """The likeliest role of each sheet, with any doubt of it. ``chosen`` names some sheets."""
     evidence = np.array([[sheet.evidence(role) for sheet in sheets] for role in ROLES], float)
     for i, role in enumerate(ROLES):
         if title := chosen.get(role.section):
@@ -108,11 +139,12 @@ def cast(sheets: Sequence[Sheet], chosen: Mapping[str, str]) -> list[tuple[Role,
     pairs = zip(*linear_sum_assignment(evidence**2 + in_order, maximize=True), strict=True)
     files = [sheet.path for sheet in sheets]
     found = [
-        (ROLES[i], sheets[j], bool(evidence[i, j] >= max(LIKELY, evidence[:, j].max())))
+        (ROLES[i], sheets[j], "" if evidence[i, j] >= _CHOSEN else sheets[j].doubt(ROLES[i]))
         for i, j in pairs
         # A file that was named has some role, but a workbook's other sheets need not.
         if evidence[i, j] or (files.count(files[j]) == 1 and not evidence[:, j].any())
     ]
     if not any(role.section in _STAND_ALONE for role, _, _ in found):
-        return [(ROLES[int(evidence[: len(_STAND_ALONE), 0].argmax())], sheets[0], False)]
+        role = ROLES[int(evidence[: len(_STAND_ALONE), 0].argmax())]
+        return [(role, sheets[0], sheets[0].doubt(role))]
     return found

@@ -47,6 +47,7 @@ def overdispersion(
     # The cube root of a chi-square is nearly normal, even with few degrees of freedom.
     c_hat, of_root = statistic / freedom, spread / (9 * freedom)
     z = (np.cbrt(c_hat / allowed) - 1 + of_root) / np.sqrt(of_root)
+    keys = f"c_hat = {c_hat:.2f}" + ' and criterion = "QAIC"' * (allowed == 1)
     return Check.judged(
         name,
         z > CLEAR and c_hat > _NOTABLE_C_HAT * allowed,
@@ -54,6 +55,6 @@ def overdispersion(
         + f", and the intervals allow for {allowed:.2f}" * (allowed > 1)
         + ".",
         f"{what.capitalize()} stray from the best model (c-hat = {c_hat:.2f}), so intervals are "
-        f'too narrow. {remedy or "Set"} c_hat = {c_hat:.2f} and criterion = "QAIC" under '
+        f"too narrow. {remedy or ('Set' if allowed == 1 else 'Change it to')} {keys} under "
         "[selection].",
     )

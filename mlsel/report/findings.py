@@ -14,7 +14,6 @@ from mlsel.selection.ranking import MOST_LISTED
 from .wording import SOME_SUPPORT, joined, label_columns, percent, support
 
 FAILED = "The fit failed, so there are no findings"
-_MUCH_LEFT_OUT = 0.25
 _NOTABLE_BOUNDARY = 0.05
 
 
@@ -91,13 +90,6 @@ def cautions(analysis: Analysis) -> list[str]:
         for number, (stage, missing) in analysis.missing.items()
     ]
     found += _about_flags(analysis) + _about_losses(analysis) + _about_screen(analysis)
-    for ledger in analysis.study.ledgers.values():
-        if ledger.used < (1 - _MUCH_LEFT_OUT) * ledger.rows:
-            largest = max(ledger.left_out, key=lambda part: part.count)
-            found.append(
-                f"{percent(1 - ledger.used / ledger.rows)} of the rows of {ledger.source} were "
-                f"left out, most often for: {largest.reason}."
-            )
     return found + list(dict.fromkeys(note for run in analysis.runs for note in run.plan.notes))
 
 

@@ -36,7 +36,7 @@ class Plan:
         likelihood.expansion = expansion
         with one_thread():
             likelihood.expand(search.space)
-        notes = [f"{own.source}: {text}" for own in study.ledgers.values() for text in own.doubts]
+        notes = [text for ledger in study.ledgers.values() for text in ledger.cautions]
         notes += [*search.notes, *likelihood.notes]
         if fixed := fixed_rates(likelihood, search.space):
             notes.append(
@@ -53,7 +53,9 @@ class Plan:
             notes.append(
                 f"The data are thin: {counted(n, 'observation')} for up to "
                 f"{counted(widest, 'parameter')}. "
-                'Use fewer terms, or criterion = "AICc".'
+                "Use fewer terms"
+                + ', or criterion = "AICc"' * (not study.settings.selection.criterion.endswith("c"))
+                + "."
             )
         return cls(study, likelihood, search, tuple(notes))
 

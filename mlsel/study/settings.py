@@ -136,6 +136,6 @@ class Settings(Section):
         )
         for name, section in self:
             if isinstance(section, TableOptions):
-                reading = {*TableOptions.model_fields, "repeats", "wide"}
+                reading = {*TableOptions.model_fields, "repeats", "wide", "nest_days"}
                 settings[name] = {k: v for k, v in settings[name].items() if k not in reading}
         return settings

@@ -21,3 +21,7 @@ class Question(InputError):
     def __init__(self, message: str, choices: Sequence[Choice] = ()) -> None:
         super().__init__(message)
         self.choices = choices
+
+
+class OtherKind(InputError):
+    """A table that is not of the kind that its section says."""

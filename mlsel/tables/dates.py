@@ -1,6 +1,7 @@
 """Dates, in one column or in three, and the census years to which they belong."""
 
 import calendar
+from contextlib import suppress
 from datetime import date, timedelta
 from functools import partial
 
@@ -53,16 +54,30 @@ def read_days(table: Table, *names: str) -> list[np.ndarray]:
             f"{values.day(example, order, serials)}."
         )
 
+    if short := next(filter(values.has_short_year, texts), None):
+        with suppress(values.BadValue):
+            table.note(f"Its years have two digits: {quoted(short)} is {values.day(short, order)}.")
+
     def ordinal(text: str) -> float:
         return float(values.day(text, order, serials).toordinal())
 
     return [table.parse(n, ordinal) if n in table else _whole_dates(table, n) for n in names]
 
 
+def is_undated(table: Table, name: str) -> np.ndarray:
+    return np.all([table.is_blank(n) for n in ([name] if name in table else part_names(name))], 0)
+
+
 def _whole_dates(table: Table, name: str) -> np.ndarray:
     for part in part_names(name):
-        table.complain(part, table.is_blank(part), "blank. Fill it in, or delete the row")
+        rows = table.is_blank(part) & ~is_undated(table, name)
+        table.complain(part, rows, "blank. Fill it in, if need be with your best estimate")
     return _from_parts(table, name)[0]
+
+
+def read_year(table: Table, name: str = "year") -> np.ndarray:
+    """As it is written."""
+    return table.parse(name, partial(values.year, split=table.options.split_year))
 
 
 def _from_parts(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -109,8 +124,13 @@ def census_years(days: np.ndarray, year_starts: str | None, lead: int = 0) -> np
     return np.array([np.nan if np.isnan(day) else census_year(day) for day in distinct])[inverse]
 
 
-def read_years(table: Table, year_starts: str | None, lead: int = 0) -> np.ndarray:
-    """From `date`; or `year`, which is the calendar's if a month and a census day are known."""
+def read_years(
+    table: Table, year_starts: str | None, lead: int = 0, needed: bool = False
+) -> np.ndarray:
+    """From `date`; or `year`, which is the calendar's if a month and a census day are known.
+
+    A row that cannot be placed is left out, unless every row is ``needed``.
+    """
     year_starts = table.options.year_starts or year_starts
     years_of = partial(census_years, year_starts=year_starts, lead=lead)
     if is_dated(table, year_starts):
@@ -120,10 +140,14 @@ def read_years(table: Table, year_starts: str | None, lead: int = 0) -> np.ndarr
                 'the census day under [population], as year_starts = "05-01".'
             )
         return years_of(read_days(table, "date")[0])
-    if not year_starts or "month" not in table:
-        return table.parse("year", values.year)
+    if not year_starts or "month" not in table or any(map(values.split_year, table.texts("year"))):
+        return read_year(table)
     first, last = map(years_of, _from_parts(table, "date"))
-    table.leave_out(first < last, "its month or day is needed to place it in a year")
+    if needed:
+        table.complain("month", first < last, "needed to place it in a year. Give your best guess")
+    table.leave_out(
+        (first < last) & (not needed), "its month or day is needed to place it in a year"
+    )
     month = quoted(table.header("month"))
     if "day" in table or "month" in table.options.columns:
         table.note(

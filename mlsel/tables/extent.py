@@ -26,7 +26,7 @@ class Extent:
     def unlisted(self) -> str:
         return (
             f"not one of the study's areas ({listing(self.area_names)}). Add it to `areas`, "
-            "`recode` it into one of them, or leave its rows out with `drop`"
+            "or `recode` it into one of them. `drop` only animals of another population"
         )
 
 

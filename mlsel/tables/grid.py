@@ -40,6 +40,12 @@ def header_key(text: str) -> str:
     return re.sub(r"[\W_]+", "", tidy(text).casefold())
 
 
+def words(header: str) -> str:
+    """``BestGLG``, ``best_glg`` and ``Best.GLG`` are all "best glg"."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tidy(header[:100]))
+    return " ".join(re.findall(r"[^\W_]+", parted.casefold()))
+
+
 def label_key(text: str) -> str:
     """What two spellings of one label share: ``North`` and ``north``, or ``01`` and ``1.0``."""
     key = tidy(text).casefold()

@@ -9,6 +9,7 @@ from mlsel.errors import counted, listing, quoted
 from .choices import Choice, Question
 
 ROWS_SHOWN = 8
+_MUCH = 0.25  # of a table, when it is left out
 
 
 class LeftOut(BaseModel):
@@ -32,6 +33,23 @@ class Ledger(BaseModel):
     unused_columns: list[str] = []
     notes: list[str] = []
     doubts: list[str] = []  # readings that may be wrong; they become reasons for caution
+    # The same account in what the rows stand for, such as carcasses. Format 2 has only rows.
+    unit: str = "rows"
+    kept: int | None = None
+    lost: dict[str, int] = {}  # by reason
+
+    @property
+    def cautions(self) -> list[str]:
+        kept, lost = self.kept, self.lost
+        if kept is None:
+            kept, lost = self.used, {part.reason: part.count for part in self.left_out}
+        found, gone = self.doubts.copy(), sum(lost.values())
+        if gone > _MUCH * (kept + gone):
+            found.append(
+                f"{gone:,} of its {kept + gone:,} {self.unit} ({gone / (kept + gone):.0%}) were "
+                f"left out, most of them for: {max(lost, key=lost.__getitem__)}."
+            )
+        return [f"{self.source}: {text}" for text in found]
 
 
 class Problems:

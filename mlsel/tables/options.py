@@ -10,7 +10,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 def _as_label(value: Any) -> Any:
     if isinstance(value, bool):
         return str(value).upper()
-    return str(value) if isinstance(value, (int, float)) else value
+    return str(value) if isinstance(value, (int, float, date)) else value
 
 
 def _as_list(value: Any) -> Any:
@@ -49,6 +49,7 @@ class TableOptions(Section):
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy"] | None = None
+    split_year: Literal["first", "second"] | None = None
     year_starts: DayOfYear | None = None
     columns: dict[str, Label] = {}
     ignore: Labels = ()

@@ -1,7 +1,8 @@
 """The one reader: any source to a Table, whose columns are parsed by the names that mlsel uses."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -64,6 +65,9 @@ class Table(Headers):
         self._tidied: dict[int, Column] = {}
         self._searched: set[str | int] = set()  # for a spreadsheet's errors
         self._units: int | None = None  # the row that holds them
+        self._losses: list[tuple[str, np.ndarray]] = []  # each reason, with its rows
+        self.animals = np.ones(len(grid.rows))  # or whatever else the ledger's unit is, by row
+        self.totals = np.zeros(len(grid.rows), dtype=bool)
 
         filled = [
             column.map(lambda text: text.strip(" \t\xa0\x1a") not in ("", values.MERGED), bool)
@@ -107,7 +111,30 @@ class Table(Headers):
             self._tidied[position] = Column(raw.codes, [tidy(text) for text in raw.texts])
         return self._tidied[position]
 
+    @contextmanager
+    def unread(self) -> Iterator[None]:
+        """A look at a column does not count as using it."""
+        read = self._read.copy()
+        yield
+        self._read = read
+
+    def weigh(self, animals: np.ndarray, unit: str) -> None:
+        """Say how many animals each row holds, so that what is left out is measured in them."""
+        self.animals, self.ledger.unit = np.nan_to_num(animals), unit
+
+    def lose(self, animals: np.ndarray, reason: str) -> None:
+        """Leave out some of each row's animals."""
+        if count := round(animals.sum()):
+            self.ledger.lost[reason] = self.ledger.lost.get(reason, 0) + count
+            self.animals = self.animals - animals
+
     def leave_out(self, rows: np.ndarray, reason: str) -> None:
+        if (lost := rows & self.live).any():
+            self._losses.append((reason, lost))
+        self.set_aside(rows, reason)
+
+    def set_aside(self, rows: np.ndarray, reason: str) -> None:
+        """Leave out rows that hold no data of their own."""
         rows = rows & self.live
         if rows.any():
             first = self.grid.rows[rows][:ROWS_SHOWN].tolist()
@@ -163,10 +190,11 @@ class Table(Headers):
         first = self.grid.columns[0]
         words = {"total", "totals", "grand total", "sum"} - known
         totals |= first.map(lambda text: text.strip(" :").casefold() in words, bool)
-        self.leave_out(repeated, "the header again")
-        self.leave_out(totals, "a total")
+        self.set_aside(repeated, "the header again")
+        self.totals = totals & self.live
+        self.set_aside(totals, "a total")
         lone = (self.cells_filled == 1) & (len(self.grid.columns) > 1)
-        self.leave_out(first.where(_is_remark, among=lone), "a remark")
+        self.set_aside(first.where(_is_remark, among=lone), "a remark")
         for key, filters in (("keep", self.options.keep), ("drop", self.options.drop)):
             for header, chosen in filters.items():
                 self._filter(key, header, chosen)
@@ -180,7 +208,7 @@ class Table(Headers):
         used = [cells[i] for i in self.position.values() if cells[i]] or [*filter(None, cells)]
         if 2 * sum(bool(_UNITS.fullmatch(cell)) for cell in used) > len(used):
             self._units = row
-            self.leave_out(np.arange(len(self.live)) == row, "units")
+            self.set_aside(np.arange(len(self.live)) == row, "units")
 
     def described(self, name: str | int) -> str:
         """A column's header with its units, in lower case."""
@@ -231,6 +259,12 @@ class Table(Headers):
         column = self.recoded(name)
         found = (column.texts[code] for code in pd.unique(column.codes[self.live]))
         return [text for text in dict.fromkeys(found) if text]
+
+    def written(self, name: str | int) -> list[str]:
+        """As ``texts``, but before `recode`, and with no complaint."""
+        column = self.column(name)
+        found = (column.texts[code] for code in pd.unique(column.codes[self.live]))
+        return [text for text in dict.fromkeys(found) if not self.is_missing(text)]
 
     def is_missing(self, text: str) -> bool:
         return (
@@ -317,6 +351,13 @@ class Table(Headers):
                 "ages."
             )
         self.ledger.used, self.ledger.holds = int(self.live.sum()), holds
+        for reason, rows in self._losses:
+            self.lose(self.animals * rows, reason)
+        self.ledger.kept = round(self.animals[self.live].sum())
+        rows_lost = {part.reason: part.count for part in self.ledger.left_out}
+        for reason, count in self.ledger.lost.items():
+            if count != rows_lost.get(reason):
+                self.note(f"{count:,} of its {self.ledger.unit} left out: {reason}.")
         self.ledger.unused_columns = [
             tidy(h) for i, h in enumerate(self.grid.headers) if i not in self._read and h.strip()
         ]

@@ -114,7 +114,26 @@ def whole_number(text: str, decimal: str | None) -> float:
     return value
 
 
-def year(text: str) -> float:
+def split_year(text: str) -> int | None:
+    """The first year of a label such as 2006/2007 or 2006-07, or of R's X2006.07 for one."""
+    found = re.fullmatch(
+        r"(?:x(?=.*\.))?([12][0-9]{3}) ?[-/_.] ?([0-9]{2}|[0-9]{4})", text.casefold()
+    )
+    if not found or ("." in text and text[0].isdigit() and len(found[2]) == 2):
+        return None
+    return int(found[1]) if str(int(found[1]) + 1).endswith(found[2]) else None
+
+
+def year(text: str, split: str | None = None) -> float:
+    """``split`` says which of a label's two years it stands for."""
+    if first := split_year(text):
+        if split is None:
+            raise BadValue(
+                "two years in one. Say which is meant, as the year of the census, or of the census "
+                'before the deaths: split_year = "first" or "second"',
+                "split_year",
+            )
+        return float(first + (split == "second"))
     for value in _readings(text).values():
         if value.is_integer() and 1000 <= value < 3000:
             return value
@@ -204,9 +223,24 @@ def _date_parts(text: str) -> list[str]:
     return list(found.groups()) if found else []
 
 
+def has_short_year(text: str) -> bool:
+    """As in 08-Apr-02, which is how a spreadsheet saves a date."""
+    parts = _date_parts(text)
+    ends = bool(parts) and len(parts[2]) == 2 and parts[2].isdigit()
+    return ends and not (parts[0].isdigit() and int(parts[0]) > 31)
+
+
+def _in_its_century(short: int) -> int:
+    """The latest such year that is not after next year."""
+    latest = date.today().year + 1
+    return latest - (latest - short) % 100
+
+
 def _date_readings(text: str) -> dict[str, date]:
     """The day that the text is, under each order of day and month that allows it."""
     parts = _date_parts(text)
+    if has_short_year(text):
+        parts[2] = str(_in_its_century(int(parts[2])))
     if not parts or not any(len(part) == 4 and part.isdigit() for part in (parts[0], parts[2])):
         return {}
     first, second, third = (int(part) if part.isdigit() else _month(part) for part in parts)
@@ -227,7 +261,8 @@ def _date_readings(text: str) -> dict[str, date]:
 
 def date_orders(texts: Iterable[str]) -> set[str]:
     """The orders that some of the texts prove: 25/03/2001 does, and 05/03/2001 does not."""
-    return {next(iter(found)) for found in map(_date_readings, texts) if len(found) == 1}
+    whole = (text for text in texts if not has_short_year(text))  # 25/03/01 may be in 2025
+    return {next(iter(found)) for found in map(_date_readings, whole) if len(found) == 1}
 
 
 def is_date(text: str) -> bool:
@@ -245,7 +280,13 @@ def day(text: str, order: str | None, serials: bool = False) -> date:
         return _EXCEL_EPOCH + timedelta(serial(text))
     readings = _date_readings(text)
     if not readings:
-        raise BadValue("not a date with a four-digit year. Write it as 2001-03-25")
+        raise BadValue("not a date. Write it as 2001-03-25")
+    if order is None and has_short_year(text) and all(map(str.isdigit, _date_parts(text))):
+        raise BadValue(
+            "its day, month and year could stand in any order. If the year is last, say which is "
+            'first: date_order = "dmy" or "mdy"',
+            "date_order",
+        )
     if order is None and len(set(readings.values())) > 1:
         raise BadValue(
             'day and month could be swapped. Say which is first: date_order = "dmy" or "mdy"',

@@ -10,6 +10,7 @@ from mlsel import limits
 from mlsel.errors import InputError, quoted
 
 from . import values
+from .choices import UNDECIDED, Choice, Question
 from .extent import Extent
 from .grid import HeaderScore, header_key, label_key, tidy
 from .options import TableOptions
@@ -20,7 +21,20 @@ _TOTALS = {"total", "totals", "sum", "all", "grandtotal", "rowtotal", "allyears"
 
 def header_year(header: str) -> int | None:
     found = re.fullmatch(r"(?:x|y|year|yr)?[ _.]?([12][0-9]{3})(?:\.0)?", tidy(header).casefold())
-    return int(found[1]) if found else None
+    return int(found[1]) if found else values.split_year(tidy(header))
+
+
+def years_across(table: Table) -> dict[int, int]:
+    """The columns that are headed by a year, or by two."""
+    years = columns_of(table, header_year)
+    for position in years:
+        if values.split_year(header := table.header(position)):
+            try:
+                years[position] = int(values.year(header, table.options.split_year))
+            except values.BadValue as fault:
+                choice = Choice({"split_year": UNDECIDED}, f"{quoted(header)} is {fault}")
+                raise Question(f"{table.grid.name}: {choice.why}.", [choice]) from None
+    return years
 
 
 def header_age(header: str) -> tuple[float, float] | None:
@@ -93,7 +107,7 @@ def refuse_strays(table: Table, columns: Mapping[int, Any], remedy: str) -> None
         if not header and table.is_free(position) and not (position == 0 and row_names):
             raise InputError(
                 f"{table.grid.name}: column {position + 1} has numbers but no header. Give it one "
-                '("Total" is passed over), or delete it.'
+                '("Total" is passed over).'
             )
         if position in free and not is_total(header):
             raise InputError(

@@ -1,5 +1,6 @@
 """`mlsel init` tells tables apart, always writes a study, and marks what it cannot decide."""
 
+import re
 import tomllib
 from pathlib import Path
 
@@ -233,3 +234,20 @@ def test_the_raw_belugas_need_only_their_births(init):
     folder = outside("data", "belugas")
     init(folder / "aerial_surveys.csv", folder / "strandings_1983_2020.csv")
     assert holdings() == ["519 carcasses", "8 counts"]
+
+
+@pytest.mark.parametrize(
+    ("file", "marked"),
+    {
+        "age_matrix_as_areas/age_counts.csv": r"\[counts\]  # CHECK.*ages\?",
+        "living_as_carcasses/breeding.csv": r"\[carcasses\]  # CHECK.*a year older",
+        "teeth_of_one_animal/teeth.csv": r'animal = "seal_id" }  # CHECK',
+        "collars_taken_for_counts/collars.csv": r'entry = "rel_dat", exit = "fin_dat".* # CHECK',
+        "split_year_labels/surveys.csv": r'(?s)split_year = "\.\.\.".*years = \[2004, 2011\]',
+        "clock_restarts_each_year/collar_years.csv": "intervals_per_year = 12  # CHECK",
+        "still_alive_no_exit/collars.csv": r'last_day = "\.\.\."',
+    }.items(),
+)
+def test_what_the_contents_do_not_settle_is_marked(init, file, marked):
+    init(CASES / file)
+    assert re.search(marked, STUDY.read_text("utf-8"))

@@ -40,3 +40,48 @@ def test_a_trend_and_a_covariate(tmp_path):
     rates = result.tables["intervals"]
     daily = expit(best.x[0] + best.x[1] + best.x[2] * rates["interval"])
     assert rates["estimate"].tolist() == pytest.approx(daily.tolist(), abs=1e-5)
+
+
+@pytest.fixture(scope="module")
+def aged_nests():
+    nests = simulated_nests(80, rng := np.random.default_rng(2))
+    found = rng.integers(1, 6, len(nests))
+    return nests.assign(AgeFound=found, AgeDay1=found - nests["FirstFound"] + 1)
+
+
+@pytest.mark.parametrize("dropped", ["AgeFound", "AgeDay1"])
+def test_the_age_of_the_nest(tmp_path, aged_nests, dropped):
+    def loglik(params):
+        total = 0
+        for found, present, checked, failed, *_, on_day_1 in aged_nests.itertuples(index=False):
+            daily = expit(params[0] + params[1] * (on_day_1 + np.arange(checked) - 1))
+            total += np.log(daily[found:present]).sum()
+            total += np.log(1 - daily[present:checked].prod()) if failed else 0
+        return total
+
+    best = minimize(lambda params: -loglik(params), [3, 0], method="Nelder-Mead", tol=1e-7)
+    fates = {"data": aged_nests.drop(columns=dropped), "nest_days": 24}
+    keys = {"likelihood": "known_fate", "fates": fates, "survival": {"always": "nest_age"}}
+    result = fitted(keys, tmp_path)
+    assert result.models["loglik"][0] == pytest.approx(-best.fun, abs=1e-5)
+    success = expit(best.x[0] + best.x[1] * np.arange(1, 25)).prod()
+    assert result.tables["nest_success"]["estimate"].to_numpy() == pytest.approx(success, abs=1e-4)
+
+
+def test_success_follows_the_season(tmp_path, aged_nests):
+    keys = {"likelihood": "known_fate", "fates": {"data": aged_nests, "nest_days": 10}}
+    tables = fitted(keys | {"survival": {"always": "time", "time": "linear"}}, tmp_path).tables
+    daily = tables["intervals"].set_index("interval")["estimate"]
+    wanted = [daily.loc[day : day + 9].prod() for day in tables["nest_success"]["start"]]
+    assert tables["nest_success"]["estimate"].tolist() == pytest.approx(wanted)
+    assert len(wanted) == len(daily) - 9
+
+
+def test_no_rate_is_for_a_nest_that_is_not_built(tmp_path, aged_nests):
+    survival = {"always": "I(AgeDay1 + interval - 1)"}
+    result = fitted(
+        {"likelihood": "known_fate", "fates": aged_nests, "survival": survival}, tmp_path
+    )
+    daily = result.tables["intervals"]
+    assert (daily["AgeDay1"] + daily["interval"] - 1).min() == 1
+    assert result.survival["estimate"].isna().all()

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mlsel import limits
-from mlsel.errors import InputError
-from mlsel.tables import values
+from mlsel.errors import InputError, listing, quoted
+from mlsel.tables import identity, values
+from mlsel.tables.choices import Choice, Question
 from mlsel.tables.grid import label_key
 from mlsel.tables.table import Table
 
@@ -18,6 +19,11 @@ FATES = {
     **dict.fromkeys(("missing", "disappeared", "lost"), MISSING),
 }
 DIED = {"0": ALIVE, "false": ALIVE, "no": ALIVE, "1": DEAD, "true": DEAD, "yes": DEAD}
+FILL_IN = (
+    "Fill it in, if need be with your best estimate. To delete such rows would bias survival, "
+    "unless the dead and the living lack it equally often"
+)
+_UNKNOWN = ("unknown", "unk", "?")
 
 
 def fate_column(table: Table) -> str:
@@ -42,13 +48,24 @@ def read_fate(table: Table, more: Mapping[str, int] | None = None) -> np.ndarray
             )
         return known[label_key(text)]
 
-    return table.parse(name, fate).astype(float)
+    unknown = table.column(name).map(lambda text: label_key(text) in _UNKNOWN, bool)
+    return np.where(unknown & table.is_blank(name), MISSING, table.parse(name, fate).astype(float))
+
+
+def require_fates(table: Table, fate: np.ndarray) -> None:
+    name = fate_column(table)
+    table.complain(
+        name,
+        table.is_blank(name) & np.isnan(fate),
+        'no fate. Keep these rows, and say whether a blank is "alive", "dead" or "missing"',
+        "recode",
+    )
 
 
 def require(table: Table, *names: str) -> None:
     for name in names:
         table.need(name)
-        table.complain(name, table.is_blank(name), f"no {name}. Fill it in, or delete the row")
+        table.complain(name, table.is_blank(name), f"no {name}. {FILL_IN}")
 
 
 def read_tally(table: Table, name: str) -> np.ndarray:
@@ -64,20 +81,58 @@ def number_animals(table: Table) -> np.ndarray:
     return pd.factorize(table.column("animal").map(str.casefold, object))[0]
 
 
+def _overlapping(animal: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """(2, pairs) each row that starts before its animal's row before has ended, and that row."""
+    pairs = np.array(identity.repeats(animal, first))
+    return np.asarray(pairs[:, first[pairs[0]] <= last[pairs[1]]])
+
+
+def _question_unnamed(table: Table, first: np.ndarray, last: np.ndarray, dead: np.ndarray) -> None:
+    """An unused column names animals if it says so, or if only copies of rows share its values."""
+    spell = pd.DataFrame([first, last, dead]).T.groupby([0, 1, 2], dropna=False).ngroup().to_numpy()
+    for names in identity.possible_names(table):
+        later, earlier = _overlapping(names.animal, first, last)
+        if not 0 < 2 * len(later) <= table.live.sum():
+            continue
+        header, copies = table.header(names.position), spell[later] == spell[earlier]
+        said = (
+            f"{quoted(header)} seems to name animals, and has one at risk twice at one time (row "
+            f"{listing(np.sort(table.grid.rows[later]), 5)}). If so, add columns = {{ animal = "
+            f"{quoted(header)} }}, and keep one copy of each row; if not, add ignore = "
+            f"[{quoted(header)}]."
+        )
+        if names.plain and copies.any():
+            choice = Choice({"columns": {"animal": header}}, "it seems to name animals")
+            raise Question(f"{table.grid.name}: {said}", [choice])
+        # Animals of one weight may share their days and fate by chance, but hardly those of a name.
+        texts = table.grid.columns[names.position].texts[:100]
+        worded = copies.all() and not any(map(values.is_number, texts))
+        strangers = spell == np.random.default_rng(0).permutation(spell)
+        unlikely = copies.mean() >= identity.MOST and identity.beyond_chance(copies, strangers)
+        if names.plain or worded or unlikely:
+            table.ledger.doubts.append(said)
+
+
 def refuse_overlaps(table: Table, first: np.ndarray, last: np.ndarray, dead: np.ndarray) -> None:
-    spells = pd.DataFrame(
-        {"animal": number_animals(table), "first": first, "last": last, "dead": dead}
-    )
-    spells = spells[table.live].dropna().sort_values(["animal", "first"], kind="stable")
-    before = spells.groupby("animal")[["last", "dead"]].shift()
+    if "animal" not in table:
+        _question_unnamed(table, first, last, dead)
+        return
+    animal = np.where(table.live & ~np.isnan(first + last), number_animals(table), -1)
+    later, earlier = identity.repeats(animal, first)
+    twice = _overlapping(animal, first, last)[0]
     for faulty, message in (
         (
-            spells["first"] <= before["last"],
-            "at risk twice at one time. Delete or correct one of its rows",
+            twice,
+            "at risk twice at one time. If a row is a copy, delete the copy; if not, correct its "
+            "times, or give another animal another name",
         ),
-        (before["dead"].eq(True), "followed after its death. Correct one of its rows"),
+        (
+            np.setdiff1d(later[dead[earlier]], twice),
+            "followed after its death. Correct its fate or, if its collar or number went to "
+            "another animal, give that one another name",
+        ),
     ):
-        table.complain("animal", np.isin(np.arange(len(first)), spells.index[faulty]), message)
+        table.complain("animal", np.isin(np.arange(len(first)), faulty), message)
 
 
 def each_interval(

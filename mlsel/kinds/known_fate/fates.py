@@ -3,37 +3,46 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from mlsel.errors import InputError, counted, quoted
 from mlsel.tables import values
 from mlsel.tables.choices import Choice, Question
 from mlsel.tables.dates import has_date, holds_day_numbers, part_names
 from mlsel.tables.extent import ONLY_AREA, read_areas
-from mlsel.tables.grid import label_key
+from mlsel.tables.grid import header_key, label_key
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import Labels
 from mlsel.tables.table import Source, Table, header_score, read_grid
+from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused
 from mlsel.tables.variables import read_variable, read_variables
 
-from .animals import read_tally
+from .animals import number_animals, read_tally
+from .clock import on_a_clock
 from .follow_up import FollowUp, from_dates, from_durations, refuse_date_rules
 from .intervals import from_histories, from_intervals, from_tallies
 from .mark import parse_inp, read_inp
-from .nests import VISITS, from_nests
+from .nests import AGES, NEST_AGE, VISITS, from_nests, nest_ages
 
 NAMES = ("animal", "entry", "exit", "fate", "died", "year", "month", "interval", "area", "sex", "n")
 # These give a table its shape, unless a formula uses them as covariates.
 SHAPE_NAMES = (
     *("at_risk", "deaths", "duration", "ch", "freq"),
     *VISITS,
+    *AGES,
     *part_names("entry"),
     *part_names("exit"),
 )
 _LOOKALIKES = {"animal": ("id", "tag", "individual"), "n": ("count", "freq", "frequency")}
+_CAUSES = {
+    CAUSE: "every death counts alike. If some are collars that failed or fell off, or deaths at "
+    'capture, give those the fate "missing"'
+}
+_FEW = 3  # animals, all of which may well die
 Follow = Callable[[Table], pd.DataFrame]
 
 
@@ -42,6 +51,7 @@ class FateOptions(FollowUp):
     groups: Labels = ()  # this and the next two are for an .inp file
     groups_are: Literal["area", "sex"] = "area"
     covariates: Labels = ()
+    nest_days: Annotated[int, Field(ge=1, le=366)] | None = None  # of one nesting period
 
 
 def read_fates(
@@ -58,7 +68,14 @@ def read_fates(
     if "sex" in used:
         table.need("sex", ", which the study uses")
         traits["sex"] = table.parse("sex", values.sex, missing="U")
-    steps = read_steps(table, follow)
+    steps = on_a_clock(read_steps(table, follow), options)
+    if options.nest_days and follow is not from_nests:
+        raise InputError(f"{table.grid.name} holds no nests. Remove `nest_days`.")
+    if follow is from_nests:
+        _doubt_fixed_ages(table, covariates)
+        if NEST_AGE in covariates and NEST_AGE not in table:
+            covariates.remove(NEST_AGE)
+            steps[NEST_AGE] = nest_ages(table, steps)
     table.leave_out(traits["area"].isna().to_numpy(), "no area")
     if "sex" in used:
         table.leave_out((traits["sex"] == "U").to_numpy(), "no sex")
@@ -75,8 +92,16 @@ def read_fates(
     if "span" in steps:
         holds = f"{counted(deaths, 'failure')}, and {counted(at_risk - deaths, 'nest-day')} lived"
     ledger = table.close(holds)
+    everyone = (ledger.kept or 0) + sum(ledger.lost.values())
     if lost:
-        ledger.notes.append(f"The rows left out hold {counted(lost, 'death')}.")
+        many = (
+            lost / (lost + deaths) > 2 * (1 - (ledger.kept or 0) / max(everyone, 1)) and lost > _FEW
+        )
+        said = f"rows left out hold {counted(lost, 'death')}"
+        if many:
+            ledger.doubts.append(f"the {said}, which is far more than their share. Fill them in.")
+        else:
+            ledger.notes.append(f"The {said}.")
     keys = list(steps.columns.drop(["at_risk", "deaths"]))
     return steps.groupby(keys, as_index=False).sum(), ledger
 
@@ -87,10 +112,35 @@ def read_steps(table: Table, follow: Follow) -> pd.DataFrame:
     if "n" in table and follow is not from_tallies:
         tally = read_tally(table, "n")
         table.complain("n", table.is_blank("n"), "no tally. Write the number of animals, or 0")
+    units: dict[Follow, str] = {from_nests: "nests", from_intervals: "animal-intervals"}
+    table.weigh(tally, units.get(follow, "animals"))
     steps = follow(table)
+    doubt_unused(table, SPECIES | ({} if follow is from_nests else _CAUSES))
+    if follow is not from_tallies:
+        _doubt_only_deaths(table, steps, tally)
     table.leave_out(tally == 0, "a tally of 0")
     each = np.nan_to_num(tally[steps["position"]]).astype(np.int64)
     return steps.assign(at_risk=each * steps.get("at_risk", 1), deaths=each * steps.pop("died"))
+
+
+def _doubt_only_deaths(table: Table, steps: pd.DataFrame, tally: np.ndarray) -> None:
+    rows = steps["position"].to_numpy()
+    died = steps["died"].groupby(number_animals(table)[rows]).max()
+    if died.all() and max(len(died), np.nansum(tally[rows[steps["died"] > 0]])) > _FEW:
+        table.ledger.doubts.append(
+            "every animal in it died. If any that lived, or that were lost, are missing from the "
+            "table, survival is far too low. Put them in, up to when each was last known alive."
+        )
+
+
+def _doubt_fixed_ages(table: Table, covariates: Sequence[str]) -> None:
+    for name in covariates:
+        if name in table and header_key(name) in map(header_key, (NEST_AGE, *AGES)):
+            table.ledger.doubts.append(
+                f"the column {name} is one number for each nest. For an age that grows by the day, "
+                f"have a column age_found or AgeDay1, none called {NEST_AGE}, and use {NEST_AGE} "
+                "in the formula."
+            )
 
 
 def is_inp(source: Source) -> bool:
@@ -105,7 +155,7 @@ def open_fates(
     if isinstance(source, Path) and is_inp(source):
         inp = parse_inp(source, options.encoding)
         grid = read_inp(inp, options.groups_are, options.groups, options.covariates)
-        for name in covariates:
+        for name in set(covariates) - {NEST_AGE}:
             if label_key(name) not in map(label_key, options.covariates):
                 raise InputError(
                     f"{grid.name} has no covariate {name}. Name its columns, in order, as "

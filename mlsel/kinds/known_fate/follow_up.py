@@ -4,6 +4,7 @@ Each reader gives a row for each of a table row's intervals, with its ``position
 the time, and ``died``.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Literal
 
 import numpy as np
@@ -11,26 +12,37 @@ import pandas as pd
 from pydantic import Field
 
 from mlsel import limits
-from mlsel.errors import InputError, counted
+from mlsel.errors import InputError, counted, quoted
 from mlsel.tables import values
-from mlsel.tables.dates import EPOCH, has_date, read_days
+from mlsel.tables.dates import EPOCH, has_date, is_undated, read_days
+from mlsel.tables.options import Label
 from mlsel.tables.table import Table
-from mlsel.tables.variables import VariableOptions
 
-from .animals import DEAD, MISSING, each_interval, fate_column, read_fate, refuse_overlaps, require
+from .animals import (
+    ALIVE,
+    DEAD,
+    FILL_IN,
+    MISSING,
+    each_interval,
+    read_fate,
+    refuse_overlaps,
+    require,
+    require_fates,
+)
+from .clock import MID_MONTH, Clock, by_own_year, question_restarts, years_passed
 
-_MID_MONTH = 15
 _FINE_ENOUGH = 10  # intervals in a typical spell, at which rounding matters little
 Months = Annotated[int, Field(ge=1, le=9999)]
 
 
-class FollowUp(VariableOptions):
+class FollowUp(Clock):
     """The rules for animals with dates."""
 
     entry_month: Literal["nearest", "same", "next"] = "nearest"
     presume_dead_within: Months | None = None
     disappeared: Literal["censor", "delete"] = "censor"
     max_months: Months | None = None
+    last_day: Label | None = None  # the exit of those that have none, and are alive
 
 
 def _months_and_days(ordinals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -39,15 +51,49 @@ def _months_and_days(ordinals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return months.astype(np.int64) + 12 * 1970, (days - months).astype(np.int64) + 1
 
 
+def _exits_of_the_living(
+    table: Table, name: str, blank: np.ndarray, fate: np.ndarray, read: Callable[[str], float]
+) -> float:
+    """The study's last day. An animal with neither an exit nor a fate is set to be alive."""
+    rules = table.options
+    assert isinstance(rules, FollowUp)
+    fate[blank & np.isnan(fate)] = ALIVE
+    require_fates(table, fate)
+    table.complain(
+        name,
+        blank & (fate != ALIVE),
+        "no exit. Keep the row: give the day on which it was last known alive or, for a death, "
+        "midway from that to the day on which it was found",
+    )
+    if rules.last_day is None:
+        table.complain(
+            name,
+            blank & (fate == ALIVE),
+            "no exit, for an animal that is alive. Keep the row, or survival will be too low. Give "
+            'the last day on which all such were known to be alive, as last_day = "..."',
+            "last_day",
+        )
+        return np.nan
+    try:
+        last = read(rules.last_day)
+    except values.BadValue as fault:
+        raise InputError(f"last_day = {quoted(rules.last_day)}: {fault}.") from None
+    table.note(f"Alive with no exit, and followed to the last day: {(blank & table.live).sum():,}.")
+    return last
+
+
 def from_dates(table: Table, rules: FollowUp) -> pd.DataFrame:
     """Months. That of a death always counts; that of another exit, if over half was lived."""
-    fate, dated = (
-        read_fate(table),
-        [n for n in ("entry", "exit") if n in table or not has_date(table, n)],
+    fate = read_fate(table)
+    for name in ("entry", "exit"):
+        if not has_date(table, name):
+            table.need(name)
+    entered, shown = (name if name in table else f"{name}_year" for name in ("entry", "exit"))
+    table.complain(entered, is_undated(table, "entry"), f"no entry. {FILL_IN}")
+    (entry, leaving), blank = read_days(table, "entry", "exit"), is_undated(table, "exit")
+    leaving[blank] = _exits_of_the_living(
+        table, shown, blank, fate, lambda text: values.day(text, rules.date_order).toordinal()
     )
-    require(table, *dated, fate_column(table))
-    entry, leaving = read_days(table, "entry", "exit")
-    shown = "exit" if "exit" in table else "exit_year"
     table.complain(shown, leaving < entry, "before the entry. Correct one of them")
     table.complain(
         shown, leaving - entry > 366 * 120, "over 120 years after the entry. Correct one of them"
@@ -56,11 +102,11 @@ def from_dates(table: Table, rules: FollowUp) -> pd.DataFrame:
     table.problems.raise_any()
 
     (entry_month, entry_day), (exit_month, exit_day) = map(_months_and_days, (entry, leaving))
-    late = {"nearest": entry_day > _MID_MONTH, "same": False, "next": True}[rules.entry_month]
+    late = {"nearest": entry_day > MID_MONTH, "same": False, "next": True}[rules.entry_month]
     first, whole_months = entry_month + late, exit_month - entry_month - (exit_day < entry_day)
     presumed = (fate == MISSING) & (whole_months < (rules.presume_dead_within or 0))
     dead = (fate == DEAD) | presumed
-    last = exit_month - (~dead & (exit_day <= _MID_MONTH))
+    last = exit_month - (~dead & (exit_day <= MID_MONTH))
     beyond = last - first >= (rules.max_months or np.inf)
     last = np.where(beyond, first + (rules.max_months or 0) - 1, last)
     if rules.disappeared == "delete":
@@ -87,11 +133,18 @@ def from_durations(table: Table) -> pd.DataFrame:
     names = ["entry"] * ("entry" in table) + ["exit" if "exit" in table else "duration"]
     if "duration" not in table:
         table.need("entry", ' or "duration"')
-    require(table, *names, fate_column(table))
+    require(table, *(name for name in names if name != "exit"))
     fate, decimal = read_fate(table), table.decimal(names)
     times = {name: table.parse(name, lambda text: values.amount(text, decimal)) for name in names}
     for name, own in times.items():
         table.refuse_sentinels(name, own, np.zeros(len(own)))
+    if "exit" in times:
+        blank = table.is_blank("exit")
+        times["exit"][blank] = _exits_of_the_living(
+            table, "exit", blank, fate, lambda text: values.amount(text, ".")
+        )
+    else:
+        require_fates(table, fate)
     entry = times.get("entry", np.zeros(len(fate)))
     leaving = times["exit"] if "exit" in times else entry + times["duration"]
     table.complain(names[-1], leaving < entry, "before the entry. Correct one of them")
@@ -100,8 +153,12 @@ def from_durations(table: Table) -> pd.DataFrame:
         leaving - np.nanmin(entry[table.live], initial=np.inf) > limits.INTERVALS,
         f"past {limits.INTERVALS:,} intervals. Correct it, or give the times in longer units",
     )
-    dead = fate == DEAD
-    refuse_overlaps(table, entry + 1e-9, leaving, dead)
+    dead, passed = fate == DEAD, years_passed(table, names[-1], leaving)
+    if passed is None:
+        question_restarts(table, names[-1], entry + 1e-9, leaving)
+    else:
+        entry, leaving = entry + passed, leaving + passed
+    refuse_overlaps(table, entry + 1e-6, leaving, dead)
     table.problems.raise_any()
 
     # As for months: the interval of a death always counts, and any other if over half was lived.
@@ -122,7 +179,8 @@ def from_durations(table: Table) -> pd.DataFrame:
         )
     position, interval = each_interval(table, first, last, "intervals")
     died = dead[position] & (interval == last[position])
-    return pd.DataFrame({"position": position, "interval": interval, "died": died})
+    steps = pd.DataFrame({"position": position, "interval": interval, "died": died})
+    return steps if passed is None else by_own_year(table, steps)
 
 
 def refuse_date_rules(table: Table, rules: FollowUp) -> None:

@@ -11,6 +11,7 @@ import pandas as pd
 from mlsel.errors import InputError, listing, quoted
 from mlsel.tables import shapes, values
 from mlsel.tables.choices import UNDECIDED, Choice, Question
+from mlsel.tables.dates import read_year
 from mlsel.tables.grid import label_key
 from mlsel.tables.table import Table
 
@@ -24,6 +25,7 @@ from .animals import (
     refuse_overlaps,
     require,
 )
+from .clock import by_own_year, question_restarts, years_passed
 
 HISTORY = re.compile("(00|10|11)+")
 PAIRS = "Write a pair for each interval: 10 lived, 11 died, 00 not followed"
@@ -33,21 +35,27 @@ _EXCEL_DIGITS = 15
 
 def _read_times(table: Table) -> dict[str, np.ndarray]:
     if "interval" in table:
-        if "year" in table:
+        interval = table.parse("interval", lambda text: values.whole_number(text, "."))
+        if (passed := years_passed(table, "interval", interval)) is not None:
+            table.complain("interval", interval == 0, "not a year's interval. Number them from 1")
+            interval = interval + passed
+        elif "year" in table:
+            question_restarts(table, "interval", interval, interval)
             raise Question(
                 f'{table.grid.name} has both "interval" and "year". Choose the time by adding the '
-                "other to `ignore`.",
+                "other to `ignore`. If the intervals start again in each year, give "
+                "`intervals_per_year`.",
                 [
                     Choice(
                         {"ignore": [table.header("year")]}, "the time is the interval or the year"
                     )
                 ],
             )
-        times = {"interval": table.parse("interval", lambda text: values.whole_number(text, "."))}
+        times = {"interval": interval}
     else:
         if "year" not in table:
             table.need("interval", ', "year", "entry" or "duration"')
-        times = {"year": table.parse("year", values.year)}
+        times = {"year": read_year(table)}
         if "month" in table:
             times["month"] = table.parse("month", values.month)
     require(table, *times)
@@ -57,7 +65,8 @@ def _read_times(table: Table) -> dict[str, np.ndarray]:
 def _steps(table: Table, **columns: np.ndarray) -> pd.DataFrame:
     table.problems.raise_any()
     rows = pd.DataFrame({"position": np.arange(len(table.live)), **columns})
-    return rows[table.live].astype(np.int64)
+    rows = rows[table.live].astype(np.int64)
+    return by_own_year(table, rows) if "interval" in rows and "year" in table else rows
 
 
 def from_intervals(table: Table) -> pd.DataFrame:
@@ -68,7 +77,7 @@ def from_intervals(table: Table) -> pd.DataFrame:
     step = times["year"] * 12 + times["month"] if "month" in times else next(iter(times.values()))
     refuse_overlaps(table, step, step, fate == DEAD)
     steps = _steps(table, **times, died=fate == DEAD)
-    if "animal" not in table and "n" not in table and "interval" in table:
+    if "animal" not in table and "n" not in table and "interval" in steps:
         _doubt_durations(table, steps)
     return steps
 
@@ -157,6 +166,7 @@ def from_tallies(table: Table) -> pd.DataFrame:
     table.need("deaths", ", though it has a number at risk")
     times = _read_times(table)
     at_risk, deaths = read_tally(table, "at_risk"), read_tally(table, "deaths")
+    table.weigh(at_risk, "animal-intervals")
     table.refuse_sentinels("at_risk", at_risk, np.zeros(len(at_risk)))
     table.complain("deaths", deaths > at_risk, "more than were at risk. Correct one of them")
     table.leave_out(~(at_risk > 0) & ~(deaths > 0), "no animal at risk")
@@ -195,5 +205,8 @@ def from_histories(table: Table) -> pd.DataFrame:
     after_death = (followed & (np.cumsum(died, axis=1) > died)).any(axis=1)
     table.complain("ch", after_death, "followed after its death. Write 00 for those intervals")
     table.leave_out(~followed.any(axis=1), "followed for no interval")
+    first, last = followed.argmax(axis=1), followed.shape[1] - 1 - followed[:, ::-1].argmax(axis=1)
+    refuse_overlaps(table, first * 1.0, last * 1.0, died.any(axis=1))
+    table.problems.raise_any()
     position, interval = np.nonzero(followed)
     return pd.DataFrame({"position": position, "interval": interval + 1, "died": died[followed]})

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from mlsel.study.settings import Areas, Predict, Settings, Tables, Terms
 from mlsel.tables.table import Source
 
+from .clock import first_month
 from .fates import FateOptions, read_fates
 
 Month = Annotated[int, Field(ge=1, le=12)]
@@ -32,6 +33,10 @@ class KnownFateSettings(Settings):
             name: [(first + i - 1) % 12 + 1 for i in range((last - first) % 12 + 1)]
             for name, (first, last) in self.seasons.items()
         }
+
+    @property
+    def months_in_order(self) -> list[int]:
+        return [(first_month(self.fates.year_starts) + i - 1) % 12 + 1 for i in range(12)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from mlsel import limits
-from mlsel.errors import InputError, listing, located
+from mlsel.errors import InputError, located
 from mlsel.fitting.linear import LinearObjective
-from mlsel.fitting.protocol import Likelihood, Quantity
+from mlsel.fitting.protocol import Blank, Likelihood, Quantity
 from mlsel.formulas.design import Factors, levels_of, times_and_groups
 from mlsel.formulas.links import LINKS
-from mlsel.formulas.predictions import crossed, prediction_rows
 from mlsel.formulas.structure import Structure
 from mlsel.formulas.terms import TIME
 from mlsel.space.rules import build_search
@@ -21,8 +20,7 @@ from mlsel.study.study import Study
 
 from .keys import BUILT_IN, KnownFateSettings
 from .nests import each_day
-
-CLOCK = ("year", "season", "month", "interval")
+from .predictions import CLOCK, Predictions, with_seasons
 
 
 @dataclass(frozen=True)
@@ -39,7 +37,7 @@ class KnownFate(Likelihood):
         assert isinstance(study.settings, KnownFateSettings)
         self.settings = settings = study.settings
         self.link, self.table = LINKS[settings.survival.link], study.tables["fates"]
-        self.fates = fates = self._with_seasons(self.table)
+        self.fates = fates = with_seasons(self.table, settings)
         self.at_risk, self.deaths = (fates[name].to_numpy(float) for name in ("at_risk", "deaths"))
         self.n_observations = int(self.at_risk.sum())
         # A nest's failure spans several days, each with a rate of its own.
@@ -71,85 +69,21 @@ class KnownFate(Likelihood):
         )
         with located(place()):
             self.factors = Factors(self.search.space.terms, fates, as_labels=CLOCK)
+        self.predictions = Predictions(settings, self.fates, self.factors, self.areas, self.periods)
         with located(study.origin.place("predict")):
-            self.grid = self._grid(
-                [name for name in variables if name not in (*CLOCK, "area", "sex")]
-            )
-        self.observed, self.predicted = self._rows(fates), self._rows(self.grid)
-        self.spans = self._spans()
-        self.notes = self._extrapolations()
+            self.observed, self.predicted = self._rows(fates), self._rows(self.predictions.grid)
+        self.spans, self.notes = self.predictions.spans, self.predictions.cautions
         if self.deaths.sum() < 10:
             self.notes.append(
                 f"There are few deaths ({self.deaths.sum():.0f}), so intervals are rough."
             )
 
-    def _extrapolations(self) -> list[str]:
-        unseen = []
-        for name, reported in self.grid.select_dtypes("number").items():
-            seen = self.days[name]
-            within = (
-                reported.isin(seen) if name in CLOCK else reported.between(seen.min(), seen.max())
-            )
-            if not within.all():
-                unseen.append(f"{name} {listing(f'{v:g}' for v in reported[~within].unique())}")
-        return [
-            f"No animal was followed at {place}. Rates that cover it rest on the formula alone."
-            for place in unseen
-        ]
-
-    def _with_seasons(self, rows: pd.DataFrame) -> pd.DataFrame:
-        if "month" not in rows:
-            return rows
-        season = {month: name for name, own in self.settings.months.items() for month in own}
-        return rows.assign(
-            season=pd.Categorical(rows["month"].map(season), list(self.settings.seasons))
-        )
-
-    def _grid(self, covariates: list[str]) -> pd.DataFrame:
-        """Every interval, for each area and sex that was followed, at chosen covariates."""
-        who = self.fates[[name for name in ("area", "sex") if name in self.fates]].drop_duplicates()
-        who = who.sort_values(
-            list(who), key=lambda c: c.map(self.areas.index) if c.name == "area" else c
-        )
-        # A mean is over animal-intervals, and not over the table's tallies.
-        means = {
-            name: [float(np.average(self.fates[name], weights=self.at_risk))]
-            for name in covariates
-            if self.fates[name].dtype.kind == "f"
-            and len(prediction_rows(self.fates[[name]], {}, True)) == 1
-        }
-        values = prediction_rows(
-            self.fates[covariates], means | self.settings.predict, every_whole=True
-        )
-        months = {"month": range(1, 13)} if "month" in self.clock else {}
-        times = self._with_seasons(crossed(**{self.clock[0]: self.periods}, **months))[self.clock]
-        if (size := len(who) * len(values) * len(times)) > limits.PREDICTIONS:
-            raise InputError(
-                f"there would be {size:,} rates; the limit is {limits.PREDICTIONS:,}. List fewer "
-                "values under [predict]."
-            )
-        return who.merge(values, "cross").merge(times, "cross")
-
     def _rows(self, rows: pd.DataFrame) -> _Rows:
         area = pd.Index(self.areas).get_indexer(rows["area"])
         return _Rows(self.factors.at(rows), area, rows[self.clock[0]].to_numpy() - self.periods[0])
 
-    def _spans(self) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
-        """For each table: its rows, and the row into which each of the grid's is multiplied."""
-        dropped = {"survival": ["season", "month", "interval"]}
-        if "month" in self.clock:
-            dropped["seasons"] = ["month"]
-        if self.clock != ["year"]:
-            dropped["intervals"] = []
-        spans, grid = {}, self.grid.astype({"season": str} if "season" in self.grid else {})
-        for name, columns in dropped.items():
-            keys = grid.drop(columns=columns, errors="ignore")
-            member = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-            spans[name] = keys.drop_duplicates(ignore_index=True), member
-        return spans
-
     def quantities(self) -> Mapping[str, Quantity]:
-        return {name: Quantity(rows, "logit") for name, (rows, _) in self.spans.items()}
+        return {name: Quantity(span.rows, "logit") for name, span in self.spans.items()}
 
     def names(self, structure: Structure) -> dict[str, list[str]]:
         return self.factors.names | {TIME: self.search.space.timeline.names(structure.time)}
@@ -211,9 +145,13 @@ class FateObjective(LinearObjective):
         logs = self.data.link.logs(params @ np.nan_to_num(design).T)[0][0]
         logs[:, np.isnan(design).any(axis=1)] = np.nan
         return {
-            name: np.exp([np.bincount(member, own) for own in logs])
-            for name, (_, member) in self.data.spans.items()
+            name: np.exp([np.bincount(span.member, own[span.source]) for own in logs])
+            for name, span in self.data.spans.items()
         }
+
+    def undetermined(self, which: int, params: np.ndarray, name: str, blank: Blank) -> np.ndarray:
+        span = self.data.spans[name]
+        return np.bincount(span.member, self.data.predictions.unobserved[span.source]) > 0
 
     def simulate(
         self, which: int, params: np.ndarray, rng: np.random.Generator

@@ -11,8 +11,10 @@ from mlsel.report.presenter import Listing, Plot, Presenter, Section
 from mlsel.report.wording import estimate_range
 
 from .checks import deaths_against_fit, deaths_by_interval
+from .clock import first_month
 from .kaplan_meier import kaplan_meier
 from .likelihood import FateObjective, KnownFate
+from .predictions import SUCCESS
 
 
 class FatePresenter(Presenter):
@@ -39,11 +41,25 @@ class FatePresenter(Presenter):
 
     def own_findings(self) -> list[str]:
         others = findings.factors(self.analysis).keys() - {"sex", "time", "group"}
-        table = self.averaged["survival"]
-        span = self._span
-        if self.data.nests:
-            span, table = "Daily survival", self.averaged.get("intervals", table)
-        return [*estimate_range(span, table), *findings.effects(self.analysis, others)]
+        tables, effects = self.averaged, findings.effects(self.analysis, others)
+        if not self.data.nests:
+            return [*estimate_range(self._span, tables["survival"]), *effects]
+        success = ["For nest success, give the length of a nesting period as `nest_days`."]
+        if self.data.predictions.nest_days:
+            success = estimate_range(self._success, tables[SUCCESS]) if SUCCESS in tables else []
+        daily = estimate_range("Daily survival", tables.get("intervals", tables["survival"]))
+        return [*daily, *success, *effects]
+
+    @property
+    def _success(self) -> str:
+        return f"Nest success over {self.data.predictions.nest_days} days"
+
+    def _by_calendar(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """With calendar years, in which months are in order."""
+        if "month" not in rows:
+            return rows
+        first = first_month(self.data.settings.fates.year_starts)
+        return rows.assign(year=rows["year"] + (rows["month"] < first))
 
     def own_checks(self) -> list[Check]:
         best, data = self.analysis.best, self.data
@@ -62,12 +78,13 @@ class FatePresenter(Presenter):
         )
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
-        return {"kaplan_meier": kaplan_meier(self.data.fates, self._strata, self._clock)}
+        fates = self._by_calendar(self.data.fates)
+        return {"kaplan_meier": kaplan_meier(fates, self._strata, self._clock)}
 
     def _modelled(self) -> pd.DataFrame:
         """The averaged interval rates, multiplied likewise; none if covariates part them."""
         averaged, keys = self.analysis.averaged, [*self._strata, *self._clock]
-        rates = averaged.get("intervals", averaged["survival"])
+        rates = self._by_calendar(averaged.get("intervals", averaged["survival"]))
         table = self.tables["kaplan_meier"]
         if rates.duplicated(keys).any():
             return table.assign(modelled=np.nan)
@@ -80,7 +97,8 @@ class FatePresenter(Presenter):
         from .figures import kaplan_meier_curves
 
         averaged, items = self.averaged, list[Plot | Listing]()
-        for name, label in (("survival", self._span), ("seasons", "Seasonal survival")):
+        labels = {"survival": self._span, "seasons": "Seasonal survival"}
+        for name, label in ({SUCCESS: self._success} if SUCCESS in averaged else labels).items():
             if name in averaged:
                 table = averaged[name].drop(columns="undetermined")
                 if estimates.varying(table):

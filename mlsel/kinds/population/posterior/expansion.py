@@ -93,11 +93,12 @@ def _arranged(model: Model, vectors: np.ndarray, levels: int) -> np.ndarray:
 
 
 def _levels(model: Model, space: Space) -> int:
-    """As many as the search can afford."""
+    """As many as the search can afford. One model has no weight to get right."""
     parameters = model.parameters
     if not parameters.scales["tails"].stop > parameters.n_effects:
         return 1
-    return 32 if space.n_fits * parameters.areas * parameters.shape[1] ** 2 < 3e7 else 8
+    work = space.n_fits * parameters.areas * parameters.shape[1] ** 2
+    return 32 if space.n_fits > 1 and work < 3e7 else 8
 
 
 def _bearing_removals(model: Model, start: np.ndarray) -> np.ndarray:

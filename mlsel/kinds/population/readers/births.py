@@ -3,19 +3,25 @@
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError, counted
+from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.kinds.known_fate.animals import read_tally
+from mlsel.tables import identity
 from mlsel.tables.dates import read_years
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
+from mlsel.tables.unused import SPECIES, doubt_unused
 
 from .ages import read_ages
 
 NAMES = ("females", "young", "year", "date", "month", "day", "area", "age")
 UNKNOWN = -1  # in place of a year, or of the classes
 _LOOKALIKES = {"year": ("yr", "season"), "age": ("ages", "stage"), "area": ("site", "region")}
+_UNSEXED = {
+    r".*\b(unk\w*|unclass\w*|unsexed|unid\w*)\b.*": "young that were with any females among "
+    "those animals make the births too high. Add their share to `females`"
+}
 
 
 def read_births(
@@ -35,13 +41,16 @@ def read_births(
     numbers = {name: read_tally(table, name) for name in NAMES[:2]}
     for name, own in numbers.items():
         table.refuse_sentinels(name, own, np.zeros(size))
+    table.weigh(numbers["females"], "females")
+    doubt_unused(table, SPECIES | _UNSEXED)
+    _doubt_repeats(table, numbers["females"], year)
     first, last = extent.years
     table.leave_out(
         (year < first) | (year >= last), f"outside the survival years {first} to {last - 1}"
     )
     table.leave_out(~(numbers["females"] > 0) & ~(numbers["young"] > 0), "no female examined")
     table.leave_out(age[:, 0] < classes[0], f"may be younger than {classes[0]}")
-    table.complain("females", ~(numbers["females"] > 0), "no female, beside young. Correct it")
+    table.complain("females", table.is_blank("females"), "blank. Write the number of females, or 0")
     table.complain("young", table.is_blank("young"), "blank. Write the number of young, or 0")
     females, young = (int(np.nansum(own[table.live])) for own in numbers.values())
     ledger = table.close(f"{counted(females, 'female')} with {young:,} young")
@@ -59,4 +68,23 @@ def read_births(
     cells = {"year": year, "area": area, "youngest": age[:, 0], "oldest": age[:, 1]}
     rows = pd.DataFrame(cells | numbers)[table.live].fillna(UNKNOWN).astype(np.int64)
     tallies = rows.groupby(list(cells), as_index=False).sum()
+    if len(alone := tallies[tallies["females"] == 0]):
+        raise InputError(
+            f"{grid.name} has young but no female in all the rows of one year, area and age (year "
+            f"{alone['year'].iloc[0]}). Pool more rows, by adding the area or age to `ignore`. To "
+            "leave those young out would make the births too low."
+        )
     return tallies.assign(area=np.array([*extent.area_names, ""])[tallies["area"]]), ledger
+
+
+def _doubt_repeats(table: Table, females: np.ndarray, year: np.ndarray) -> None:
+    """Where each row is one female, she should have one row a year."""
+    year = np.nan_to_num(year)
+    for names in () if (females[table.live] > 1).any() else identity.possible_names(table):
+        later, earlier = identity.repeats(names.animal, year)
+        if names.plain and len(again := np.sort(later[year[later] == year[earlier]])):
+            table.ledger.doubts.append(
+                f"{quoted(table.header(names.position))} names a female again in one year (row "
+                f"{listing(table.grid.rows[again], 5)}), and she was counted each time. Give her "
+                "one row a year, with all her young."
+            )

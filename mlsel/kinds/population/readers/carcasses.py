@@ -14,11 +14,13 @@ from mlsel.tables.grid import label_key
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
+from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused
 
 from .ages import ages_from_births, read_ages
+from .repeats import each_animal_once
 
 KEYS = ("year", "date", "area", "sex", "age")
-NAMES = (*KEYS, "n", "month", "day", "birth_date", "death_date")
+NAMES = (*KEYS, "n", "month", "day", "birth_date", "death_date", "animal")
 LOOKALIKES = {
     "n": (
         "count",
@@ -45,6 +47,12 @@ LOOKALIKES = {
     "sex": ("gender", "sexe", "sexo"),
 }
 
+_OF_THE_DEAD = {
+    CAUSE: "every death counts alike. Deaths that are always found, such as a harvest, belong in "
+    "[removals]",
+    "status|fate|outcome|alive|(alive|live) (or )?dead": "every row counts as a death. `drop` any "
+    "animals that lived",
+}
 
 UNAGED = -1  # in place of the classes of an animal that is kept with no age
 
@@ -57,6 +65,7 @@ class Sample(NamedTuple):
     many: str = "carcasses"
     at_census: bool = False  # whether the last census has its sample too
     keeps_unaged: bool = False
+    complete: bool = False  # whether the model needs every animal
 
     def counted(self, number: int) -> str:
         return counted(number, self.one, self.many)
@@ -64,7 +73,7 @@ class Sample(NamedTuple):
 
 CARCASSES = Sample()
 STANDING = Sample("standing_ages", "live animal", "live animals", at_census=True)
-REMOVED = Sample("removals", "removed animal", "removed animals", keeps_unaged=True)
+REMOVED = Sample("removals", "removed animal", "removed animals", keeps_unaged=True, complete=True)
 
 
 def read_carcasses(
@@ -78,17 +87,25 @@ def read_carcasses(
     """Tallies ``n`` by year, area, sex (F, M or U) and classes ``youngest`` to ``oldest``."""
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, sample.role), options, NAMES)
+    table.release(*["animal"] * ("animal" not in options.columns))  # it may hold the species
     across, columns = _matrix(table, extent)
     _check_columns(table, extent, across, sample)
     table.set_aside_other_rows(KEYS, extent.area_names)
-    keys = _read_keys(table, extent, last_class, across)
+    keys = _read_keys(table, extent, last_class, across, sample)
     if across:
-        cells = _read_matrix(table, extent, keys, across, columns)
+        cells = _read_matrix(table, extent, keys, across, columns, sample)
     else:
         if "n" not in table:
             _refuse_unnamed_tally(table, sample)
         tally = _read_tallies(table) if "n" in table else np.ones(len(keys))
+        table.weigh(tally, sample.many)
+        if not (tally[table.live] > 1).any():
+            table.problems.raise_any()
+            keys = each_animal_once(table, keys, living=sample.at_census)
         cells = keys.assign(n=tally)[table.live]
+    doubt_unused(table, SPECIES | (_OF_THE_DEAD if sample.role == CARCASSES.role else {}))
+    if sample.complete:
+        _refuse_losses(table, keys, cells)
 
     first, last = extent.years[0], extent.years[1] - (not sample.at_census)
     span = f"the {'census' if sample.at_census else 'survival'} years {first} to {last}"
@@ -101,11 +118,16 @@ def read_carcasses(
         "no area": cells["area"] < 0,
         f"{'may be ' * (not sample.keeps_unaged)}younger than {min_age}": young,
     }.items():
-        cells = _without(table, cells, rows, reason, sample if across else None)
+        cells = _without(table, cells, rows, reason)
     if "n" in table:
         blank = f"no tally. Write the number of {sample.many}, or 0"
         table.complain("n", table.is_blank("n"), blank)
     ledger = table.close(sample.counted(int(cells["n"].sum())))
+    if sample.complete and (count := ledger.lost.get(f"younger than {min_age}")):
+        ledger.doubts.append(
+            f"the model has no animals younger than {min_age}, so it could not take out "
+            f"{sample.counted(count)} of those ages. If the counts include them, lower `ages`."
+        )
     if (unaged := ~(cells["youngest"] >= min_age)).any():
         cells.loc[unaged, ["youngest", "oldest"]] = UNAGED
         ledger.notes.append(
@@ -125,23 +147,42 @@ def read_carcasses(
     return tallies.assign(area=np.array(extent.area_names)[tallies["area"]]), ledger
 
 
-def _without(
-    table: Table, cells: pd.DataFrame, rows: pd.Series, reason: str, matrix: Sample | None
-) -> pd.DataFrame:
-    """A row of a matrix may lose some of its cells, so its carcasses are counted too."""
-    lost = rows.loc[cells.index].to_numpy()
-    if not lost.any():
-        return cells
-    if matrix and (count := int(cells["n"][lost].sum())):
-        table.note(f"{matrix.counted(count)} left out: {reason}.")
-    table.leave_out(np.bincount(cells["position"][~lost], minlength=len(table.live)) == 0, reason)
+def _without(table: Table, cells: pd.DataFrame, rows: pd.Series, reason: str) -> pd.DataFrame:
+    """A row of a matrix may lose only some of its cells."""
+    lost, size = rows.loc[cells.index].to_numpy(), len(table.live)
+    if lost.any():
+        table.lose(np.bincount(cells["position"], cells["n"].fillna(0) * lost, size), reason)
+        table.leave_out(np.bincount(cells["position"][~lost], minlength=size) == 0, reason)
     return cells[~lost]
+
+
+def _refuse_losses(table: Table, keys: pd.DataFrame, cells: pd.DataFrame) -> None:
+    """A removal that is dropped would be taken for a natural death."""
+    why = "Left out, these animals would pass for natural deaths"
+    taken = cells[~(cells["n"] == 0)]
+    for name, unknown, remedy in (
+        (
+            "date" if "year" not in table else "year",
+            taken["year"].isna(),
+            "no year. Give your best guess",
+        ),
+        ("area", taken["area"] < 0, "no area. Share them among the areas as well as you can"),
+    ):
+        if unknown.any():
+            rows = np.isin(keys["position"], taken["position"][unknown])
+            table.complain(name, rows, f"{remedy}. {why} ({taken['n'][unknown].sum():,.0f} in all)")
+    alone = table.totals & (keys["year"].notna() & ~keys["year"].isin(cells["year"])).to_numpy()
+    if alone.any() and "year" in table:
+        raise InputError(
+            f"{table.grid.name}: row {listing(table.grid.rows[alone], 5)} is a total, and the only "
+            f"row of its year. {why}. Give it an area, and leave its age and sex blank."
+        )
 
 
 def _matrix(table: Table, extent: Extent) -> tuple[str | None, dict[int, Any]]:
     """What runs across the columns, if anything does, and its value in each."""
     recode = {label_key(old): new for old, new in table.options.recode.get("age", {}).items()}
-    years = wide.columns_of(table, wide.header_year)
+    years = wide.years_across(table)
     ages = wide.columns_of(table, lambda text: wide.header_age(recode.get(label_key(text), text)))
     sexes = wide.columns_of(table, lambda text: "U" if table.is_missing(text) else None)
     sexes |= wide.columns_of(table, values.sex_code)
@@ -176,10 +217,16 @@ def _check_columns(table: Table, extent: Extent, across: str | None, sample: Sam
         table.refuse_lookalikes(LOOKALIKES)
 
 
-def _read_keys(table: Table, extent: Extent, last_class: int, across: str | None) -> pd.DataFrame:
+def _read_keys(
+    table: Table, extent: Extent, last_class: int, across: str | None, sample: Sample
+) -> pd.DataFrame:
     size, timed = len(table.live), "year" in table or "date" in table
-    year = read_years(table, extent.year_starts) if timed else np.full(size, extent.years[0])
+    year = np.full(size, float(extent.years[0]))
+    if timed:
+        year = read_years(table, extent.year_starts, needed=sample.complete)
     area = np.zeros(size, dtype=int) if across == "area" else read_areas(table, extent.areas)
+    if sample.complete and len(extent.area_names) == 1:
+        area = area.clip(0)
     sex = table.parse("sex", values.sex, missing="U") if "sex" in table else np.full(size, "U")
     if across == "age":
         age = np.zeros((size, 2))
@@ -194,7 +241,12 @@ def _read_keys(table: Table, extent: Extent, last_class: int, across: str | None
 
 
 def _read_matrix(
-    table: Table, extent: Extent, keys: pd.DataFrame, across: str, columns: dict[int, Any]
+    table: Table,
+    extent: Extent,
+    keys: pd.DataFrame,
+    across: str,
+    columns: dict[int, Any],
+    sample: Sample,
 ) -> pd.DataFrame:
     wide.refuse_strays(table, columns, f"not like the others, which give the {across}. Correct it")
     headers = [table.header(position) for position in columns]
@@ -211,7 +263,8 @@ def _read_matrix(
     table.note(f"It has a column of tallies for each {across}.")
     if blanks := sum(int((table.is_blank(i) & table.live).sum()) for i in columns):
         table.note(f"{counted(blanks, 'blank cell')} counted as 0.")
-    _check_totals(table, np.nansum([*tallies.values()], axis=0), decimal)
+    table.weigh(np.nansum([*tallies.values()], axis=0), sample.many)
+    _check_totals(table, table.animals, decimal)
 
     parts = [
         keys.assign(

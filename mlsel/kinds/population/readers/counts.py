@@ -10,17 +10,29 @@ from mlsel.errors import counted, listing, quoted
 from mlsel.tables import values, wide
 from mlsel.tables.dates import is_dated, read_years
 from mlsel.tables.extent import Extent, read_areas
-from mlsel.tables.grid import label_key
+from mlsel.tables.grid import label_key, words
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
+from mlsel.tables.unused import SPECIES, doubt_unused, headed
 
+from .precision import FORMS, given_in, match_precision, read_precision
 from .surveys import Repeats, combine_surveys
 
 MEASURES = ("independents", "pups", "total")
 KEYS = ("year", "date", "area")
 AMOUNTS = (*MEASURES, *(f"{measure}_se" for measure in MEASURES))
-NAMES = (*KEYS, "month", "day", *AMOUNTS)
+NAMES = (*KEYS, "month", "day", *MEASURES, *(f"{m}_{form}" for m in MEASURES for form in FORMS))
+_PART = r"(.* )?(sex|gender|ages?|stage|class)( .*)?"
+_OF_A_PART = (
+    r".*\b((fe)?males?|pairs?|nests?|bulls|cows|hinds|stags|hens|cocks|breed\w*|adults?)\b.*"
+)
+_UNEVEN = {
+    r"(.* )?(detect\w*|sightability|correction|coverage|effort|surveyed)( .*)?": (
+        "a change in the share that was counted passes for a change in numbers. Correct the "
+        "counts by it, or give `detection`"
+    )
+}
 _LARGEST_LOG = 15  # of three million animals
 _HALF_YEAR = 182  # a dated survey belongs to the nearest census day
 
@@ -36,7 +48,7 @@ def read_counts(
     """A row for each year, area and measure, with its ``count`` and ``se`` (NaN if not given)."""
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, "counts"), options, NAMES)
-    timed, by_year = "year" in table or "date" in table, wide.columns_of(table, wide.header_year)
+    timed, by_year = "year" in table or "date" in table, wide.years_across(table)
     by_area = wide.columns_of(table, lambda header: wide.header_area(header, options, extent))
     if not timed and by_year and extent.areas:
         wide.take_corner(table, "area", by_year)
@@ -49,6 +61,11 @@ def read_counts(
         surveys = _read_wide(table, options, extent, "area", by_area)
     else:
         surveys = _read_long(table, extent)
+
+    _doubt_the_coverage(table, options)
+    if (by_year and not timed) or (by_area and "area" not in table):
+        counts = np.bincount(surveys["position"], surveys["count"].notna(), len(table.live))
+        table.weigh(np.maximum(counts, 1), "counts")
 
     def leave_out_rest(kept: pd.DataFrame, reason: str) -> pd.DataFrame:
         table.leave_out(~np.isin(np.arange(len(table.live)), kept["position"]), reason)
@@ -65,6 +82,32 @@ def read_counts(
     counts = combine_surveys(surveys, table, options.repeats, extent.area_names)
     ledger = table.close(counted(len(counts), "count"))
     return counts.assign(area=np.array(extent.area_names)[counts["area"]]), ledger
+
+
+def _doubt_the_coverage(table: Table, options: CountOptions) -> None:
+    """A count of one sex or class must not pass for the whole population."""
+    doubt_unused(table, SPECIES)
+    if getattr(options, "detection", 1.0) != 1:
+        return
+    doubt_unused(table, _UNEVEN)
+    whole = "each count was read as the whole population. Give the share counted as `detection`"
+    if options.repeats == "sum":
+        parts = [i for i in headed(table, _PART) if len(table.written(i)) == 1]
+    else:
+        parts = list(headed(table, _PART))
+    said = [
+        f"{quoted(table.header(i))} ({listing(table.written(i), 4)})"
+        for i in parts
+        if table.written(i)
+    ]
+    said += [
+        f"the choice of rows by {quoted(header)}"
+        for header in (*options.keep, *options.drop)
+        if re.fullmatch(_PART, words(header))
+    ]
+    if "total" in table and re.fullmatch(_OF_A_PART, words(table.header("total"))):
+        said.append(f"the header {quoted(table.header('total'))}")
+    table.ledger.doubts += [f"{own} speaks of a part of the animals, but {whole}." for own in said]
 
 
 def _doubt_the_scale(table: Table, surveys: pd.DataFrame) -> None:
@@ -88,12 +131,12 @@ def _fill_standard_errors(table: Table, surveys: pd.DataFrame) -> pd.DataFrame:
     surveys = surveys.reset_index(drop=True)
     for measure, own in surveys.groupby("measure"):
         blank, given = own[own["se"].isna()], own.dropna(subset="se")
-        if given.empty and f"{measure}_se" in table:
-            table.note(f"The column for {measure}_se holds no value, so a variance is fitted.")
+        if given.empty and (names := given_in(table, str(measure))):
+            table.note(f"The column for {names[0]} holds no value, so a variance is fitted.")
         elif len(given) and len(blank):
             ratio = (given["se"] / given["count"].clip(lower=1)).max()
             surveys.loc[blank.index, "se"] = (ratio * blank["count"]).clip(lower=given["se"].min())
-            header = quoted(table.header(f"{measure}_se"))
+            header = quoted(table.header(given_in(table, str(measure))[0]))
             table.ledger.doubts.append(
                 f"{header} is blank in row {listing(table.grid.rows[blank['position']], 5)}, and "
                 f"was taken as {ratio:.0%} of the count, the largest share among the others, and "
@@ -123,9 +166,11 @@ def _read_keys(table: Table, extent: Extent, across: str | None = None) -> pd.Da
         for name in named
     }
     if named:
-        table.leave_out(np.all(list(blank.values()), axis=0) & _sums_of_the_rest(table), "a total")
+        table.set_aside(np.all(list(blank.values()), axis=0) & _sums_of_the_rest(table), "a total")
     for name, rows in blank.items():
-        table.complain(name, rows, f"no {name}. Fill it in, or delete the row")
+        table.complain(
+            name, rows, f"no {name}. Fill it in; a count that cannot be placed may be deleted"
+        )
     return keys
 
 
@@ -155,11 +200,12 @@ def _read_long(table: Table, extent: Extent) -> pd.DataFrame:
     errors = ("se", "sd", "stderr", "standarderror")
     table.refuse_lookalikes(
         {"pups": ("calves", "young"), "independents": ("adults",)}
-        | {f"{m}_se": (*errors, f"se{m}", f"{m}sd") for m in measures}
+        | {f"{m}_se": (*errors, f"se{m}", f"{m}sd") for m in measures if not given_in(table, m)}
     )
+    match_precision(table, measures)
     for measure in MEASURES:
-        if f"{measure}_se" in table:
-            table.need(measure, f", though it has {measure}_se")
+        if names := given_in(table, measure):
+            table.need(measure, f", though it has {names[0]}")
     keys = _read_keys(table, extent)
     decimal = table.decimal((name for name in AMOUNTS if name in table), whole=True)
     surveys = []
@@ -167,11 +213,8 @@ def _read_long(table: Table, extent: Extent) -> pd.DataFrame:
         count = _read_amounts(table, measure, decimal, keys["area"].to_numpy())
         if np.isnan(count[table.live]).all():
             table.ledger.notes.append(f"The column for {measure} holds no value.")
-        se = np.full(len(count), np.nan)
-        if (name := f"{measure}_se") in table:
-            se = _read_amounts(table, name, decimal, keys["area"].to_numpy())
-            needed = ~np.isnan(count) & keys["year"].between(*extent.years).to_numpy()
-            table.complain(name, needed & (se == 0), "not above 0. Correct it, or leave it blank")
+        needed = ~np.isnan(count) & keys["year"].between(*extent.years).to_numpy()
+        se = read_precision(table, measure, count, needed, decimal)
         surveys.append(keys.assign(measure=measure, count=count, se=se)[table.live])
     return pd.concat(surveys)
 

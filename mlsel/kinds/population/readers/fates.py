@@ -8,6 +8,7 @@ from pydantic import Field
 
 from mlsel.errors import InputError, counted, listing
 from mlsel.kinds.known_fate.animals import number_animals
+from mlsel.kinds.known_fate.clock import WITHIN, in_survival_years
 from mlsel.kinds.known_fate.fates import FateOptions, is_inp, open_fates, read_steps
 from mlsel.kinds.known_fate.nests import from_nests
 from mlsel.tables import values
@@ -23,10 +24,13 @@ _CLASSES = ["youngest", "oldest"]
 
 
 class FateKeys(FateOptions):
-    """These two place numbered intervals in the study's years."""
+    """With `intervals_per_year`, `first_year` places numbered intervals in the study's years."""
 
     first_year: Annotated[int, Field(ge=0, le=9999)] | None = None
-    intervals_per_year: Annotated[int, Field(ge=1, le=366)] | None = None
+
+    @property
+    def restarts(self) -> bool:
+        return super().restarts and self.first_year is None
 
 
 def read_aged_fates(
@@ -63,6 +67,9 @@ def read_aged_fates(
     }.items():
         if (lost := lost.loc[steps.index]).any():  # a row may lose only some of its intervals
             table.note(f"Left out, as {reason}: {_holds(steps[lost])}.")
+            at_risk = steps["at_risk"].groupby(steps["position"]).transform("sum")
+            shares = np.bincount(steps["position"], lost * steps["at_risk"] / at_risk, len(area))
+            table.lose(table.animals * shares, reason)
             steps = steps[~lost]
             table.leave_out(np.bincount(steps["position"], minlength=len(area)) == 0, reason)
     ledger = table.close(_holds(steps))
@@ -81,14 +88,18 @@ def _holds(steps: pd.DataFrame) -> str:
 
 def _in_years(table: Table, steps: pd.DataFrame, keys: FateKeys, extent: Extent) -> pd.DataFrame:
     """With each interval's survival ``year``, and how many there are ``per_year``."""
+    if WITHIN in steps:
+        return steps.assign(per_year=keys.intervals_per_year)
     if "interval" in steps:
         if keys.first_year is None or keys.intervals_per_year is None:
-            open_keys = {"first_year": UNDECIDED, "intervals_per_year": UNDECIDED}
+            examples = {"first_year": extent.years[0], "intervals_per_year": 12}
+            lacking = {key: own for key, own in examples.items() if getattr(keys, key) is None}
+            why = "the year that interval 1 begins, and how many make a year"
             raise Question(
-                f"{table.grid.name} numbers its intervals, and does not date them. Say in which "
-                "survival year interval 1 is the first, and how many make a year, as first_year = "
-                f"{extent.years[0]} and intervals_per_year = 12 under [fates].",
-                [Choice(open_keys, "the year that interval 1 begins, and how many make a year")],
+                f"{table.grid.name} numbers its intervals, and does not date them. mlsel needs "
+                f"{why}. Add {' and '.join(f'{key} = {own}' for key, own in lacking.items())}, or "
+                "the like, under [fates].",
+                [Choice(dict.fromkeys(lacking, UNDECIDED), why)],
             )
         year = keys.first_year + (steps["interval"] - 1) // keys.intervals_per_year
         return steps.assign(year=year, per_year=keys.intervals_per_year)
@@ -103,8 +114,7 @@ def _in_years(table: Table, steps: pd.DataFrame, keys: FateKeys, extent: Extent)
             "its months were placed in calendar years, as if the census were on 1 January. Give "
             'the census day under [population], as year_starts = "05-01".'
         )
-    month, day = map(int, (census or "01-01").split("-"))
-    return steps.assign(year=steps["year"] - (steps["month"] < month + (day > 15)), per_year=12)
+    return in_survival_years(steps, census).assign(per_year=12)
 
 
 def _ages(table: Table, steps: pd.DataFrame, classes: tuple[int, int]) -> np.ndarray:

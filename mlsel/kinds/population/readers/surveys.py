@@ -62,7 +62,8 @@ def _refuse_repeats(repeated: pd.DataFrame, table: Table, areas: tuple[str, ...]
     ]
     rules = '"mean", "max" or "sum"'
     raise Question(
-        f"{table.grid.name} has repeated counts for {listing(places, 5)}. Delete the extra rows, "
-        f"or choose a rule: repeats = {rules}.",
+        f"{table.grid.name} has repeated counts for {listing(places, 5)}. Choose a rule, "
+        f"repeats = {rules}: the sum for parts of one survey, such as sexes or sites, and the mean "
+        "for repeats of a whole one. The largest count runs high in years with more surveys.",
         [Choice({"repeats": UNDECIDED}, f"{rules}, for the counts of {listing(places, 2)}")],
     )

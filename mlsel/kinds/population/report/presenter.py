@@ -54,7 +54,8 @@ class CarcassPresenter(Presenter):
         if data.counts:
             for _, rows in self.count_residuals.groupby("measure", sort=False):
                 found += [counts.against_fit(data.counts, rows), counts.outlier(data.counts, rows)]
-                found += [counts.by_area(rows)] * (len(data.areas) > 1)
+                sizes_fitted = data.settings.population.initial == "estimated"
+                found += [counts.by_area(rows, sizes_fitted)] * (len(data.areas) > 1)
                 found += self.residual_checks(rows)
             found.append(course.within_reach(data))
         else:

@@ -142,7 +142,9 @@ class ProcessPresenter(CarcassPresenter):
     def residual_checks(self, rows: pd.DataFrame) -> list[Check]:
         assert self.data.counts
         runs = "The year effects come in long runs, or a trend is missed: try other time forms."
-        funnel = "Give each count its standard error, or merge small areas with `recode`."
+        funnel = "Give each count its standard error" + (
+            ", or merge small areas with `recode`." if len(self.data.areas) > 1 else "."
+        )
         return [
             counts.correlation(rows, runs),
             counts.variance_trend(self.data.counts, rows, funnel),
@@ -164,9 +166,9 @@ class ProcessPresenter(CarcassPresenter):
             f"The fit takes {multiple:.2f} times the births in [reproduction], and the data lie "
             f"{abs(z):.1f} standard deviations from them"
         )
-        unfound = " Or the young are found less often: set `min_age`." * bool(
-            z < 0 and self.data.carcasses
-        )
+        keys = self.data.settings.carcasses
+        advice = "raise" if keys and keys.min_age else "set"
+        unfound = f" Or the young are found less often: {advice} `min_age`." * bool(z < 0 and keys)
         return Check.judged(
             births_sensitivity.CHECK,
             abs(z) > _CONFLICT,
@@ -212,8 +214,8 @@ class ProcessPresenter(CarcassPresenter):
         if (table["lower"].filter(like="recovery") > _NEARLY_ALL).any():
             found.append(
                 "The fit has nearly every dead animal found. If that is not so, the counts miss "
-                "animals or the births are too low: give `detection` under [counts], or a prior "
-                "for `recovery` under [process.priors]."
+                "animals or the births are too low. Check those, with the counts' `detection` "
+                "and the prior for `recovery`."
             )
         upper = table["upper"] / table["prior_upper"]
         if loose := [

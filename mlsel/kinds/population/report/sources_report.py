@@ -23,7 +23,7 @@ _CONFLICTS = {
     "carcasses": ("the carcasses are", "older", "younger", "recovery differs by age"),
     "standing_ages": ("the live animals are", "older", "younger", "selectivity differs by age"),
     "counts": ("the counts are", "higher", "lower", "detection changed, or animals moved"),
-    "totals": ("the carcasses found are", "more", "fewer", "the search changed: give [effort]"),
+    "totals": ("the carcasses found are", "more", "fewer", "the search changed"),
     "fates": ("followed animals die", "more often", "less often", "they are not typical"),
     "births": ("examined females have", "more young", "fewer young", "they are not typical"),
     "growth": ("the given growth is", "higher", "lower", "it is of other years or animals"),
@@ -108,7 +108,7 @@ class SourcesReport:
             f"{given[area, year]:,.0f} animals were removed from area {self.data.areas[area]} in "
             f"{self.data.years[year]}, but the fit can give only "
             f"{(given - short)[area, year]:,.0f} of such ages and sexes, so its rates are wrong. "
-            "Check the removals, or give the counts' `detection`.",
+            "Check the removals, and the share of the animals that the counts detect.",
         )
         return [check]
 

@@ -67,7 +67,7 @@ def against_fit(counts: Counts, rows: pd.DataFrame, cause: str = "") -> Check:
     )
 
 
-def by_area(rows: pd.DataFrame) -> Check:
+def by_area(rows: pd.DataFrame, sizes_fitted: bool) -> Check:
     """An area that lies to one side of the fit throughout, which the others would drown."""
     measure, misses = rows["measure"].iloc[0], _log(rows["observed"]) - _log(rows["expected"])
     areas = pd.Series(misses).groupby(rows["area"].to_numpy()).agg(["median", "size"])
@@ -83,8 +83,10 @@ def by_area(rows: pd.DataFrame) -> Check:
         f"Counts against the fit by area, {measure}",
         excess.max() > 1,
         f"At the worst, the {said}.",
-        f"The {said}, so its rates cannot be trusted. Most likely its first census is wrong, or "
-        "animals moved: estimate the first sizes (as `[process]` does), or merge it with `recode`.",
+        f"The {said}, so its rates cannot be trusted. Most likely animals moved: merge it with a "
+        "neighbour by `recode`."
+        + ' Or its first census is wrong: add initial = "estimated".'
+        * (not sizes_fitted),
     )
 
 
