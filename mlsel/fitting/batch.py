@@ -188,6 +188,6 @@ def rebuild(
     for index, members in space.by_structure(models):
         structure = space.structure(index)
         for rows in np.array_split(members, -(-len(members) // most)):
-            breaks = space.timeline.positions(structure.time)[column(fits, "position")[rows]]
+            breaks = space.timeline.positions(structure.dating)[column(fits, "position")[rows]]
             objective = likelihood.objective(structure, space.codes(models[rows]), breaks)
             yield Rebuilt(rows, structure, objective, params_of(fits.take(rows), objective.names))

@@ -96,7 +96,7 @@ class Fitter:
         self, structure: Structure, groupings: np.ndarray, positions: np.ndarray | None = None
     ) -> Batch:
         positions = (
-            self.space.timeline.positions(structure.time) if positions is None else positions
+            self.space.timeline.positions(structure.dating) if positions is None else positions
         )
         return Batch(self.likelihood, structure, groupings, positions)
 

@@ -7,6 +7,7 @@ from itertools import product
 from math import prod
 
 from .terms import GROUP, TIME, Term, written_terms
+from .time_forms import BREAKS
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Column:
 
 @dataclass(frozen=True)
 class Structure:
-    """A model, but for its grouping."""
+    """A model, but for its grouping. Its time form, columns and width are those of survival."""
 
     terms: tuple[Term, ...]
     time: str | None = None
@@ -32,6 +33,18 @@ class Structure:
     @cached_property
     def grouped(self) -> bool:
         return any(GROUP in term.factors for term in self.terms)
+
+    @cached_property
+    def dating(self) -> str | None:
+        """The time form with the most breaks. A model's rates share their break years."""
+        forms = [self.time, *(term.form for term in self.terms)]
+        return max(forms, key=lambda form: BREAKS.get(form or "", 0))
+
+    def of(self, rate: str) -> "Structure":
+        """One rate's part, as a structure by itself. Survival's rate is blank."""
+        own = [term for term in self.terms if term.rate == rate]
+        form = next((term.form for term in own if term.form), None) if rate else self.time
+        return Structure(tuple(dict.fromkeys(term.plain for term in own)), form, self.name)
 
     @property
     def written(self) -> list[str]:
@@ -42,13 +55,13 @@ class Structure:
         return " + ".join(self.written)
 
     def without(self, *factors: str) -> "Structure":
-        terms = tuple(term for term in self.terms if term.factors.isdisjoint(factors))
+        terms = tuple(term for term in self.terms if term.plain.factors.isdisjoint(factors))
         timed = any(TIME in term.factors for term in terms)
         return Structure(terms, self.time if timed else None, self.name)
 
     def width(self, names: Mapping[str, Sequence[str]], n_groups: int) -> int:
         sizes = {factor: len(columns) for factor, columns in names.items()} | {GROUP: n_groups - 1}
-        return sum(prod(sizes[factor] for factor in term.factors) for term in self.terms)
+        return sum(prod(sizes[factor] for factor in t.factors) for t in self.terms if not t.rate)
 
     def columns(self, names: Mapping[str, Sequence[str]], n_groups: int) -> list[Column]:
         """All products of each term's factors' columns, whichever other terms are present.
@@ -60,6 +73,7 @@ class Structure:
         columns = [
             column
             for term in self.terms
+            if not term.rate
             for column in _term_columns(term, {**names, GROUP: groups})
         ]
         return sorted(columns, key=lambda column: column.group)

@@ -18,22 +18,38 @@ _NOTHING = "(none - none)"  # an empty set of terms
 
 @dataclass(frozen=True)
 class Term:
-    """A product of factors, whose order shows in its text but is no part of its identity."""
+    """A product of factors, whose order shows in its text but is no part of its identity.
+
+    A term of another ``rate`` than survival, such as fecundity, carries its own time ``form``.
+    """
 
     ordered: tuple[Expression, ...] = field(compare=False)
+    rate: str = ""
+    form: str | None = None
     factors: frozenset[str] = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "factors", frozenset(factor.key for factor in self.ordered))
+        keys = {self._dated(factor.key) for factor in self.ordered}
+        object.__setattr__(self, "factors", frozenset(keys | ({f"[{self.rate}]"} - {"[]"})))
+
+    def _dated(self, text: str) -> str:
+        return f"{TIME}[{self.form}]" if self.form and text == TIME else text
+
+    def _of_rate(self, text: str) -> str:
+        return f"{self.rate}:{text}" if self.rate else text
+
+    @property
+    def plain(self) -> "Term":
+        """As its own section has it."""
+        return Term(self.ordered) if self.rate else self
 
     @property
     def variables(self) -> frozenset[str]:
-        return frozenset(
-            name for factor in self.ordered for name in factor.variables or [factor.key]
-        )
+        names = (name for factor in self.ordered for name in factor.variables or [factor.key])
+        return frozenset(map(self._of_rate, names))
 
     def __str__(self) -> str:
-        return ":".join(factor.text for factor in self.ordered) or "1"
+        return self._of_rate(":".join(self._dated(factor.text) for factor in self.ordered) or "1")
 
 
 INTERCEPT = Term(())
@@ -173,7 +189,7 @@ def _most_terms(skeleton: str) -> float:
 
 
 def written_terms(terms: Collection[Term]) -> list[str]:
-    named = [str(term) for term in terms if term != INTERCEPT]
+    named = [str(term) for term in terms if term.ordered]
     return (named if INTERCEPT in terms else ["0", *named]) or ["1"]
 
 

@@ -40,7 +40,10 @@ class Timeline:
         return [f"time[{year}]" for year in self.years[1:]] if form else []
 
     def columns(self, form: str | None, positions: np.ndarray) -> np.ndarray:
-        """(positions, 1 + columns, years), where column 0 is all ones."""
+        """(positions, 1 + columns, years), where column 0 is all ones.
+
+        A form with fewer breaks than ``positions`` has takes the first.
+        """
         years = np.array(self.years)
         width = len(self.names(form))
         columns = np.ones((len(positions), 1 + width, len(years)))
@@ -48,7 +51,7 @@ class Timeline:
             columns[:, 1:] = (years - years[0] + 1.0) ** np.arange(1, width + 1)[:, None]
         elif form:
             period = (
-                (years >= positions[:, :, None]).sum(axis=1)
+                (years >= positions[:, :width, None]).sum(axis=1)
                 if form in BREAKS
                 else np.arange(len(years))[None]
             )

@@ -16,7 +16,7 @@ def break_support(ranking: Ranking) -> pd.DataFrame:
         chosen = ranking.chosen[ranking.chosen["run"] == number].sort_values("model")
         fits, shares = run.fits.take(chosen["model"].to_numpy()), chosen["share"].to_numpy()
         for index, rows in run.space.by_structure(column(fits, "model")):
-            positions = run.space.timeline.positions(run.space.structure(index).time)
+            positions = run.space.timeline.positions(run.space.structure(index).dating)
             if positions.size:
                 profiles = rows_of(fits.take(rows), "profile", len(positions))
                 behind = profiles - np.nanmax(profiles, axis=1, keepdims=True)

@@ -202,7 +202,7 @@ def fitted_models(
         models = chosen["model"].to_numpy()[ranks]
         fits, scales = run.fits.take(models), scales_of(run.likelihood)
         for part in rebuild(run.likelihood, run.space, fits):
-            positions = run.space.timeline.positions(part.structure.time)
+            positions = run.space.timeline.positions(part.structure.dating)
             profiles = rows_of(fits.take(part.rows), "profile", len(positions))
             found = curvatures(part.objective, np.arange(len(part.rows)), part.params)
             for which, (row, params, curvature) in enumerate(

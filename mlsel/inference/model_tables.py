@@ -39,7 +39,7 @@ def described(ranking: Ranking, scores: pd.DataFrame) -> pa.Table:
             say("time", rows, [structure.time or ""])
             if space.n_breaks[index]:
                 used, which = np.unique(position[rows], return_inverse=True)
-                years = space.timeline.positions(structure.time)[used]
+                years = space.timeline.positions(structure.dating)[used]
                 say("breaks", rows, [" ".join(map(str, breaks)) for breaks in years], which)
         if len(grouped := own[space.grouped[space.structure_of(models[own])]]):
             codes, which = space.distinct_codes(models[grouped])

@@ -51,7 +51,7 @@ def _structure_kinds(runs: Sequence[Candidates], links: Sequence[str]) -> list[n
     for run, link in zip(runs, links, strict=True):
         for index in range(len(run.space.masks)):
             structure = run.space.structure(index)
-            breaks = BREAKS.get(structure.time or "", 0)
+            breaks = BREAKS.get(structure.dating or "", 0)
             position = np.array([run.space.timeline.years[1 : 1 + breaks]], dtype=np.int64)
             span = specimen(run.likelihood, run.space, structure, position).span(0)
             names.append(f"{link} {breaks} {structure.formula if span is None else ''}")

@@ -11,7 +11,6 @@ import pyarrow as pa
 from mlsel.errors import MlselError
 from mlsel.fitting.protocol import Likelihood, Objective
 from mlsel.formulas.structure import Structure
-from mlsel.formulas.terms import INTERCEPT
 from mlsel.selection.candidates import Candidates
 from mlsel.selection.loop import select
 from mlsel.selection.plan import Plan
@@ -57,7 +56,7 @@ def truths_of(run: Candidates, scores: pd.DataFrame) -> list[Truth]:
     fits, codes, found = run.fits.take(models), run.space.codes(models), []
     for row, position in zip(rows, scores["position"], strict=True):
         structure = run.space.structure(int(run.space.structure_of(models[row])))
-        breaks = run.space.timeline.positions(structure.time)[position]
+        breaks = run.space.timeline.positions(structure.dating)[position]
         found.append(Truth(structure, codes[row], breaks, fits.take([row])))
     return found
 
@@ -97,7 +96,7 @@ def repeat(
 def choices(ranking: Ranking) -> Iterable[tuple[str, str, bool, float]]:
     """Each term, time form, boundary and break year: whether the best model has it; its weight."""
     (best,), support = truths_of(ranking.pool[0], ranking.chosen.head(1)), ranking.support
-    held = {str(term) for term in best.structure.terms if term != INTERCEPT}
+    held = {str(term) for term in best.structure.terms if term.ordered}
     for term, weight, _ in support.terms.itertuples(index=False):
         yield "term", term, term in held, float(weight)
     for form, weight, _ in support.time_forms.itertuples(index=False):

@@ -58,7 +58,7 @@ class Filter:
     """The selection's conditions on terms, time forms and groupings."""
 
     def __init__(self, selection: Selection, spaces: Sequence[Space]) -> None:
-        known = {term for space in spaces for term in space.terms} - {INTERCEPT}
+        known = {term for space in spaces for term in space.terms if term.ordered}
         self.needed = [_find_term(text, known) for text in selection.with_terms]
         self.barred = [_find_term(text, known) for text in selection.without_terms]
         self.forms = [NO_TIME if form == "none" else FORMS.index(form) for form in selection.time]
@@ -88,7 +88,9 @@ class Filter:
 
 
 def _find_term(text: str, known: set[Term]) -> Term:
-    by_factors = {frozenset(map(str, term.ordered)): term for term in known}
+    by_factors = {
+        frozenset([str(term)] if term.rate else map(str, term.ordered)): term for term in known
+    }
     wanted = {frozenset([text])}  # a curve's name need not be a formula
     if wanted.isdisjoint(by_factors):
         names = {name for term in known for factor in term.ordered for name in factor.variables}

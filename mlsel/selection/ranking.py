@@ -13,7 +13,7 @@ from mlsel.errors import InputError, MlselError
 from mlsel.fitting.fits import Status, usable
 from mlsel.fitting.protocol import Likelihood
 from mlsel.formulas.structure import Structure
-from mlsel.formulas.terms import INTERCEPT, Term
+from mlsel.formulas.terms import Term
 from mlsel.formulas.time_forms import FORMS
 from mlsel.space.priors import ODDS, ModelPrior
 from mlsel.space.space import NO_TIME
@@ -225,7 +225,7 @@ class Ranking:
         for candidates, by_structure in zip(self.pool, sums, strict=True):
             space = candidates.space
             for bit, term in enumerate(space.terms):
-                if term != INTERCEPT:
+                if term.ordered:
                     terms[term] = terms.get(term, 0) + by_structure[
                         space.masks >> bit & 1 == 1
                     ].sum(axis=0)

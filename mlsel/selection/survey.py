@@ -72,7 +72,9 @@ def fixed_rates(likelihood: Likelihood, space: Space) -> int:
     if not len(lacking := np.flatnonzero(space.masks & space.bit(INTERCEPT) == 0)):
         return 0
     structure = space.structure(int(lacking[0]))
-    objective = specimen(likelihood, space, structure, space.timeline.positions(structure.time)[:1])
+    objective = specimen(
+        likelihood, space, structure, space.timeline.positions(structure.dating)[:1]
+    )
     steps = np.random.default_rng(0).normal(0, 0.01, (2, len(objective.names)))
     rates = objective.estimates(0, objective.start() + steps @ objective.basis[0].T)
     return int(np.equal(*rates[likelihood.formula_gives]).sum())
@@ -82,7 +84,7 @@ def _may_repeat(likelihood: Likelihood, space: Space) -> bool:
     if space.bits(TIME) and (len(space.timeline.years) < 6 or len(space.timeline.break_years) < 3):
         return True  # over so few years, one time form can equal another
     full = (
-        specimen(likelihood, space, s, space.timeline.positions(s.time)[:1])
+        specimen(likelihood, space, s, space.timeline.positions(s.dating)[:1])
         for s in _fullest(space)
     )
     return any(objective.rank[0] < objective.widths[0] for objective in full)
@@ -95,7 +97,7 @@ def distinct(likelihood: Likelihood, space: Space) -> Space:
     spans, least_k = [], []
     for index in range(len(space.masks)):
         structure = space.structure(index)
-        positions = space.timeline.positions(structure.time)
+        positions = space.timeline.positions(structure.dating)
         objective = specimen(likelihood, space, structure, positions[[0, -1]])
         least_k.append(
             objective.rank.max() + likelihood.n_profiled + positions.shape[1] + structure.grouped

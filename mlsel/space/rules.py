@@ -1,9 +1,10 @@
 """The [survival] keys to a Space, refusing what cannot be searched."""
 
 import ast
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mlsel.errors import InputError, counted, listing, located, quoted
 from mlsel.formulas.expressions import Expression
 from mlsel.formulas.terms import GROUP, INTERCEPT, TIME, Term, parse_terms
 from mlsel.formulas.time_forms import BREAKS, FORMS, Timeline
-from mlsel.study.settings import Terms
+from mlsel.study.settings import Rate, Terms
 
 from .groupings import AllGroupings, Groupings, ListedGroupings, from_letters
 from .space import NO_TIME, Space
@@ -40,6 +41,36 @@ class Search:
         return self.narrowed(np.arange(len(self.space.areas) - 1) < self.keep_boundaries)
 
 
+class OtherRate(NamedTuple):
+    keys: Rate
+    names: Collection[str]
+    place: Callable[..., str]
+
+
+def _masks(
+    keys: Rate, parse: Parse, place: Callable[..., str]
+) -> tuple[tuple[Term, ...], np.ndarray]:
+    return _listed_masks(keys, parse, place) if keys.formulas else _all_masks(keys, parse, place)
+
+
+def _masks_of_rate(rate: str, own: OtherRate) -> tuple[tuple[Term, ...], np.ndarray, int]:
+    """With a copy of each time term for each form; and the mask of the fullest formula."""
+    plain, masks = _masks(own.keys, partial(parse_terms, names=own.names), own.place)
+    if own.keys.max_k:
+        raise InputError(f"{own.place('max_k')}: it caps the whole model. Move it to [survival].")
+    if INTERCEPT not in plain or not (masks >> plain.index(INTERCEPT) & 1).all():
+        raise InputError(f'{own.place()}: each formula needs its intercept. Remove "0 +".')
+    copies = [
+        [Term(term.ordered, rate, form if TIME in term.factors else None) for term in plain]
+        for form in dict.fromkeys(own.keys.time or ("linear",))
+    ]
+    with located(own.place()):
+        terms = _distinct([term for copy in copies for term in copy])
+    bits = np.array([[1 << terms.index(term) for term in copy] for copy in copies])
+    held = masks[:, None] >> np.arange(len(plain)) & 1
+    return terms, np.unique(held @ bits.T), int(bits[0].sum())
+
+
 def build_search(
     keys: Terms,
     names: Collection[str],
@@ -47,22 +78,34 @@ def build_search(
     areas: tuple[str, ...],
     place: Callable[..., str],
     plain: bool = False,
+    others: Mapping[str, OtherRate] | None = None,
 ) -> Search:
-    """``names`` are the variables that terms may use; ``place`` says where a key stands."""
-    parse = partial(parse_terms, names=names, plain=plain)
-    terms, masks = (
-        _listed_masks(keys, parse, place) if keys.formulas else _all_masks(keys, parse, place)
-    )
+    """``names`` are the variables that terms may use; ``place`` says where a key stands.
+
+    The space has every combination of survival's formulas with those of the ``others``.
+    """
+    terms, masks = _masks(keys, partial(parse_terms, names=names, plain=plain), place)
+    fullest, listed = 2 ** len(terms) - 1, bool(keys.formulas)
+    for rate, own in (others or {}).items():
+        more, their_masks, their_fullest = _masks_of_rate(rate, own)
+        if len(masks) * len(their_masks) > limits.FORMULAS or len(terms + more) > limits.TERMS:
+            raise InputError(
+                f"{own.place()}: the rates together have over {limits.FORMULAS:,} formulas or "
+                f"{limits.TERMS} terms. Use fewer `optional` terms or `time` forms."
+            )
+        masks = (masks[:, None] | their_masks << len(terms)).ravel()
+        fullest, terms = fullest | their_fullest << len(terms), terms + more
+        listed |= bool(own.keys.formulas)
     timed, grouped = (any(factor in term.factors for term in terms) for factor in (TIME, GROUP))
+    forms = tuple(dict.fromkeys(keys.time or ("linear",))) * timed
+    every_form = [*forms, *(term.form for term in terms if term.form)]
     with located(place("break_years" if keys.break_years is not None else "time")):
-        forms, timeline = _time_forms(keys, years) if timed else ((), Timeline(tuple(years), ()))
+        timeline = _timeline(keys, years, every_form) if every_form else Timeline(tuple(years), ())
     with located(place("groupings" if keys.groupings is not None else "optional")):
         groupings = _groupings(keys, len(areas)) if grouped else ListedGroupings(())
 
     def space_of(masks: np.ndarray, forms: Sequence[str]) -> Space:
-        space = Space(
-            terms, masks, masks, timeline, areas, groupings, keys.max_k, bool(keys.formulas)
-        )
+        space = Space(terms, masks, masks, timeline, areas, groupings, keys.max_k, listed)
         has_time = masks & space.bits(TIME) != 0
         all_masks = np.concatenate([masks[~has_time], *[masks[has_time]] * len(forms)])
         all_forms = np.repeat(
@@ -73,9 +116,9 @@ def build_search(
 
     screen = None
     if grouped and keys.keep_boundaries:
-        screen = replace(space_of(np.array([2 ** len(terms) - 1]), forms[:1]), max_k=None)
+        screen = replace(space_of(np.array([fullest]), forms[:1]), max_k=None)
     idle = {
-        TIME: () if timed else ("time", "break_years"),
+        TIME: ("time",) * (not timed) + ("break_years",) * (not every_form),
         GROUP: () if grouped else ("groupings", "keep_boundaries", "contiguous"),
     }
     notes = [
@@ -111,7 +154,7 @@ def named_search(names: Sequence[str]) -> Search:
 
 
 def _all_masks(
-    keys: Terms, parse: Parse, place: Callable[..., str]
+    keys: Rate, parse: Parse, place: Callable[..., str]
 ) -> tuple[tuple[Term, ...], np.ndarray]:
     with located(place("always")):
         always = parse(keys.always or "1")
@@ -167,7 +210,7 @@ def _optional_terms(text: str, parse: Parse) -> list[Term]:
 
 
 def _listed_masks(
-    keys: Terms, parse: Parse, place: Callable[..., str]
+    keys: Rate, parse: Parse, place: Callable[..., str]
 ) -> tuple[tuple[Term, ...], np.ndarray]:
     with located(place("formulas")):
         if keys.always or keys.optional or keys.exclusive:
@@ -190,12 +233,11 @@ def _distinct(terms: Sequence[Term]) -> tuple[Term, ...]:
     return distinct
 
 
-def _time_forms(keys: Terms, years: Sequence[int]) -> tuple[tuple[str, ...], Timeline]:
+def _timeline(keys: Terms, years: Sequence[int], forms: Sequence[str]) -> Timeline:
     if len(years) < 2:
         raise InputError(
             "a time term needs at least two survival years. Remove it, or widen `years`."
         )
-    forms = tuple(dict.fromkeys(keys.time)) or ("linear",)
     break_years = tuple(years[1:] if keys.break_years is None else sorted(set(keys.break_years)))
     if outside := [year for year in break_years if year not in years[1:]]:
         raise InputError(
@@ -207,7 +249,7 @@ def _time_forms(keys: Terms, years: Sequence[int]) -> tuple[tuple[str, ...], Tim
                 f'"{form}" needs more than the {counted(len(break_years), "break year")} on '
                 "offer. Remove it."
             )
-    return forms, Timeline(tuple(years), break_years)
+    return Timeline(tuple(years), break_years)
 
 
 def _groupings(keys: Terms, n_areas: int) -> Groupings:

@@ -45,8 +45,8 @@ class Space:
     @cached_property
     def fits_each(self) -> np.ndarray:
         """For each structure, the break positions of one model."""
-        counts = [comb(len(self.timeline.break_years), BREAKS.get(form, 0)) for form in FORMS]
-        return np.array([*counts, 1])[self.forms]
+        counts = [comb(len(self.timeline.break_years), breaks) for breaks in range(3)]
+        return np.array(counts)[self.n_breaks]
 
     @cached_property
     def size(self) -> int:
@@ -123,7 +123,11 @@ class Space:
     @cached_property
     def n_breaks(self) -> np.ndarray:
         """For each structure."""
-        return np.array([*(BREAKS.get(form, 0) for form in FORMS), 0])[self.forms]
+        found = np.array([*(BREAKS.get(form, 0) for form in FORMS), 0])[self.forms]
+        for bit, term in enumerate(self.terms):
+            if term.form in BREAKS:
+                found = np.maximum(found, BREAKS[term.form] * (self.masks >> bit & 1))
+        return found
 
     def by_structure(self, numbers: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each structure among the models, with their positions in ``numbers``."""

@@ -71,10 +71,18 @@ class Formulas(Section):
         return names_in(self.always or "", *self.optional, *self.formulas)
 
 
-class Terms(Formulas):
+TimeForms = Annotated[tuple[TimeForm, ...], BeforeValidator(_one_or_more)]
+
+
+class Rate(Formulas):
+    """The formulas of a rate beside survival, whose break years and groupings it shares."""
+
+    time: TimeForms = ()
+
+
+class Terms(Rate):
     """[survival]: formulas with their time forms and groupings."""
 
-    time: Annotated[tuple[TimeForm, ...], BeforeValidator(_one_or_more)] = ()
     break_years: Annotated[tuple[int, ...], BeforeValidator(_one_or_more)] | None = None
     max_groups: Annotated[int, Field(ge=2, le=limits.GROUPS)] = 2
     contiguous: bool = False

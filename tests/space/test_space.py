@@ -6,6 +6,8 @@ import pytest
 from mlsel.kinds.registry import read_study
 from mlsel.selection.plan import Plan
 from mlsel.space.groupings import letters
+from mlsel.space.rules import OtherRate, build_search
+from mlsel.study.settings import Rate, Terms
 from tests.support import example, otters
 
 
@@ -62,3 +64,17 @@ def test_listed_formulas_are_the_whole_space():
 def test_break_years_give_the_fits_of_a_model():
     space = space_of(always="age + time", time=["2 breaks"], break_years=[1994, 1996, 1999])
     assert (space.size, space.n_fits) == (1, 3)
+
+
+def test_the_product_of_two_rates():
+    births = Rate(optional=["time", "group"], time=["linear", "1 break"])
+    others = {"fecundity": OtherRate(births, ["time", "group"], lambda *_: "")}
+    keys, years = Terms(optional=["sex", "time"]), range(2000, 2005)
+    space = build_search(
+        keys, ["sex", "time"], years, ("a", "b", "c"), lambda *_: "", others=others
+    ).space
+    # 4 formulas of survival; 3 of births with no group, and 3 more with each of 3 groupings.
+    assert (space.size, space.n_fits) == (4 * 3 * (1 + 3), 4 * (1 + 1 + 4) * (1 + 3))
+    last = space.structure(len(space.masks) - 1)
+    assert last.formula == "sex + time + fecundity:group + fecundity:time[1 break]"
+    assert (last.time, last.dating, last.of("fecundity").time) == ("linear", "1 break", "1 break")

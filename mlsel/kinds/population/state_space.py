@@ -184,7 +184,7 @@ class StateSpace(CarcassCount, Averager):
 
     def _solved(self, space: Space, index: int, rows: np.ndarray, models: np.ndarray) -> Solved:
         structure = space.structure(index)
-        positions = space.timeline.positions(structure.time)
+        positions = space.timeline.positions(structure.dating)
         profile, rank = Scores(
             self.marginal, structure, space.codes(models[rows]), positions
         ).profile()

@@ -107,7 +107,7 @@ class SourceSink(Likelihood):
         return SinkObjective(self, blocks, design.ravel(), len(positions))
 
     def _specimen(self, structure: Structure) -> "SinkObjective":
-        positions = self.search.space.timeline.positions(structure.time)
+        positions = self.search.space.timeline.positions(structure.dating)
         return self.objective(structure, np.zeros((1, 1)), positions[[len(positions) // 2]])
 
     def _distinct(self, space: Space) -> Space:

@@ -74,7 +74,7 @@ class Fits:
             used, places[rows, 2] = np.unique(position[rows], return_inverse=True)
             places[rows, 0], breaks_used = (
                 len(scores),
-                space.timeline.positions(structure.time)[used],
+                space.timeline.positions(structure.dating)[used],
             )
             scores.append(Scores(marginal, structure, space.codes(distinct), breaks_used))
         return cls(scores, places, weights / weights.sum(), np.column_stack([models, position]))
@@ -108,7 +108,9 @@ class Fits:
 
     def holding(self, factor: str) -> np.ndarray:
         """(fits,) whether each has a term with this factor."""
-        holds = [any(factor in term.factors for term in own.structure.terms) for own in self.scores]
+        holds = [
+            any(factor in term.variables for term in own.structure.terms) for own in self.scores
+        ]
         return np.array(holds)[self.places[:, 0]]
 
     @property

@@ -30,7 +30,7 @@ def _best_groupings(marginal: Marginal, space: Space) -> ListedGroupings:
     for form in np.unique(space.forms[space.grouped]):
         own = np.flatnonzero(space.grouped & (space.forms == form))
         for structure in (space.structure(own[end]) for end in (0, -1)):
-            positions = space.timeline.positions(structure.time)
+            positions = space.timeline.positions(structure.dating)
             loglik, rank = Scores(
                 marginal, structure, codes, positions[evenly(len(positions), 3)]
             ).profile()
