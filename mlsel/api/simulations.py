@@ -8,6 +8,7 @@ import pandas as pd
 
 from mlsel.errors import InputError
 from mlsel.kinds.population.forecast.simulator import Simulator, Sizes, TruthSource
+from mlsel.kinds.population.readers.causes import with_causes
 from mlsel.kinds.registry import read_study
 from mlsel.report.csv_files import write_csv
 from mlsel.runs.files import write_file
@@ -77,6 +78,10 @@ def simulated_keys(world: Simulator, seed: int, sizes: Sizes) -> dict[str, Any]:
     tables = {**world.study.tables, **world.tables(seed, 0, sizes)}
     if "growth" in tables:
         keys["population"]["growth"] = tables.pop("growth").iloc[0].to_dict()
+    if (causes := tables.pop("causes", None)) is not None:
+        for name in {"carcasses", "fates"} & set(tables):
+            own = causes[causes["source"] == name].drop(columns="source")
+            tables[name] = with_causes(tables[name], own, keys["causes"].get("removed"))
     tables |= {name: _as_typed(rows) for name, rows in tables.items() if "youngest" in rows}
     if "fates" in tables:
         tables["fates"], keys["fates"] = _numbered(tables["fates"], keys["population"]["years"][0])
@@ -137,7 +142,7 @@ def write_truth(world: Simulator, out: Path, seed: int) -> None:
         out / "truth.toml", heading + toml_text(world.keys.model_dump(exclude_defaults=True))
     )
     for name, values in world.rates(seed).items():
-        if name.endswith(("stages", "growth", "abundance")):
+        if name.endswith(("stages", "growth", "abundance", "fecundity", "causes")):
             rows = world.data.quantities()[name].rows
             write_csv(out / f"true_{name}.csv", rows.assign(truth=values.to_numpy()))
 

@@ -11,6 +11,7 @@ from mlsel import limits
 from mlsel.tables import identity, shapes, values
 from mlsel.tables.grid import words
 from mlsel.tables.table import Table
+from mlsel.tables.unused import CAUSE
 
 _NUMBER_OF = "(n|no|nr|num|number|count|total)( of)?"
 # Patterns for a header's words. An earlier name has the first claim on a header.
@@ -31,6 +32,7 @@ _SPELLINGS = {
     "deaths": f"{_NUMBER_OF} (deaths|dead|died|events?)",
     "died": "event|dead|death|mort|mortality",
     "fate": "status|outcome|mort\\w* ?code|fate .*",
+    "cause": CAUSE,
     "duration": "time|futime|(days|weeks|months|years)( (followed|tracked|alive))?|survival time",
     "interval": "week|occasion|period",
     "ch": "((capture|encounter) )?history",

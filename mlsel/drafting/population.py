@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mlsel.errors import listing
 from mlsel.kinds.population.keys import VARIABLES
 from mlsel.kinds.population.readers.births import UNKNOWN
+from mlsel.kinds.population.readers.causes import MOST_CAUSES
 from mlsel.study.writing import toml_line
 from mlsel.tables import values, wide
 from mlsel.tables.choices import UNDECIDED
@@ -71,7 +73,8 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
         "",
         "[process]  # the state-space model: year effects, and demographic stochasticity",
     ]
-    return [*lines, *_search(rows, covariates, n_areas), *_stages(ages, parts)]
+    lines += _search(rows, covariates, n_areas)
+    return [*lines, *_explanations(rows, n_areas), *_stages(ages, parts)]
 
 
 def _has_years(part: Part) -> bool:
@@ -194,6 +197,28 @@ def _search(rows: Mapping[str, pd.DataFrame], covariates: list[str], n_areas: in
         "I(age^2)": int(n_ages > 5 and not yearly),
     }
     return survival(always, widths, spare, n_areas)
+
+
+def _explanations(rows: Mapping[str, pd.DataFrame], n_areas: int) -> list[str]:
+    """Causes are modelled where the tables have them. The rest are the user's to ask for."""
+    lines, counted = [], "counts" in rows
+    if counted:
+        lines.append('# Add "density" to `optional` to ask whether crowding lowers survival.')
+    causes = {cause for own in rows.values() if "cause" in own for cause in own["cause"]} - {""}
+    if 1 < len(causes) <= MOST_CAUSES:
+        why = f"list any of {listing(sorted(causes))} that mean an unknown cause"
+        lines += ["", "[causes]", marked("unknown = []", why), 'optional = ["time"]']
+    elif causes:
+        lines += [
+            "",
+            marked("# [causes]", f"it takes 2 to {MOST_CAUSES} causes; `recode` merges them"),
+        ]
+    if counted or "births" in rows:
+        lines += ["", "# [fecundity]  # formulas for births", '# optional = ["time"]']
+    if counted:
+        lines += ["", "# [movement]" + "  # between neighbouring areas" * (n_areas > 1)]
+        lines.append('# immigration = "fit"  # if animals arrive from outside')
+    return lines
 
 
 def _stages(ages: tuple[int, int], parts: Mapping[str, Part]) -> list[str]:

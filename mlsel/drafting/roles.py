@@ -128,7 +128,7 @@ ROLES = (
         "carcass|strand|dead|death|necrops|teeth|tooth",
         _carcasses,
         TableOptions,
-        _aged(carcasses.CARCASSES),
+        _aged(carcasses.CARCASSES._replace(caused=True)),
         proof="carcass|strand|dea[dt]|died|necrops|cause|mortal|dx",
     ),
     Role(
@@ -200,7 +200,7 @@ def in_a_population(role: Role) -> Role:
         return role
     return replace(
         role,
-        names=(*role.names, "age"),
+        names=(*role.names, "age", "cause"),
         options=FateKeys,
-        read=lambda path, keys, extent, _: read_aged_fates(path, keys, extent, _ANY_AGE),
+        read=lambda path, keys, extent, _: read_aged_fates(path, keys, extent, _ANY_AGE, True),
     )

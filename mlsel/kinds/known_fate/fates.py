@@ -148,10 +148,10 @@ def is_inp(source: Source) -> bool:
 
 
 def open_fates(
-    source: Source, options: FateOptions, covariates: Sequence[str]
+    source: Source, options: FateOptions, covariates: Sequence[str], optional: Sequence[str] = ()
 ) -> tuple[Table, Follow]:
     """The table, and the reader for its shape."""
-    names = (*NAMES, *SHAPE_NAMES, *covariates)
+    names = (*NAMES, *SHAPE_NAMES, *covariates, *optional)
     if isinstance(source, Path) and is_inp(source):
         inp = parse_inp(source, options.encoding)
         grid = read_inp(inp, options.groups_are, options.groups, options.covariates)

@@ -37,7 +37,9 @@ def cautions(
 def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[str]:
     aged = [source for source in sources if isinstance(source, Carcasses | Fates)]
     if not aged:
-        factors = (factor for term in search.space.terms for factor in term.ordered)
+        factors = (
+            factor for term in search.space.terms if not term.rate for factor in term.ordered
+        )
         asked = any(factor.variables & {"age", "sex"} for factor in factors)
         return ["With no carcasses, the data say almost nothing about age or sex."] * asked
     sampled = {area for source in aged for area in set(source.table["area"])}

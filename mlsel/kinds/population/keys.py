@@ -6,21 +6,23 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from mlsel import limits
-from mlsel.study.settings import Areas, Settings, Span, Tables, Terms, Whole
+from mlsel.study.settings import Areas, Rate, Settings, Span, Tables, Terms, Whole
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
 from mlsel.tables.table import Source
 
+from .driver_keys import CauseKeys, MovementKeys
+from .driver_keys import Schedule as Schedule
 from .process_keys import ANY_LEVEL, Process
 from .readers.births import read_births
 from .readers.carcasses import REMOVED, STANDING, Sample, read_carcasses
+from .readers.causes import split_causes
 from .readers.counts import CountOptions, read_counts
 from .readers.covariates import read_covariates
 from .readers.fates import FateKeys, read_aged_fates
 
-_OF_PROCESS = ("fates", "standing_ages", "births", "removals")
+_OF_PROCESS = ("fates", "standing_ages", "births", "removals", "fecundity", "causes", "movement")
 VARIABLES = ("age", "sex", "time", "group")
-Schedule = float | tuple[float, ...] | str  # a number, a list by age class, or an expression in age
 Positive = Annotated[float, Field(gt=0)]
 Chance = Annotated[float, Field(gt=0, le=1)]
 Detection = Chance | tuple[Chance, ...]  # one rate, or one for each census
@@ -66,6 +68,7 @@ class PopulationKeys(Section):
     initial: Literal["observed", "estimated"] = "observed"
     growth: GrowthKeys | None = None
     year_starts: DayOfYear | None = None
+    habitat: tuple[Positive, ...] | None = None  # each area's, for `density`
 
     @property
     def extent(self) -> Extent:
@@ -86,6 +89,10 @@ class PopulationKeys(Section):
             raise ValueError(
                 f"areas, years, sexes and ages make over {limits.CELLS:,} rates. Merge areas with "
                 "`recode`"
+            )
+        if self.habitat and len(self.habitat) != areas:
+            raise ValueError(
+                f"`habitat` needs a size for each of the {areas} areas, in their order"
             )
         if self.growth and areas > 1:
             raise ValueError(
@@ -128,8 +135,21 @@ class CarcassCountSettings(Settings):
     population: PopulationKeys
     reproduction: Reproduction
     survival: Terms = Terms()
+    fecundity: Rate | None = None
+    causes: CauseKeys | None = None
+    movement: MovementKeys | None = None
     process: Process | None = None
     stages: dict[str, Span] = {}
+
+    @property
+    def other_rates(self) -> dict[str, Rate]:
+        return {name: own for name in ("fecundity", "causes") if (own := getattr(self, name))}
+
+    @property
+    def variables(self) -> list[str]:
+        """Of the formulas of every rate."""
+        rates = (self.survival, *self.other_rates.values())
+        return list(dict.fromkeys(name for rate in rates for name in rate.variables))
 
     @property
     def min_age(self) -> int:
@@ -171,9 +191,9 @@ class CarcassCountSettings(Settings):
     def _check(self) -> Self:
         first, last = self.population.ages
         self._check_sources()
-        if "area" in self.survival.variables:
+        if "area" in self.variables:
             raise ValueError(
-                "[survival] has no factor `area`. Write `group`; `groupings` or `max_groups` says "
+                "formulas have no factor `area`. Write `group`; `groupings` or `max_groups` says "
                 "which areas differ"
             )
         for name in ("carcasses", "standing_ages"):
@@ -200,11 +220,16 @@ class CarcassCountSettings(Settings):
             raise ValueError(
                 "there are no data. Add [carcasses], [counts] or both, each with a `file`"
             )
-        if self.removals and not self.counts:
+        removed = self.causes and self.causes.removed
+        if self.removals and not (self.counts or (removed and self.fates)):
             raise ValueError(
-                "[removals] needs [counts], since only they say what share of the animals was "
-                "taken. Add them, or remove it"
+                "[removals] needs [counts] to say what share of the animals was taken; or [fates] "
+                "with their causes, and `removed` under [causes]. Add either"
             )
+        if removed and not self.removals:
+            raise ValueError("[causes] `removed` needs [removals]. Add them, or remove the key")
+        if self.movement and not self.counts:
+            raise ValueError("[movement] needs [counts], to say how many there are to move")
         if self.effort and not self.use_totals:
             raise ValueError(
                 "[effort] bears only on how many carcasses were found. Add use_totals = true under "
@@ -216,7 +241,11 @@ class CarcassCountSettings(Settings):
     def read_tables(self, sources: Mapping[str, Source]) -> Tables:
         extent, classes, tables = self.population.extent, self.population.ages, {}
         for keys, min_age, sample in (
-            (self.carcasses, self.min_age, Sample(keeps_unaged=self.use_totals)),
+            (
+                self.carcasses,
+                self.min_age,
+                Sample(keeps_unaged=self.use_totals, caused=bool(self.causes)),
+            ),
             (self.standing_ages, self._min_age(self.standing_ages), STANDING),
             (self.removals, classes[0], REMOVED),
         ):
@@ -227,10 +256,14 @@ class CarcassCountSettings(Settings):
         if self.counts:
             tables["counts"] = read_counts(sources["counts"], self.counts, extent)
         if self.fates:
-            tables["fates"] = read_aged_fates(sources["fates"], self.fates, extent, classes)
+            tables["fates"] = read_aged_fates(
+                sources["fates"], self.fates, extent, classes, bool(self.causes)
+            )
         if self.births:
             tables["births"] = read_births(sources["births"], self.births, extent, classes)
-        used = [name for name in self.survival.variables if name not in VARIABLES]
+        if self.causes:
+            tables |= split_causes(tables, self.causes)
+        used = [name for name in self.variables if name not in VARIABLES]
         for name, variables in (("covariates", used), ("effort", ["effort"])):
             if options := getattr(self, name):
                 tables[name] = read_covariates(sources[name], options, extent, variables, name)

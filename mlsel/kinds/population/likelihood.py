@@ -7,13 +7,13 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import located
+from mlsel.errors import InputError, located
 from mlsel.fitting.protocol import Blank, Likelihood, Objective, Quantity
 from mlsel.formulas.links import LINKS
 from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
 from mlsel.formulas.terms import TIME
-from mlsel.space.rules import build_search
+from mlsel.space.rules import OtherRate, build_search
 from mlsel.study.study import Study
 
 from .cautions import cautions
@@ -53,17 +53,30 @@ class CarcassCount(Likelihood):
         covariates = crossed(area=self.areas, year=self.years)
         if "covariates" in study.tables:
             covariates = covariates.merge(study.tables["covariates"], "left")
-        covariates, place = (
-            covariates.drop(columns=["area", "year"]),
-            partial(origin.place, "survival"),
-        )
+        self.covariates = covariates = covariates.drop(columns=["area", "year"])
+        place = partial(origin.place, "survival")
+        self.has_density = "density" in settings.variables and "density" not in covariates
+        if self.has_density and not settings.process:
+            raise InputError(
+                f"{place()}: `density` needs the state-space model. Add a line that says "
+                "[process], or give a covariate of that name."
+            )
+        if population.habitat and not self.has_density:
+            raise InputError(
+                f"{origin.place('population', 'habitat')}: only the term `density` uses it. Add "
+                "that to a formula, or remove the key."
+            )
+        names = [*VARIABLES, *covariates, *["density"] * self.has_density]
+        others = {
+            name: OtherRate(keys, names, partial(origin.place, name))
+            for name, keys in settings.other_rates.items()
+        }
         self.search = build_search(
-            settings.survival, [*VARIABLES, *covariates], self.years, self.areas, place
+            settings.survival, names, self.years, self.areas, place, others=others
         )
         with located(place()):
-            self.factors = SurvivalFactors(
-                self.search.space.terms, self.ages, covariates, len(self.areas)
-            )
+            terms = self.own_part(Structure(self.search.space.terms)).terms
+            self.factors = SurvivalFactors(terms, self.ages, covariates, len(self.areas))
 
         tables, estimated = study.tables, population.initial == "estimated"
         self.counts: Counts | None = None
@@ -83,7 +96,7 @@ class CarcassCount(Likelihood):
         self.sources += self.further_sources(study)
         self.outside_estimates = ["growth"] * bool(self.growth)
 
-        self.n_sizes = len(self.areas) * estimated
+        self.n_sizes = len(self.areas) * (estimated or bool(settings.removals))
         self.extras = [f"log size[{area}]" for area in self.areas[: self.n_sizes]]
         self.extras += [name for source in self.sources for name in source.parameters]
         self.n_observations = sum(source.n_observations for source in self.sources)
@@ -107,6 +120,12 @@ class CarcassCount(Likelihood):
             *((float(growth.estimate), float(growth.se) ** -2) if growth else (1.0, 0.0)),
             float(constant + sum(source.constant for source in (self.carcasses, growth) if source)),
         )
+
+    def own_part(self, structure: Structure) -> Structure:
+        """Survival's formula, but for its terms in density."""
+        if not (self.has_density or self.settings.other_rates):
+            return structure
+        return structure.of("").without(*["density"] * self.has_density)
 
     def further_sources(self, study: Study) -> list[Source]:
         """Those that only the state-space model can take."""
@@ -178,11 +197,16 @@ class CarcassCount(Likelihood):
 
     def width(self, structure: Structure, n_groups: int) -> int:
         names = self.factors.names | {TIME: self.search.space.timeline.names(structure.time)}
-        return len(self.extras) + structure.width(names, n_groups)
+        return len(self.extras) + self.own_part(structure).width(names, n_groups)
 
     def design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
         return build_design(
-            self.factors, self.search.space.timeline, structure, groupings, breaks, len(self.extras)
+            self.factors,
+            self.search.space.timeline,
+            self.own_part(structure),
+            groupings,
+            breaks,
+            len(self.extras),
         )
 
     def objective(
@@ -233,10 +257,13 @@ class CarcassCount(Likelihood):
 
 
 class CarcassObjective(Objective):
-    def __init__(self, likelihood: CarcassCount, design: Design) -> None:
+    def __init__(
+        self, likelihood: CarcassCount, design: Design, others: Sequence[str] = ()
+    ) -> None:
+        """``others`` names the coefficients of other rates."""
         self.likelihood, self.layout = likelihood, design
-        self.first = first = len(likelihood.extras)
-        self.names = [*likelihood.extras, *design.names]
+        self.first = first = len(likelihood.extras) + len(others)
+        self.names = [*likelihood.extras, *others, *design.names]
         self.design, self.widths = design.models.design, first + design.widths
         self.basis = np.zeros((len(design.basis), len(self.names), len(self.names)))
         self.basis[:, :first, :first], self.basis[:, first:, first:] = np.eye(first), design.basis

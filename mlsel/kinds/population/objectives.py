@@ -1,7 +1,8 @@
 """The state-space model as the engine sees it: a formula to simulate from, and a fit to report."""
 
+import zlib
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +10,14 @@ import pandas as pd
 import pyarrow as pa
 
 from mlsel.fitting.protocol import Blank
+from mlsel.formulas.structure import Structure
 
-from .likelihood import CarcassObjective
+from .likelihood import CarcassCount, CarcassObjective
 from .model.animals import lived, with_year_effects
 from .model.joint import Model
 from .model.life_cycle import Trajectory
+from .other_rates import joined_columns
+from .rate_tables import TYPICAL, Latent, RateTables
 from .search.fits import Fits
 from .search.mixture import Mixture
 from .search.scores import Scores
@@ -21,53 +25,33 @@ from .sources.source import fitted_by
 from .truth import TrueProcess
 from .undetermined import unfixed_censuses, unfixed_years
 
-TYPICAL = "typical_"
 # Of the weight. Where no data fix a year's level, they cannot rule out a change in it either, so
 # whether the models that allow one have more or less than half says nothing.
 _MATERIAL = 0.1
-_YEARLY = ("survival", "stages", "growth")
-RATES = (*_YEARLY, "changes", *(TYPICAL + name for name in _YEARLY))
 
 
-class _Tables(Mapping[str, np.ndarray]):
-    """Every quantity of m sets of rows, each worked out only if it is asked for."""
+class _OfEveryRate(CarcassObjective):
+    """The other rates' coefficients stand before survival's. They are those of the first model."""
 
     def __init__(
         self,
+        data: CarcassCount,
         model: Model,
-        stages: np.ndarray,
-        rows: np.ndarray,
-        abundance: Callable[[], np.ndarray],
+        structure: Structure,
+        groupings: np.ndarray,
+        breaks: np.ndarray,
     ) -> None:
-        self.model, self.stages, self.rows, self.abundance = model, stages, rows, abundance
-        self.names = [*RATES, *["abundance"] * bool(model.counts)]
-        self.found: dict[str, np.ndarray] = {}
+        rates = list(model.explanations.rates.values())
+        others = joined_columns(rates, structure, groupings[:1], breaks[:1])
+        super().__init__(data, data.design(structure, groupings, breaks), others.names)
+        self.model, self.others = model, others.values[0]  # (areas, their blocks, coefficients)
+        self.beyond = sorted(map(str, {*structure.terms} - {*data.own_part(structure).terms}))
 
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.names)
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.names
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        count, typical = len(self.rows), name.startswith(TYPICAL)
-        if name in self.found or name not in self.names:
-            pass
-        elif name == "abundance":
-            self.found[name] = self.abundance().reshape(count, -1)
-        elif name == "changes":
-            stages = self[TYPICAL + "stages"].reshape(*self.rows.shape[:2], -1, self.stages.size)
-            self.found[name] = (stages[:, :, -1] - stages[:, :, 0]).reshape(count, -1)
-        else:
-            rates = self.model.rates(self.rows, self.stages, typical, name.endswith("survival"))
-            self.found |= {TYPICAL * typical + own: values for own, values in rates.items()}
-        return self.found[name]
+    def span(self, which: int) -> np.ndarray:
+        return np.append(super().span(which), zlib.crc32(str(self.beyond).encode()) % 100_003)
 
 
-class Fitted(CarcassObjective):
+class Fitted(_OfEveryRate):
     """Some fits together. Its parameters hold every effect; its coefficients come nearest them."""
 
     vaguest = {
@@ -81,9 +65,9 @@ class Fitted(CarcassObjective):
     )
 
     def __init__(self, fits: Fits, best: Scores) -> None:
-        data = fits.marginal.data
-        super().__init__(data, data.design(best.structure, best.groupings, best.breaks))
-        self.fits, self.model = fits, fits.marginal.quadratic.model
+        data, model = fits.marginal.data, fits.marginal.quadratic.model
+        super().__init__(data, model, best.structure, best.groupings, best.breaks)
+        self.fits = fits
 
     @abstractmethod
     def unpacked(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -91,12 +75,8 @@ class Fitted(CarcassObjective):
 
     def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
         rows, sds = self.unpacked(params)
-        return _Tables(
-            self.model,
-            self.likelihood.stage_classes,
-            rows,
-            lambda: self.model.projected(rows, sds, "total")[0].mT,
-        )
+        latent = Latent.projected(self.model, rows, sds)
+        return RateTables(self.model, self.likelihood.stage_classes, rows, latent)
 
     def trajectory(self, which: int, params: np.ndarray) -> Trajectory:
         path = self.model.trajectory(*self.unpacked(np.atleast_2d(params)))
@@ -110,7 +90,11 @@ class Fitted(CarcassObjective):
         predictor = model.parameters.of_formula(rows)
         formula = self.layout.nearest(np.zeros(len(rows), dtype=int), predictor)
         sizes = np.log(model.projected(rows, sds, "total")[0][:, 0, : self.likelihood.n_sizes])
-        return np.hstack([sizes, *model.fitted(rows).values(), formula])
+        values = rows[..., model.parameters.others].reshape(len(rows), -1)
+        others = (
+            values @ np.linalg.pinv(self.others.reshape(values.shape[1], self.others.shape[2])).T
+        )
+        return np.hstack([sizes, *model.fitted(rows).values(), others, formula])
 
     def unseen(self, which: int) -> np.ndarray:
         return np.zeros((np.prod(self.model.parameters.shape), 0))
@@ -127,6 +111,10 @@ class Fitted(CarcassObjective):
                 found += weight * unfixed_years(design, which, data.fixed_years)
         return found
 
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        return {name: len(own.rows) for name, own in self.likelihood.quantities().items()}
+
     def unfixed(self, which: int) -> np.ndarray:
         return self.unfixed_weight > _MATERIAL
 
@@ -139,8 +127,15 @@ class Fitted(CarcassObjective):
         if name == "abundance":
             sized = data.counts.censused if data.counts else np.pad(~unfixed, ((0, 0), (0, 1)))
             return unfixed_censuses(unfixed, sized).ravel()
-        each = {"survival": 2 * len(data.ages), "stages": 2 * len(data.stages), "growth": 1}
-        return np.repeat(unfixed | data.empty_years, each[plain])
+        if name == "movement":
+            return False
+        size = self._sizes[name]
+        if name == "cause_changes":
+            ends = (unfixed | data.empty_years)[:, [0, -1]].any(axis=1)
+            return np.repeat(ends, size // len(ends))
+        return np.repeat(
+            data.empty_years | (unfixed & (plain != "fecundity")), size // unfixed.size
+        )
 
 
 class Drawn(Fitted):
@@ -173,7 +168,13 @@ class Approximated(Fitted):
     @cached_property
     def process(self) -> TrueProcess:
         parameters, mean = self.model.parameters, self.mixture.mean[0]
+        rates = dict[str, float]()
+        if dispersal := self.model.explanations.dispersal:
+            moved = self.estimates(0, self.mixture.mean.reshape(1, -1))["movement"][0]
+            rates = dict(zip(dispersal.quantities, moved.tolist(), strict=True))
         return TrueProcess(
+            movement_rate=rates.get("rate"),
+            immigration=rates.get("immigration"),
             **{
                 name: min(self.sds[name], 5)
                 for name in self.sds
@@ -193,12 +194,20 @@ class Approximated(Fitted):
         return self.likelihood.simulated(self.trajectory(which, params), rng, self.sds)
 
 
-class Formula(CarcassObjective):
+class Formula(_OfEveryRate):
     """Its parameters are the sizes and the coefficients. The random effects are drawn anew."""
 
-    def __init__(self, model: Model, fixed: CarcassObjective, scores: Callable[[], Scores]) -> None:
-        super().__init__(fixed.likelihood, fixed.layout)
-        self.model, self.scores = model, scores
+    def __init__(
+        self,
+        data: CarcassCount,
+        model: Model,
+        structure: Structure,
+        groupings: np.ndarray,
+        breaks: np.ndarray,
+        scores: Callable[[], Scores],
+    ) -> None:
+        super().__init__(data, model, structure, groupings, breaks)
+        self.scores = scores
 
     @cached_property
     def approximated(self) -> Approximated:
@@ -213,9 +222,13 @@ class Formula(CarcassObjective):
         by_place = layout.columns.rows[self.design[which]][layout.columns.row]
         by_place = np.moveaxis(by_place[:, layout.models.unit[which]], 1, 0)
         rows, at = np.zeros(parameters.shape), parameters.at
-        rows[:, parameters.formula] = (
+        rows[:, : parameters.others.start] = (
             parameters.placed(by_place, layout.profiles) @ params[self.first :]
         )
+        rows[:, parameters.others] = self.others @ params[len(self.likelihood.extras) : self.first]
+        if dispersal := self.model.explanations.dispersal:
+            effects = dispersal.effects(truth.movement_rate, truth.immigration)
+            rows[:, at["movement"]], rows[:, at["immigration"]] = effects
         rows[:, at["births_level"]] = np.log(truth.births_level)
         for name, given in (
             ("curve", truth.curve),
@@ -234,7 +247,7 @@ class Formula(CarcassObjective):
         rows = with_year_effects(model, self.typical_rows(which, params, truth), truth, rng)
         log_sizes = params[: data.n_sizes] if data.n_sizes else np.zeros(len(rows))
         path = lived(model, rows, log_sizes, fitted_by(data.sources, params[data.n_sizes :]), rng)
-        return path, _Tables(model, data.stage_classes, rows[None], lambda: path.counted[..., -1])
+        return path, RateTables(model, data.stage_classes, rows[None], Latent.of(path))
 
     def realise(
         self, which: int, params: np.ndarray, rng: np.random.Generator

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -21,14 +21,17 @@ from mlsel.space.space import Space
 from mlsel.study.settings import Selection
 from mlsel.study.study import Study
 
+from .beyond_survival import explanations_of
 from .keys import CarcassCountSettings
 from .likelihood import CarcassCount
 from .model.joint import Model
 from .model.life_cycle import Trajectory
 from .model.parameters import formula_bases
-from .objectives import RATES, TYPICAL, Approximated, Drawn, Fitted, Formula
+from .objectives import Approximated, Drawn, Fitted, Formula
+from .other_rates import CAUSES, FECUNDITY
 from .posterior.expansion import Expansion, expand
 from .posterior.sampler import AmongFits, batches_for
+from .rate_tables import TYPICAL
 from .reproduction import by_age
 from .search.fits import Fits
 from .search.marginal import Marginal
@@ -64,8 +67,16 @@ class StateSpace(CarcassCount, Averager):
         more = self.rough_births * _MORE_BIRTHS
         self.rough_births = next((own for own in more if self.most_growth(own) > 1), more[0])
         names = self.factors.names | {TIME: [TIME]}
-        columns = Structure(self.search.space.terms).columns(names, 2)
+        columns = self.own_part(Structure(self.search.space.terms)).columns(names, 2)
         varies = np.array([self.factors.varies(column) for column in columns])
+        removals, keys = None, self.settings.reproduction
+        if self.settings.removals:
+            tables = study.tables
+            removals = Removals(tables["removals"], self.frame, study.origin, tables.get("fates"))
+            self.sizes = self.sizes if self.counts else removals.rough_sizes(study.origin)
+        self.explanations, self.tables = explanations_of(self, study), study.tables
+        if self.explanations.causes:
+            self.n_observations += self.explanations.causes.n_observations
         self.model = Model(
             frame=self.frame,
             life=self.life,
@@ -73,12 +84,12 @@ class StateSpace(CarcassCount, Averager):
             formula_bases=formula_bases(self.factors.profiles(columns), varies),
             process=self.process,
             sources=self.sources,
-            removals=Removals(study.tables["removals"], self.frame, study.origin)
-            if self.settings.removals
-            else None,
+            removals=removals,
             sizes=self.sizes,
             steady=self.level,
             rough_births=self.rough_births,
+            schedule=by_age(keys.births, self.ages, first_age=keys.first_age),
+            explanations=self.explanations,
         )
         self._refuse_too_large(study)
         parameters = self.model.parameters
@@ -145,7 +156,15 @@ class StateSpace(CarcassCount, Averager):
         sizes: Mapping[str, int] | None = None,
     ) -> dict[str, pd.DataFrame]:
         tables, removals = super().simulated(path, rng, sds, sizes), self.model.removals
-        return tables | ({"removals": removals.simulate(path, rng, sds or {})} if removals else {})
+        if removals:
+            tables["removals"] = removals.simulate(path, rng, sds or {})
+        if causes := self.explanations.causes:
+            tables[CAUSES] = causes.among(path, rng, self.tables, tables)
+        return tables
+
+    def width(self, structure: Structure, n_groups: int) -> int:
+        others = (rate.width(structure, n_groups) for rate in self.explanations.rates.values())
+        return super().width(structure, n_groups) + sum(others)
 
     def __getstate__(self) -> dict:
         """A worker makes the quadratic anew, which is quicker than to be sent it."""
@@ -219,8 +238,10 @@ class StateSpace(CarcassCount, Averager):
         if jointly:
             root = mixture.root() if len(self.areas) > 1 else mixture.root_within_areas
             return Blend(objective, mixture.mean.ravel(), root)
-        narrower = dict.fromkeys(RATES, lambda: mixture.yearly_root)
-        narrower["abundance"] = lambda: mixture.root_within_areas
+        narrower = dict.fromkeys(self.quantities(), lambda: mixture.yearly_root)
+        narrower["abundance"] = narrower["movement"] = lambda: mixture.root_within_areas
+        if self.explanations.joins_areas:
+            narrower = dict.fromkeys(narrower, cache(mixture.root))
         at, own = self.model.parameters.at, self.model.parameters.own
         # What counts in K stands first among the shared effects, and among an area's own.
         counted = np.r_[: at["births_level"].start, own.start : at["shock"].start + 1]
@@ -259,7 +280,7 @@ class StateSpace(CarcassCount, Averager):
 
     def objective(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Formula:
         scores = partial(_scores, self, structure, groupings[:1], breaks[:1])
-        return Formula(self.model, super().objective(structure, groupings, breaks), scores)
+        return Formula(self, self.model, structure, groupings, breaks, scores)
 
     def quantities(self) -> Mapping[str, Quantity]:
         found = dict(super().quantities())
@@ -268,6 +289,23 @@ class StateSpace(CarcassCount, Averager):
             found["abundance"] = Quantity(
                 crossed(area=self.areas, year=[*self.years, self.years.stop]), "log"
             )
+        found[FECUNDITY] = Quantity(crossed(area=self.areas, year=self.years), "log")
+        if self.settings.fecundity:
+            found[TYPICAL + FECUNDITY] = found[FECUNDITY]
+        if causes := self.explanations.causes:
+            assert self.settings.causes
+            removed = [self.settings.causes.removed or "removals"] * bool(self.settings.removals)
+            labels = {
+                "sex": ["F", "M"],
+                "stage": list(self.stages),
+                "cause": causes.names + removed,
+            }
+            found[CAUSES] = Quantity(crossed(area=self.areas, year=self.years, **labels), "logit")
+            found["cause_changes"] = Quantity(
+                crossed(area=self.areas, **labels), "identity", limits=(-1, 1)
+            )
+        if dispersal := self.explanations.dispersal:
+            found["movement"] = Quantity(crossed(quantity=dispersal.quantities), "log")
         return found
 
     def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:

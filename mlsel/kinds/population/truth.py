@@ -19,6 +19,10 @@ class TrueProcess(Section):
     young_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     age_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     sex_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    cause_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    immigration_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    movement_rate: Annotated[float, Field(ge=0, lt=1)] | None = None  # or the study's
+    immigration: Annotated[float, Field(ge=0, le=10)] | None = None
     year_correlation: Annotated[float, Field(ge=-0.95, le=0.95)] | None = None  # or the study's
     year_df: Annotated[float, Field(ge=1)] | None = None  # or normal
     births_level: Annotated[float, Field(gt=0, le=100)] = 1.0
@@ -27,9 +31,16 @@ class TrueProcess(Section):
     selectivity: Annotated[tuple[float, ...], Field(max_length=14)] = ()  # of removals
 
 
+class TrueRate(Section):
+    formula: str = "1"
+    time: TimeForm | None = None
+
+
 class TruthKeys(Section):
     formula: str
     time: TimeForm | None = None
+    fecundity: TrueRate = TrueRate()
+    causes: TrueRate = TrueRate()
     breaks: tuple[int, ...] = ()
     grouping: str | None = None
     count_sd: dict[Measure, Annotated[float, Field(gt=0)]] = {}

@@ -91,10 +91,39 @@ def study(link="logit", last_age="open", reproduction=PULSE, **sections):
     } | sections
 
 
+def why(last_age, reproduction):
+    """Density, fecundity, causes and movement, with hunted collars."""
+    keys = study(
+        last_age=last_age,
+        reproduction=reproduction,
+        counts=rows(COUNTS + " 2001,c,60,9 2004,c,80,20") | {"detection": 0.8},
+        carcasses=SOURCES["carcasses"]["carcasses"]
+        | rows(
+            "year,area,sex,age,n,cause 2001,a,F,2,14,wolf 2001,a,F,4,2,car 2001,a,F,2-4,2,Wolf "
+            "2002,b,M,5,3,mange 2002,b,,,4,car 2001,c,,3,2,unknown 2003,b,F,2,1,mange"
+        ),
+        effort=SOURCES["carcasses"]["effort"],
+        fates=rows(
+            "year,area,sex,age,at_risk,deaths,cause 2001,a,F,2-4,9,2,shot 2001,a,F,2-4,8,1,car "
+            "2002,b,M,3,5,1,wolf 2002,b,M,5,2,1,shot"
+        ),
+        births=rows("year,area,age,females,young 2003,b,3,20,12 ,a,2-4,30,21"),
+        survival={"always": "age + sex + density + density:age"},
+        fecundity={"always": "time + age + density + group"},
+        causes={"always": "sex + time + density", "removed": "shot"},
+        movement={"relative": {"female": "1 / age", "male": 1.5}, "immigration": "fit"},
+        **SOURCES["removals"],
+    )
+    keys["population"] |= {"areas": ["a", "b", "c"], "habitat": [3, 1, 2]}
+    return keys
+
+
 STUDIES = {name: study(**sections) for name, sections in SOURCES.items()} | {
     "all, with a flow": study(
         "cloglog", "closed", FLOW, **{k: v for own in SOURCES.values() for k, v in own.items()}
     ),
+    "why, with a pulse": why("open", PULSE),
+    "why, with a flow": why("closed", FLOW),
     "growth and given errors": study(
         "log_hazard",
         reproduction=FLOW,
@@ -152,6 +181,21 @@ class Probe:
         totals = model.projected(parameters.rows_of(vectors), parameters.sds_of(vectors), "total")
         return np.log(totals[0].mT)
 
+    def reference(self):
+        sizes, habitat = self.data.sizes, self.study.settings.population.habitat
+        return sizes if not habitat else np.exp(np.log(habitat) + np.log(sizes / habitat).mean())
+
+    def others(self, rows):
+        """Each other formula's values (areas, T, outputs, 2, A), and its slopes on density."""
+        for name, rate in self.data.explanations.rates.items():
+            varying, lasting, slopes = (own.reshape(len(own), 2, 5) for own in rate.bases)
+            block = rows[:, self.data.model.parameters.at[f"{name} formula"]]
+            block = block.reshape(len(rows), len(rate.contrasts), -1)
+            yearly, steady, slope = np.split(block, np.cumsum([3 * len(varying), len(lasting)]), 2)
+            values = np.tensordot(yearly.reshape(*block.shape[:2], 3, len(varying)), varying, 1)
+            values += np.tensordot(steady, lasting, 1)[:, :, None]
+            yield name, (np.swapaxes(values, 1, 2), np.tensordot(slope, slopes, 1))
+
     def slow(self, q):
         """The twin's density, times the Jacobian from these coordinates to its own."""
         model, size = self.data.model, self.data.model.parameters.scales["tails"].stop
@@ -173,6 +217,8 @@ class Probe:
             "tails": vector[parameters.scales["tails"]],
             "usual size": model.sizes,
             "steady": model.steady,
+            "reference": self.reference(),
+            "others": dict(self.others(rows)),
         }
         sds = dict(zip(parameters.fitted_sds, vector[parameters.scales["sds"]], strict=True))
         return ProcessTwin(self.study).log_density(x, sds) + np.linalg.slogdet(jacobian)[1]
@@ -197,8 +243,8 @@ def test_the_gradient_is_that_of_finite_differences(probe):
     assert gradient[0] == pytest.approx(differences, rel=1e-5, abs=1e-5)
 
 
-def test_no_term_holds_two_areas():
-    """The Hessian steps all areas at once, which is right only so long as this is."""
+def test_with_no_movement_no_term_holds_two_areas():
+    """The Hessian steps all areas at once, which is exact only so long as this is."""
     model = read_study(STUDIES["all, with a flow"]).likelihood().model
     parameters, vectors = model.parameters, np.array([model.start()] * 2)
     rows = parameters.rows_of(vectors)

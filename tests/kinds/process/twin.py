@@ -6,7 +6,7 @@ It shares no code with the compiled density. It takes each effect as it is, and 
 from itertools import product
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 from tests.twin import Twin
 
@@ -66,46 +66,99 @@ class ProcessTwin(Twin):
             taken[sex] = by_age(odds)
         return taken
 
+    def rates(self, x, g, t, size, effects):
+        """Survival, the multiple of births, and the causes' shares."""
+        crowding = np.log(size / x["reference"][g])
+        others = {
+            name: own[g, t] + slope[g] * crowding for name, (own, slope) in x["others"].items()
+        }
+        predictor = x["formula"][g, t] + self.cosines(x["curve"]) + others.get("density", [0])[0]
+        predictor = predictor + effects * (
+            x["year"][t]
+            + x["local"][g, t]
+            + x["young_year"][t] * (self.ages == self.ages[0])
+            + self.cosines(x["age_year"][3 * t : 3 * t + 3])
+            + x["sex_year"][t] * (np.array([[0], [1]]) - 0.5)
+        )
+        births = x["births_level"] + effects * x["births_year"][t] + 0 * self.ages
+        if "fecundity" in others:
+            births = births + others["fecundity"][0, 0]
+        shares = None
+        if "causes" in others:
+            logits = others["causes"] + x["cause_year"].reshape(len(self.years), -1, 1, 1)[t]
+            shares = special.softmax(np.tensordot(linalg.helmert(len(logits) + 1).T, logits, 1), 0)
+        return RATES[self.keys.link](predictor), np.exp(births), shares
+
+    def start(self, x, g):
+        survival, births, _ = self.rates(x, g, 0, x["usual size"][g], 0)
+        matrix = self.leslie(survival, births)
+        self.growth = np.linalg.eigvals(matrix).real.max()
+        # Not eig's vectors: its balancing spoils them where a survival is all but 0.
+        null = np.linalg.svd(matrix - self.growth * np.eye(len(matrix)))[2][-1]
+        now = np.abs(null).reshape(2, -1) * np.exp(self.cosines(x["start"], root=False))
+        self.alive[g, 0] = now = now / now.sum() * np.exp(x["log size"][g, 0])
+        self.pups[g, 0] = now[0] @ (self.late * survival[0] * births) / self.growth
+        return stats.norm.logpdf(x["log size"][g, 0], np.log(x["usual size"][g]), 10)
+
+    def destinations(self, x):
+        """(from, to, sex, age) the chance that a survivor goes there. Areas lie in a row."""
+        areas, keys = np.arange(len(self.areas)), self.keys.movement
+        chances = np.zeros((len(areas), len(areas), 2, len(self.ages)))
+        if keys and len(areas) > 1:
+            relative = np.array(
+                [self.schedule(keys.relative.female), self.schedule(keys.relative.male)]
+            )
+            most = 1 / (min(len(areas) - 1, 2) * relative.max())
+            rate = most * special.expit(special.logit(0.03 / most) + x["movement"][0])
+            chances[np.abs(areas[:, None] - areas) == 1] = rate * relative
+        chances[areas, areas] = 1 - chances.sum(axis=1)
+        return chances
+
+    def immigrants(self, x, g, t):
+        if not (self.keys.movement and self.keys.movement.immigration):
+            return np.zeros((2, len(self.ages)))
+        steady = RATES[self.keys.link](x["steady"])
+        ages = steady**self.ages * (self.late > 0)
+        ages[-1] /= 1 - steady * (self.keys.population.last_age == "open")
+        rate = 0.05 * np.exp(x["immigration"][0] + x["immigration_year"][t])
+        return rate * self.alive[g, t].sum() * np.array([ages, ages]) / ages.sum() / 2
+
     def live(self, x):
         """The log density of the sizes."""
-        rate, shape = RATES[self.keys.link], x["formula"].shape
+        shape, stays = x["formula"].shape, self.keys.population.last_age == "open"
         self.survival, self.dead, self.removed = np.zeros((3, *shape))
         self.alive, self.pups = np.zeros((shape[0], shape[1] + 1, *shape[2:])), 0 * x["log size"]
-        self.births = np.exp(x["births_level"] + x["births_year"])
-        density, male = 0, np.array([[0], [1]])
-        for g in range(shape[0]):
-            typical = x["formula"][g] + self.cosines(x["curve"])
-            matrix = self.leslie(rate(typical[0]), np.exp(x["births_level"]))
-            self.growth = np.linalg.eigvals(matrix).real.max()
-            # Not eig's vectors: its balancing spoils them where a survival is all but 0.
-            null = np.linalg.svd(matrix - self.growth * np.eye(len(matrix)))[2][-1]
-            now = np.abs(null).reshape(2, -1)
-            now *= np.exp(self.cosines(x["start"], root=False))
-            self.alive[g, 0] = now = now / now.sum() * np.exp(x["log size"][g, 0])
-            born = now[0] @ (self.late * rate(typical[0, 0])) * np.exp(x["births_level"])
-            self.pups[g, 0] = born / self.growth
-            density += stats.norm.logpdf(x["log size"][g, 0], np.log(x["usual size"][g]), 10)
-            for t in range(shape[1]):
-                self.survival[g, t] = s = rate(
-                    typical[t]
-                    + x["year"][t]
-                    + x["local"][g, t]
-                    + x["young_year"][t] * (self.ages == self.ages[0])
-                    + self.cosines(x["age_year"][3 * t : 3 * t + 3])
-                    + x["sex_year"][t] * (male - 0.5)
-                )
+        self.births, self.shares = np.zeros((*shape[:2], shape[3])), {}
+        density, counted = sum(self.start(x, g) for g in range(shape[0])), np.ones(shape[3])
+        counted[-1] = stays
+        for t in range(shape[1]):
+            for g, now in enumerate(self.alive[:, t]):
+                rates = self.rates(x, g, t, now.sum(), 1)
+                self.survival[g, t], self.births[g, t], self.shares[g, t] = rates
                 if "removals" in self.tables:
                     self.removed[g, t] = self.taken(now, g, t, x)
-                present, lives = now - self.removed[g, t], s.copy()
-                lives[:, -1] *= self.keys.population.last_age == "open"
-                self.dead[g, t] = present * (1 - lives)
-                now = (self.leslie(s, self.births[t]) @ present.ravel()).reshape(2, -1)
-                variance = (present * lives * (1 - lives)).sum() + now[:, 0].sum()
-                sd, log_size = np.sqrt(np.log1p(variance / now.sum() ** 2)), x["log size"][g, t + 1]
-                density += stats.norm.logpdf(log_size, np.log(now.sum()), sd)
-                scale = np.exp(log_size) / now.sum()
-                self.alive[g, t + 1] = now = now * scale
-                self.pups[g, t + 1] = present[0] @ (self.late * s[0]) * self.births[t] * scale
+            present, s = self.alive[:, t] - self.removed[:, t], self.survival[:, t]
+            self.dead[:, t] = present * (1 - s * counted)
+            for g, chances in enumerate(np.swapaxes(self.destinations(x), 0, 1) * s):
+                arrivals = self.immigrants(x, g, t)
+                lived, now = (present * chances).sum(axis=0) + arrivals, np.zeros(shape[2:])
+                pups = lived[0] @ (self.late * self.births[g, t])
+                weaned = present[g, 0] @ (self.early * self.births[g, t] * s[g, 0] ** 0.75)
+                now[:, 0], now[:, 1:] = (pups + weaned * s[g, :, 0] ** 0.25) / 2, lived[:, :-1]
+                now[:, -1] += lived[:, -1] * stays
+                variance = ((present * chances * (1 - chances)).sum(axis=0) + arrivals) @ counted
+                sd = np.sqrt(np.log1p((variance.sum() + now[:, 0].sum()) / now.sum() ** 2))
+                density += stats.norm.logpdf(x["log size"][g, t + 1], np.log(now.sum()), sd)
+                scale = np.exp(x["log size"][g, t + 1]) / now.sum()
+                self.alive[g, t + 1], self.pups[g, t + 1] = now * scale, pups * scale
+        return density
+
+    def causes(self):
+        density, names = 0, sorted(set(self.tables["causes"]["cause"]))
+        for row in self.tables["causes"].itertuples():
+            dead = self.dead[self.place(row)] * self.cells(row.sex, row.youngest, row.oldest)
+            share = np.average(self.shares[self.place(row)][names.index(row.cause)], weights=dead)
+            density += row.n * np.log(share)
         return density
 
     def ages_of(self, name, animals, sd):
@@ -160,16 +213,19 @@ class ProcessTwin(Twin):
             density += negative_binomial(found.get((row.area, row.year), 0), mean, sd)
         return density + stats.norm.logpdf(logits, 0, 100).sum()
 
-    def fates(self, sd):
+    def fates(self, sd, removal=False):
         density = 0
         for row in self.tables["fates"].itertuples():
             g, t = self.place(row)
             weights = self.alive[g, t] * self.cells(row.sex, row.youngest, row.oldest)
-            risk = 1 - np.average(self.survival[g, t] ** (1 / row.per_year), weights=weights)
-            size = (1 - risk) / (risk * sd**2)
-            density += stats.betabinom.logpmf(
-                row.deaths, row.at_risk, risk * size, (1 - risk) * size
-            )
+            taken, survival = getattr(row, "removed", 0), self.survival[g, t]
+            deaths, at_risk = (taken, row.at_risk) if removal else (row.deaths, row.at_risk - taken)
+            if removal:
+                survival = 1 - self.removed[g, t] / self.alive[g, t]
+            risk = 1 - np.average(survival ** (1 / row.per_year), weights=weights)
+            if risk > 1e-12:
+                size = (1 - risk) / (risk * sd**2)
+                density += stats.betabinom.logpmf(deaths, at_risk, risk * size, (1 - risk) * size)
         return density
 
     def young(self, sd):
@@ -181,7 +237,7 @@ class ProcessTwin(Twin):
             youngest = given.first_age if row.youngest < 0 else row.youngest
             mothers = self.cells("F", youngest, row.oldest)[0]
             rates = [
-                self.births[t] * np.average(schedule, weights=self.alive[g, t, 0] * mothers)
+                np.average(self.births[g, t] * schedule, weights=self.alive[g, t, 0] * mothers)
                 for t in years
             ]
             density += negative_binomial(row.young, row.females * np.mean(rates), sd)
@@ -193,7 +249,15 @@ class ProcessTwin(Twin):
         covariance = sds["year_sd"] ** 2 * np.sqrt(np.outer(tails, tails)) * rho**lags
         density = stats.multivariate_normal.logpdf(x["year"], cov=covariance)
         density += stats.invgamma.logpdf(tails, 2, scale=2).sum() + stats.norm.logpdf(rho, 0, 0.4)
-        for block in ("local", "young_year", "age_year", "sex_year", "curve", "start"):
+        for block in (
+            "local",
+            "young_year",
+            "age_year",
+            "sex_year",
+            "curve",
+            "start",
+            "cause_year",
+        ):
             if sd := sds.get(f"{block}_sd"):
                 density += stats.norm.logpdf(x[block], 0, sd).sum()
         density += stats.norm.logpdf(x["births_year"], 0, sds["births_sd"]).sum()
@@ -202,6 +266,12 @@ class ProcessTwin(Twin):
         density += stats.norm.logpdf(x["selectivity"], 0, 2).sum()
         density += sum(stats.expon.logpdf(sd, 0, PRIOR_MEANS.get(k, 0.3)) for k, sd in sds.items())
         share = len(formula) ** 0.5
+        density += stats.norm.logpdf(x["immigration_year"], 0, sds.get("immigration_sd", 1)).sum()
+        density += stats.norm.logpdf([*x["movement"], *x["immigration"]], 0, 1.5).sum()
+        for name, (values, slopes) in x["others"].items():
+            of_values, of_slopes = {"density": (1, 3), "fecundity": (1, 2), "causes": (3, 3)}[name]
+            squares = np.mean(values**2) / of_values**2 + np.mean(slopes**2) / of_slopes**2
+            density -= squares * slopes.shape[1] * share / 2
         density -= np.mean((formula - x["steady"]) ** 2) * share / 2**2 / 2
         return (
             density - (np.diff(formula, axis=1) ** 2).mean(axis=(0, 2, 3)).sum() * share / 2**2 / 2
@@ -223,6 +293,10 @@ class ProcessTwin(Twin):
             density += self.ages_of("removals", self.removed, sds["removal ages"])
         if "fates" in tables:
             density += self.fates(sds["fates"])
+        if "removed fates" in sds:
+            density += self.fates(sds["removed fates"], removal=True)
+        if "causes" in tables:
+            density += self.causes()
         if "births" in tables:
             density += self.young(sds["young counted"])
         if growth := self.keys.population.growth:

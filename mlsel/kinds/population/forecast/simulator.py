@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError, counted, listing, quoted, suggestion
+from mlsel.formulas.expressions import names_in
 from mlsel.formulas.time_forms import BREAKS
 from mlsel.inference.replicates import true_values, truths_of
 from mlsel.kinds.population.choice import population_model
@@ -18,9 +19,10 @@ from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.objectives import Formula
 from mlsel.kinds.population.readers.counts import MEASURES
 from mlsel.kinds.population.sources.source import Sds, Source
-from mlsel.kinds.population.truth import TrueProcess, TruthKeys
+from mlsel.kinds.population.truth import TrueProcess, TrueRate, TruthKeys
 from mlsel.runs.analysis import Analysis
 from mlsel.space.groupings import from_letters, letters
+from mlsel.study.settings import Rate
 from mlsel.study.study import Study
 from mlsel.study.toml import Origin, read_toml, validate
 
@@ -50,8 +52,15 @@ class Simulator:
         else:
             noise = counts.noise(objective.trajectory(0, params)) if counts else {}
         keys = {
-            "formula": truth.structure.formula,
+            "formula": truth.structure.of("").formula,
             "time": truth.structure.time,
+            **{
+                name: {
+                    "formula": truth.structure.of(name).formula,
+                    "time": truth.structure.of(name).time,
+                }
+                for name in objective.likelihood.settings.other_rates
+            },
             "breaks": truth.breaks.tolist(),
             "grouping": str(letters(truth.grouping[None])[0]) if truth.structure.grouped else None,
             "count_sd": {name: own for name in MEASURES if (own := noise.get(f"{name} counts"))},
@@ -91,7 +100,8 @@ class Simulator:
         params = np.array([keys.coefficients[name] for name in objective.names])
         with np.errstate(all="ignore"):
             path = objective.trajectory(0, params)
-        if not (np.isfinite(path.deaths).all() and (path.counted[..., -1] > 1e-9).all()):
+        sound = np.isfinite(path.deaths).all() and (path.counted[..., -1] > 1e-9).all()
+        if not (sound or objective.likelihood.has_density):
             raise InputError(
                 f"{origin.place('coefficients')}: with these the population dies out. Check their "
                 "scale."
@@ -189,9 +199,17 @@ def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjectiv
         "groupings": keys.grouping,
         "link": study.settings.link,
     }
-    settings = validate(
-        type(study.settings), study.settings.model_dump(mode="json") | {"survival": terms}, origin
-    )
+    given = study.settings.model_dump(mode="json") | {"survival": terms}
+    for name in ("fecundity", "causes"):
+        own = getattr(keys, name)
+        if given[name] is not None:
+            formula = Rate(always=own.formula, time=(own.time,) if own.time else ())
+            given[name] |= formula.model_dump(mode="json")
+        elif own != TrueRate():
+            raise InputError(f"{origin.place(name)}: the study has no [{name}]. Add it there.")
+    if "density" not in names_in(keys.formula, keys.fecundity.formula, keys.causes.formula):
+        given["population"]["habitat"] = None
+    settings = validate(type(study.settings), given, origin)
     likelihood = population_model(replace(study, settings=settings, origin=Origin(origin.name)))
     structure = likelihood.search.space.structure(0)
     if structure.time != keys.time or structure.grouped != bool(keys.grouping):
@@ -199,7 +217,7 @@ def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjectiv
             f"{origin.name}: give `time` if the formula has a time term, `grouping` if it has a "
             "group term, and not otherwise."
         )
-    if len(set(keys.breaks)) != (wanted := BREAKS.get(keys.time or "", 0)):
+    if len(set(keys.breaks)) != (wanted := BREAKS.get(structure.dating or "", 0)):
         raise InputError(
             f"{origin.place('breaks')}: this time form takes {counted(wanted, 'break year')}."
         )

@@ -1,6 +1,7 @@
 """A new latent state: new year effects, and whole animals drawn about the model's own step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,11 @@ def with_year_effects(
     for key in ("births_sd", "young_year_sd", "age_year_sd", "sex_year_sd"):
         block = rows[:, at[PROCESS_SDS[key][0]]]
         block[:] = rng.normal(0, getattr(truth, key), block.shape[1])
+    for name, sd in (
+        ("cause_year", truth.cause_year_sd),
+        ("immigration_year", truth.immigration_sd),
+    ):
+        rows[:, at[name]] = rng.normal(0, sd, at[name].stop - at[name].start)
     local = rows[:, at["local"]]
     local[:] = rng.normal(0, truth.local_sd * (len(rows) > 1), local.shape)
     return rows
@@ -40,17 +46,49 @@ def _rounded(numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.diff(sums.astype(np.int64), prepend=0).reshape(numbers.shape)
 
 
+def _moved(
+    model: Model,
+    rows: np.ndarray,
+    t: int,
+    survivors: np.ndarray,
+    total: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(areas, 2, A) the survivors once they have moved, with the immigrants."""
+    if not (dispersal := model.explanations.dispersal):
+        return survivors
+    own, at, found = dispersal.packed, model.parameters.at, survivors.copy()
+    for area in range(len(found) * bool(own.most)):
+        chance = dispersal.rate(rows[area, at["movement"]]) * own.relative.reshape(2, -1)
+        staying = survivors[area]
+        for gone, other in enumerate(own.neighbour[own.start[area] : own.start[area + 1]]):
+            movers = rng.binomial(staying, np.minimum(chance / (1 - gone * chance), 1))
+            staying, found[area], found[other] = (
+                staying - movers,
+                found[area] - movers,
+                found[other] + movers,
+            )
+    if own.immigration:
+        effects = rows[:, at["immigration"].start] + rows[:, at["immigration_year"].start + t]
+        mean = np.outer(own.immigration * np.exp(effects) * total, own.immigrants)
+        found += rng.poisson(np.minimum(mean, 1e15)).reshape(found.shape)
+    return found
+
+
 def _whole_year(
     life: LifeCycle,
     present: np.ndarray,
     survival: np.ndarray,
     recruits: np.ndarray,
+    moved: Callable[[np.ndarray], np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next census, and the deaths. Survivors are binomial, and recruits are Poisson."""
     survivors = rng.binomial(present, survival)
     survivors[..., -1] *= life.open_last
-    following = life.advanced(survivors * 1.0, np.ones(survival.shape))
+    settled = moved(survivors)
+    settled[..., -1] *= life.open_last
+    following = life.advanced(settled * 1.0, np.ones(survival.shape))
     following[..., 0] = rng.poisson(np.minimum(recruits, 1e15))
     # Sources sample ages with replacement, which would count the randomness of each death twice.
     # So the dead keep their number, and take the ages expected of those who were alive.
@@ -78,9 +116,9 @@ def lived(
     pups, deaths = path.pups[..., 0], np.zeros(survival.shape)
     project(population, np.arange(1 if whole else years + 1))
     if whole:
-        shares = path.alive[0, ..., 0] / path.alive[0, ..., 0].sum(axis=1, keepdims=True)
+        ages = path.alive[0, ..., 0] / path.alive[0, ..., 0].sum(axis=1, keepdims=True)
         sizes = np.exp(log_sizes).round().astype(np.int64)
-        path.alive[0] = rng.multinomial(sizes, shares)[..., None]
+        path.alive[0] = rng.multinomial(sizes, ages)[..., None]
         pups[0] = np.minimum(rng.poisson(pups[0]), sizes)
     for t in range(years * whole):
         project(population, np.array([t + 1]))
@@ -89,17 +127,21 @@ def lived(
             (alive[t].round().astype(np.int64) - taken).clip(0),
             alive[t + 1, ..., 0].copy(),
         )
-        following, deaths[t] = _whole_year(life, left, survival[t], recruits, rng)
+        moved = partial(_moved, model, rows, t, total=path.total[t, :, 0], rng=rng)
+        following, deaths[t] = _whole_year(life, left, survival[t], recruits, moved, rng)
         dependent = np.minimum(pups[t + 1] / (recruits.sum(axis=1) + 1e-300), 1)
         pups[t + 1] = rng.binomial(following[..., 0].sum(axis=1).astype(np.int64), dependent)
         path.alive[t + 1] = following.reshape(len(rows), -1, 1)
+        path.total[t + 1] = following.sum(axis=(1, 2))[:, None]
     by_year = (
         alive + 1e-12 * whole,
         pups,
         deaths if whole else life.deaths(present, survival),
         survival,
-        path.births[..., 0, 0],
+        path.births[..., 0],
         (alive[:-1] - present).clip(0),
     )
     alive, pups, deaths, survival, births, removed = (own.swapaxes(0, 1).copy() for own in by_year)
-    return Trajectory(alive, pups, deaths, path.growth[:, 0], fitted, survival, births, removed)
+    shares = model.shares(rows[None], alive.sum(axis=(2, 3))[None])[0]
+    growth = path.growth[:, 0]
+    return Trajectory(alive, pups, deaths, growth, fitted, survival, births, removed, shares)

@@ -38,6 +38,10 @@ class Places(NamedTuple):
     year: int
     local: int
     shock: int
+    cause_year: int
+    movement: int
+    immigration: int
+    immigration_year: int
 
 
 class Bases(NamedTuple):
@@ -55,6 +59,39 @@ class Harvest(NamedTuple):
     numbers: np.ndarray  # (T, G, 3) females, males and either; no years if none is removed
     exposed: np.ndarray  # (2 A,) 1 for the ages that are removed, and 0 for the rest
     basis: np.ndarray  # (., 2 A) of the log selectivity
+
+
+class Predictor(NamedTuple):
+    """A formula's block of a row. Each output has values by year, lasting ones, and slopes."""
+
+    kind: np.ndarray = np.zeros(0, dtype=np.int64)  # (2 A,) each cell's class; empty if unused
+    varying: np.ndarray = np.zeros((0, 0))  # (., classes) this and the next two
+    lasting: np.ndarray = np.zeros((0, 0))
+    density: np.ndarray = np.zeros((0, 0))
+    first: int = 0
+    size: int = 0  # of one output
+
+
+class Movement(NamedTuple):
+    start: np.ndarray = np.zeros(0, dtype=np.int64)  # (G + 1,) of each area's neighbours; or empty
+    neighbour: np.ndarray = np.zeros(0, dtype=np.int64)
+    relative: np.ndarray = np.zeros(0)  # (2 A,)
+    most: float = 0.0  # of the rate; 0 if none moves between areas
+    centre: float = 0.0  # the logit of the rate over that, with an effect of 0
+    immigration: float = 0.0  # with effects of 0
+    immigrants: np.ndarray = np.zeros(0)  # (2 A,) their shares
+
+
+class Drivers(NamedTuple):
+    """What acts beside survival's own formula."""
+
+    density: Predictor  # survival's slope on it
+    fecundity: Predictor
+    causes: Predictor
+    contrasts: np.ndarray  # (outputs, causes)
+    reference: np.ndarray  # (G,) the log size at which density is 0; empty if no term has it
+    precision: np.ndarray  # of the priors of the three blocks
+    movement: Movement
 
 
 class Guides(NamedTuple):
@@ -93,6 +130,9 @@ class Path(NamedTuple):
     projected: np.ndarray  # (T + 1, G, 3) before the shock: the total, its variance and the pups
     deaths: np.ndarray  # (2 A,) of the area and year that is being observed
     scratch: np.ndarray  # (5, 2 A)
+    arrived: np.ndarray  # (T, G, 2 A) less those that left; no years if none moves
+    predictor: np.ndarray  # (outputs, classes) scratch
+    shares: np.ndarray  # (causes, classes) of the area and year in hand
 
 
 class Bars(NamedTuple):
@@ -110,6 +150,8 @@ class Bars(NamedTuple):
     survival: np.ndarray  # (2 A,)
     deaths: np.ndarray  # (2 A,)
     births: np.ndarray  # (A,)
+    projected: np.ndarray  # (G, 2) of the next census's variance and pups
+    log_shares: np.ndarray  # (causes, classes)
 
 
 class Population(NamedTuple):
@@ -120,6 +162,7 @@ class Population(NamedTuple):
     bases: Bases
     harvest: Harvest
     guides: Guides
+    drivers: Drivers
     path: Path
     bars: Bars
 
@@ -129,9 +172,9 @@ def lanes(*shape: int) -> np.ndarray:
 
 
 def allocate(
-    areas: int, years: int, ages: int, row: int, sds: int, removals: bool
+    areas: int, years: int, ages: int, row: int, sds: int, removals: bool, drivers: Drivers
 ) -> tuple[Path, Bars]:
-    cells = 2 * ages
+    cells, causes = 2 * ages, drivers.contrasts.shape[1]
     alive = lanes(years + 1, areas, cells)
     path = Path(
         rows=lanes(areas, row),
@@ -151,6 +194,9 @@ def allocate(
         projected=lanes(years + 1, areas, 3),
         deaths=lanes(cells),
         scratch=lanes(5, cells),
+        arrived=lanes(years * bool(len(drivers.movement.start)), areas, cells),
+        predictor=lanes(max(causes, 1), cells),
+        shares=lanes(causes, cells),
     )
     bars = Bars(
         rows=lanes(areas, row),
@@ -165,6 +211,8 @@ def allocate(
         survival=lanes(cells),
         deaths=lanes(cells),
         births=lanes(ages),
+        projected=lanes(areas, 2),
+        log_shares=lanes(causes, cells),
     )
     return path, bars
 

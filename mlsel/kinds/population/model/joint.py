@@ -1,7 +1,7 @@
 """One study's state-space model: its parameters, and its compiled functions of them."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -17,7 +17,8 @@ from mlsel.kinds.population.sources.source import Frame, Slots, Source
 from mlsel.kinds.population.sources.totals import Totals
 
 from .arrays import Bases, Guides, Harvest, Population, allocate, into_lanes, lanes, out_of_lanes
-from .guides import guides_of, unguided
+from .explanations import Explanations
+from .guides import SIZE_SD, guides_of, unguided
 from .life_cycle import LifeCycle, Trajectory
 from .log_density import FormulaPrior, Joint, differentiate
 from .parameters import (
@@ -32,7 +33,7 @@ from .parameters import (
     selectivity_basis,
 )
 from .step import project
-from .summaries import Summaries, summarise
+from .summaries import all_shares
 
 _RECOVERY_SD = 100.0  # of its log, where nothing counts the animals to bound it
 
@@ -49,6 +50,8 @@ class Model:
     sizes: np.ndarray  # (areas,) roughly; 1 if nothing counts the animals
     steady: float  # the predictor that holds the population steady
     rough_births: float  # as a multiple of those given
+    schedule: np.ndarray  # (A,) the given births
+    explanations: Explanations
     _scratch: dict[int, Joint] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -61,8 +64,13 @@ class Model:
     @property
     def components(self) -> list[Source]:
         """Of the likelihood."""
-        ages = self.removals.ages if self.removals else None
-        return [*self.sources, ages] if ages else [*self.sources]
+        of_removals = (self.removals.ages, self.removals.fates) if self.removals else ()
+        return [*self.sources, *filter(None, (*of_removals, self.explanations.causes))]
+
+    @property
+    def sized(self) -> bool:
+        """Whether its animals are numbers, and not shares."""
+        return bool(self.counts or self.removals)
 
     @property
     def constant(self) -> float:
@@ -77,7 +85,7 @@ class Model:
             prior = priors.count_sd if source is self.counts else priors.overdispersion
             wanted = process.overdispersed or not source.optional_extra
             sds |= dict.fromkeys(source.sd_names, prior if wanted else 0.0)
-        return sds
+        return sds | self.explanations.sds
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -96,6 +104,7 @@ class Model:
                 relative,
             ),
             *blocks.values(),
+            *self.explanations.blocks(years),
             year,
         ]
         own = [
@@ -111,9 +120,17 @@ class Model:
             age_year=cosine_basis(np.sqrt(scaled), AGE_YEAR_TERMS),
             link=self.link,
         )
-        shocks = np.array([True] + [process.demographic] * years) & bool(self.counts)
+        shocks = np.array([self.sized] + [process.demographic and bool(self.counts)] * years)
         return Parameters(
-            len(self.sizes), years, bases, shared, own, self._named_sds(), process, shocks
+            len(self.sizes),
+            years,
+            bases,
+            shared,
+            own,
+            self._named_sds(),
+            process,
+            shocks,
+            self.explanations.formula_blocks,
         )
 
     @property
@@ -125,7 +142,7 @@ class Model:
     def guides(self) -> Guides:
         years, log_size = len(self.frame.years), np.log(self.sizes)
         if not self.counts:
-            return unguided(years, log_size, 0.0, demographic=False)
+            return unguided(years, log_size, SIZE_SD * self.sized, demographic=False)
         removed = (
             self.removals.numbers.sum(axis=2) if self.removals else np.zeros((len(log_size), years))
         )
@@ -141,13 +158,15 @@ class Model:
                 selectivity_basis(ages) if removals.ages else harvest.basis,
             )
         shape = parameters.areas, parameters.years, ages, parameters.shape[1], len(parameters.sds)
+        drivers = self.explanations.packed(parameters.at)
         return Population(
             self.life.packed,
             parameters.places,
             parameters.bases,
             harvest,
             guides or self.guides,
-            *allocate(*shape, bool(removals)),
+            drivers,
+            *allocate(*shape, bool(removals), drivers),
         )
 
     def compiled(self, without: Sequence[str] = (), biased: bool = False) -> Joint:
@@ -165,6 +184,7 @@ class Model:
         prior = FormulaPrior(
             self.steady,
             share / process.prior_sd("formula") ** 2,
+            share,
             share / process.priors.change.sd**2,
         )
         return Joint(self.population(), Observed(**packed), prior)
@@ -223,25 +243,30 @@ class Model:
         )
         deaths, removed = self.life.deaths(present, survival), alive[:, :, :-1] - present
         return Trajectory(
-            alive, pups, deaths, growth, self.fitted(rows), survival, births[..., 0], removed
+            alive,
+            pups,
+            deaths,
+            growth,
+            self.fitted(rows),
+            survival,
+            births,
+            removed,
+            self.shares(rows, alive.sum(axis=(-2, -1))),
         )
 
-    def rates(
-        self, rows: np.ndarray, stages: np.ndarray, typical: bool, by_age: bool
-    ) -> Mapping[str, np.ndarray]:
-        """For n sets of rows: growth, and survival by stage and perhaps by age, as (n, values)."""
-        population, shape = self.joint.population, (len(self.sizes), len(self.frame.years))
-        packed = into_lanes(rows)
-        survival = lanes(len(packed) if by_age else 1, *shape, 2 * len(self.frame.ages))
-        found = {
-            "stages": lanes(len(packed), *shape, 2, len(stages)),
-            "growth": lanes(len(packed), *shape),
-        }
-        for i, population.path.rows[:] in enumerate(packed):
-            own = survival[i * by_age], found["stages"][i], found["growth"][i]
-            summarise(population, Summaries(float(not typical), stages, *own))
-        found |= {"survival": survival} if by_age else {}
-        return {k: out_of_lanes(own, len(rows)).reshape(len(rows), -1) for k, own in found.items()}
+    def shares(self, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """(n, areas, T, causes, classes) of the deaths, at these sizes (n, areas, T + 1)."""
+        if not self.explanations.causes:
+            return np.zeros((len(rows), 0))
+        population = self.joint.population
+        path, classes = population.path, population.drivers.causes.lasting.shape[1]
+        packed, (areas, years) = into_lanes(rows), (len(self.sizes), len(self.frame.years))
+        found = lanes(len(packed), areas, years, len(path.shares), classes)
+        for own, path.rows[:], path.total[:] in zip(
+            found, packed, into_lanes(totals.mT), strict=True
+        ):
+            all_shares(population, own)
+        return out_of_lanes(found, len(rows))
 
     def start(self) -> np.ndarray:
         """A vector for a steady population of about the counted size."""

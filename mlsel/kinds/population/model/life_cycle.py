@@ -34,8 +34,9 @@ class Trajectory:
     growth: np.ndarray  # (...) of the first year's rates, in the long run
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)  # sources' parameters
     survival: np.ndarray | None = None  # (..., T, 2, A)
-    births: np.ndarray | float = 1.0  # (..., T) as a multiple of the life cycle's own
+    births: np.ndarray | float = 1.0  # (..., T, A) as a multiple of the life cycle's own
     removed: np.ndarray | float = 0.0  # (..., T, 2, A)
+    shares: np.ndarray | float = 1.0  # (..., T, causes, classes of cells) of the deaths
 
     @cached_property
     def counted(self) -> np.ndarray:

@@ -16,7 +16,7 @@ from mlsel.kinds.population.sources.registry import Observed, observe
 
 from .arrays import Population
 from .effects import fill_rows, rows_backward
-from .step import begin, begin_backward, clear_bars, open_year, step, step_backward
+from .step import begin, begin_backward, clear_bars, open_year, shocks_backward, step, step_backward
 
 _STEP = 1e-6
 
@@ -26,6 +26,7 @@ class FormulaPrior(NamedTuple):
 
     steady: float  # the predictor that holds the population steady
     precision: float  # of an area's mean square about that
+    share: float  # of the other rates' priors, that each area has
     change: float  # the precision of its mean square change from one year to the next
 
 
@@ -49,6 +50,13 @@ def _formula_prior(prior: Any, model: Any, g: int) -> Lanes:
             density -= 0.5 * (row[j] - row[j - width]) * pull
             row_bar[j] -= pull
             row_bar[j - width] += pull
+    first = model.at.lasting + len(model.bases.lasting)
+    for j in range(len(model.drivers.precision)):
+        pull = row[first + j] * (prior.share * model.drivers.precision[j])
+        density, row_bar[first + j] = (
+            density - 0.5 * row[first + j] * pull,
+            row_bar[first + j] - pull,
+        )
     return density
 
 
@@ -62,6 +70,8 @@ def given_rows(joint: Any) -> Lanes:
         density += step(model, t)
     clear_bars(model)
     for t in range(years, -1, -1):
+        if t < years:
+            shocks_backward(model, t + 1)
         for g in range(areas):
             open_year(model, g, t)
             density += observe(joint.observed, model, g, t)
@@ -89,8 +99,8 @@ def differentiate(
 ) -> None:
     """``given_rows`` with its gradient, and these rows of its Hessian, summed over the lanes.
 
-    The Hessian has a first row and column to spare. No term holds the rows of two areas, so one
-    pass steps a column in all of them.
+    The Hessian has a first row and column to spare. One pass steps a column in all areas, which is
+    exact unless animals move between them. ``quadratic`` says what it then gives.
     """
     joint, start, sums = view(given), as_lanes(view(gradient)), view(hessian)
     rows, bars = as_lanes(joint.population.path.rows), as_lanes(joint.population.bars.rows)

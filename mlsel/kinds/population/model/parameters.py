@@ -73,6 +73,7 @@ class Parameters:
     sds: Mapping[str, float | Gamma]  # each as it is given, or its prior
     process: Process
     shocks: np.ndarray  # (T + 1,) which censuses have one
+    other_formulas: Mapping[str, int]  # the sizes of the blocks that follow survival's formula
 
     @cached_property
     def at(self) -> dict[str, slice]:
@@ -80,6 +81,7 @@ class Parameters:
         sizes = {
             "varying": self.years * len(self.bases.varying),
             "lasting": len(self.bases.lasting),
+            **self.other_formulas,
         }
         sizes |= {block.name: block.size for block in (*self.shared_blocks, *self.own_blocks)}
         stops = np.cumsum(list(sizes.values())).tolist()
@@ -93,7 +95,12 @@ class Parameters:
 
     @property
     def formula(self) -> slice:
-        return slice(0, self.at["lasting"].stop)
+        return slice(0, self.at["lasting"].stop + sum(self.other_formulas.values()))
+
+    @property
+    def others(self) -> slice:
+        """Of the formula, what is not survival's own."""
+        return slice(self.at["lasting"].stop, self.formula.stop)
 
     @property
     def shared(self) -> slice:
@@ -246,7 +253,7 @@ class Parameters:
         return vector
 
     def placed(self, by_place: np.ndarray, profiles: np.ndarray) -> np.ndarray:
-        """(..., formula, columns): columns that are (..., columns, T) times (columns, 2 A)."""
+        """(..., survival's formula, columns), from (..., columns, T) and (columns, 2 A)."""
         varying, lasting = (own @ profiles.T / profiles.shape[1] for own in self.bases[:2])
         by_year = np.swapaxes(by_place, -1, -2)
         products = (by_year[..., None, :] * varying).reshape(*by_year.shape[:-2], -1, len(profiles))

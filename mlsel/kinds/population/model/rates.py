@@ -8,6 +8,7 @@ from mlsel.compiled.special import clip
 from mlsel.compiled.views import as_lanes
 
 from .arrays import CLOGLOG, LOGIT
+from .predictors import fill_predictor, predictor_backward
 
 
 @inline
@@ -72,7 +73,9 @@ def lasting_backward(model: Any, g: int) -> None:
 
 
 @kernel
-def fill_rates(model: Any, g: int, t: int, effects: float, survival: Any, births: Any) -> None:
+def fill_rates(
+    model: Any, g: int, t: int, effects: float, density: Lanes, survival: Any, births: Any
+) -> None:
     """With ``effects`` of 1, the year as it happened; with 0, a typical year."""
     at, varying, cosines = model.at, model.bases.varying, model.bases.age_year
     row, lasting = as_lanes(model.path.rows)[g], as_lanes(model.path.lasting)[g]
@@ -82,19 +85,50 @@ def fill_rates(model: Any, g: int, t: int, effects: float, survival: Any, births
     one, two, three = effects * row[by_age], effects * row[by_age + 1], effects * row[by_age + 2]
     young = effects * row[at.young_year + t]
     multiple = exp(clip(row[at.births_level] + effects * row[at.births_year + t], -30.0, 30.0))
+    slope, fecundity = model.drivers.density, model.drivers.fecundity
+    by_class = as_lanes(model.path.predictor)[0]
+    fill_predictor(slope, row, 0, t, density, by_class)
     for a in range(ages):
         both = level + young + one * cosines[0, a] + two * cosines[1, a] + three * cosines[2, a]
         female, male = both - half + lasting[a], both + half + lasting[ages + a]
         for k in range(1, len(varying)):
             female += row[first + k] * varying[k, a]
             male += row[first + k] * varying[k, ages + a]
+        if len(slope.kind):
+            female, male = female + by_class[slope.kind[a]], male + by_class[slope.kind[ages + a]]
         survival[a], survival[ages + a] = _rate(link, female), _rate(link, male)
         births[a], young = multiple, broadcast(0.0)
+    if len(fecundity.kind):
+        fill_predictor(fecundity, row, 0, t, density, by_class)
+        for c in range(fecundity.lasting.shape[1]):
+            by_class[c] = exp(clip(by_class[c], -30.0, 30.0))
+        for a in range(ages):
+            births[a] *= by_class[fecundity.kind[a]]
 
 
 @kernel
-def rates_backward(model: Any, g: int, t: int, effects: float, survival: Any, births: Any) -> None:
-    """From the bars of survival and births to that of the row."""
+def _others_backward(model: Any, g: int, t: int, density: Lanes, births: Any) -> Lanes:
+    """From the bars of survival's predictor and of births. It gives that of the density."""
+    slope, fecundity, found = model.drivers.density, model.drivers.fecundity, broadcast(0.0)
+    by_class = as_lanes(model.path.predictor)[0]
+    if len(slope.kind):
+        clear(by_class)
+        for c in range(len(slope.kind)):
+            by_class[slope.kind[c]] += as_lanes(model.bars.survival)[c]
+        found += predictor_backward(slope, model, g, 0, t, density, by_class)
+    if len(fecundity.kind):
+        clear(by_class)
+        for a in range(len(births)):
+            by_class[fecundity.kind[a]] += as_lanes(model.bars.births)[a] * births[a]
+        found += predictor_backward(fecundity, model, g, 0, t, density, by_class)
+    return found
+
+
+@kernel
+def rates_backward(
+    model: Any, g: int, t: int, effects: float, density: Lanes, survival: Any, births: Any
+) -> Lanes:
+    """From the bars of survival and births to that of the row. It gives that of the density."""
     at, varying, cosines = model.at, model.bases.varying, model.bases.age_year
     row_bar, lasting = as_lanes(model.bars.rows)[g], as_lanes(model.bars.lasting)[g]
     bar, births_bar = as_lanes(model.bars.survival), as_lanes(model.bars.births)
@@ -127,3 +161,4 @@ def rates_backward(model: Any, g: int, t: int, effects: float, survival: Any, bi
     row_bar[at.age_year + 3 * t + 2] += effects * three
     row_bar[at.births_level] += multiple
     row_bar[at.births_year + t] += effects * multiple
+    return _others_backward(model, g, t, density, births)

@@ -1,4 +1,7 @@
-"""The first census: the stable ages of a typical first year, times the initial age deviations."""
+"""The first census: the stable ages of a typical first year, times the initial age deviations.
+
+They are those of the area's usual density, and of no movement.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ from mlsel.compiled.lanes import Lanes, broadcast, exp
 from mlsel.compiled.special import clip
 from mlsel.compiled.views import as_lanes
 
+from .predictors import density_of
 from .rates import clear, combine, combine_backward, fill_rates, rates_backward
 from .stable import fill_stable_shape, inverse_growth, stable_shape_backward
 from .transition import advance, advance_backward
@@ -34,7 +38,7 @@ def fill_start(model: Any, g: int) -> Lanes:
     path, scratch = model.path, as_lanes(model.path.scratch)
     survival, births = as_lanes(path.typical)[g], as_lanes(path.typical_births)[g]
     alive, ages = as_lanes(path.alive)[0, g], len(births)
-    fill_rates(model, g, 0, 0.0, survival, births)
+    fill_rates(model, g, 0, 0.0, density_of(model, g, 0, 0.0), survival, births)
     z = inverse_growth(model.life, survival, births, scratch[0])
     as_lanes(path.growth)[g] = 1.0 / z
     scale = 1.0 / _unscaled(model, g, z, births)
@@ -80,7 +84,7 @@ def start_backward(model: Any, g: int, alive_bar: Any, pups_bar: Lanes) -> None:
         )
     advance_backward(life, shape, survival, births, following_bar, broadcast(0.0), bars)
     log_z_bar += stable_shape_backward(life, survival, z, shape, shape_bar, survival_bar)
-    rates_backward(model, g, 0, 0.0, survival, births)
+    rates_backward(model, g, 0, 0.0, density_of(model, g, 0, 0.0), survival, births)
 
     for values in (following_bar, shape_bar, survival_bar, as_lanes(bars.births)):
         clear(values)
@@ -91,4 +95,4 @@ def start_backward(model: Any, g: int, alive_bar: Any, pups_bar: Lanes) -> None:
     for values in (survival_bar, as_lanes(bars.births)):
         for c in range(len(values)):
             values[c] *= multiplier
-    rates_backward(model, g, 0, 0.0, survival, births)
+    rates_backward(model, g, 0, 0.0, density_of(model, g, 0, 0.0), survival, births)

@@ -1,7 +1,6 @@
 """The yearly step, which serves the likelihood, the tables of rates and simulation.
 
-Each phase is done in every area before the next begins. So rates may come to depend on the
-census, and animals may come to pass between areas, without a change to any other phase.
+Each phase is done in every area before the next begins, since animals pass between areas.
 """
 
 from typing import Any
@@ -14,6 +13,8 @@ from mlsel.compiled.views import as_lanes, view
 
 from .arrays import TINY, Population
 from .harvest import fill_selectivity, remove, remove_backward, selectivity_backward
+from .movement import move, move_backward
+from .predictors import density_backward, density_of
 from .rates import clear, fill_lasting, fill_rates, lasting_backward, rates_backward
 from .shocks import apply_shock, shock_backward
 from .start import fill_start, start_backward
@@ -43,11 +44,10 @@ def step(model: Any, t: int) -> Lanes:
     survival, births = as_lanes(path.survival)[t], as_lanes(path.births)[t]
     projected = as_lanes(path.projected)[t + 1]
     for g in range(areas):
-        fill_rates(model, g, t, 1.0, survival[g], births[g])
+        fill_rates(model, g, t, 1.0, density_of(model, g, t, 1.0), survival[g], births[g])
         if len(model.harvest.numbers):
             remove(model, g, t)
         projected[g, 2] = advance(life, present[g], survival[g], births[g], following[g])
-    for g in range(areas):
         # Survivors are binomial, and recruits are Poisson.
         total = variance = following[g, 0] + following[g, ages] + TINY
         animals, rates = present[g], survival[g]
@@ -56,8 +56,24 @@ def step(model: Any, t: int) -> Lanes:
             total += females + males
             variance += females * (1.0 - rates[a]) + males * (1.0 - rates[ages + a])
         projected[g, 0], projected[g, 1] = total, variance
+    if len(path.arrived):
+        move(model, t)
+    for g in range(areas):
         density += apply_shock(model, g, t + 1)
     return density
+
+
+@kernel
+def shocks_backward(model: Any, census: int) -> None:
+    """Turn the bars of a census, in every area, into those of its projection."""
+    for g in range(len(model.path.rows)):
+        bar, following_bar = (
+            as_lanes(model.bars.projected)[g],
+            as_lanes(model.bars.alive)[census % 2, g],
+        )
+        bar[0], bar[1] = shock_backward(model, g, census)
+        for first in (0, len(model.life.late)):
+            following_bar[first] += bar[0]
 
 
 @kernel
@@ -88,9 +104,8 @@ def step_backward(model: Any, g: int, t: int) -> None:
     present_bar, survival_bar = as_lanes(bars.present), as_lanes(bars.survival)
     following_bar, alive_bar = as_lanes(bars.alive)[(t + 1) % 2, g], as_lanes(bars.alive)[t % 2, g]
     deaths_bar, births = as_lanes(bars.deaths), as_lanes(path.births)[t, g]
-    variance_bar, pups_bar = shock_backward(model, g, t + 1)
+    variance_bar, pups_bar = as_lanes(bars.projected)[g, 0], as_lanes(bars.projected)[g, 1]
     for first in (0, ages):
-        following_bar[first] += variance_bar
         for c in range(first, first + ages - 1 + life.open_last):
             dying = 1.0 - survival[c]
             present_bar[c] += (variance_bar * survival[c] + deaths_bar[c]) * dying
@@ -98,12 +113,15 @@ def step_backward(model: Any, g: int, t: int) -> None:
         if not life.open_last:
             present_bar[first + ages - 1] += deaths_bar[first + ages - 1]
     advance_backward(life, present, survival, births, following_bar, pups_bar, bars)
+    if len(path.arrived):
+        move_backward(model, g, t)
     if len(model.harvest.numbers):
         remove_backward(model, g, t, alive_bar)
     else:
         for c in range(2 * ages):
             alive_bar[c] += present_bar[c]
-    rates_backward(model, g, t, 1.0, survival, births)
+    density = density_of(model, g, t, 1.0)
+    density_backward(model, g, t, rates_backward(model, g, t, 1.0, density, survival, births))
 
 
 @kernel

@@ -10,7 +10,8 @@ from mlsel.fitting.covariance import Curvature
 from mlsel.inference.delta_method import FittedModel
 from mlsel.inference.labels import Alignment
 from mlsel.kinds.population.model.life_cycle import Trajectory
-from mlsel.kinds.population.objectives import TYPICAL, Approximated
+from mlsel.kinds.population.objectives import Approximated
+from mlsel.kinds.population.rate_tables import TYPICAL
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.quadratic import Quadratic

@@ -36,7 +36,9 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
         if isinstance(prior, Gamma):
             shape, rate = prior.shape_and_rate
             found[name] = sds[:, slot], [prior.mean, *special.gammaincinv(shape, _TAILS) / rate]
-        elif name in PROCESS_SDS and (name != "local_sd" or parameters.areas > 1):
+        elif (name in PROCESS_SDS or name in model.explanations.sds) and (
+            name != "local_sd" or parameters.areas > 1
+        ):
             found[name] = sds[:, slot], given
     if process.year_sd:
         normal = process.priors.year_correlation

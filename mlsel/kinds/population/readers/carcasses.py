@@ -17,10 +17,11 @@ from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused
 
 from .ages import ages_from_births, read_ages
+from .causes import read_cause
 from .repeats import each_animal_once
 
 KEYS = ("year", "date", "area", "sex", "age")
-NAMES = (*KEYS, "n", "month", "day", "birth_date", "death_date", "animal")
+NAMES = (*KEYS, "n", "month", "day", "birth_date", "death_date", "animal", "cause")
 LOOKALIKES = {
     "n": (
         "count",
@@ -48,8 +49,8 @@ LOOKALIKES = {
 }
 
 _OF_THE_DEAD = {
-    CAUSE: "every death counts alike. Deaths that are always found, such as a harvest, belong in "
-    "[removals]",
+    CAUSE: "every death counts alike. Name it as `cause` to use it in [causes]. Deaths that are "
+    "always found, such as a harvest, belong in [removals]",
     "status|fate|outcome|alive|(alive|live) (or )?dead": "every row counts as a death. `drop` any "
     "animals that lived",
 }
@@ -65,6 +66,7 @@ class Sample(NamedTuple):
     many: str = "carcasses"
     at_census: bool = False  # whether the last census has its sample too
     keeps_unaged: bool = False
+    caused: bool = False  # whether the causes of death are wanted
     complete: bool = False  # whether the model needs every animal
 
     def counted(self, number: int) -> str:
@@ -88,6 +90,7 @@ def read_carcasses(
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, sample.role), options, NAMES)
     table.release(*["animal"] * ("animal" not in options.columns))  # it may hold the species
+    table.release(*["cause"] * (not sample.caused))
     across, columns = _matrix(table, extent)
     _check_columns(table, extent, across, sample)
     table.set_aside_other_rows(KEYS, extent.area_names)
@@ -237,6 +240,7 @@ def _read_keys(
     return pd.DataFrame(
         {"position": np.arange(size), "year": year, "area": area, "sex": sex}
         | {"youngest": age[:, 0], "oldest": age[:, 1]}
+        | ({"cause": read_cause(table)} if "cause" in table else {})
     )
 
 

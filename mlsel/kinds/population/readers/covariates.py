@@ -25,6 +25,8 @@ def read_covariates(
     """A row for every area and survival year."""
     names = ("year", "area", *variables)
     table = Table(read_grid(source, options, header_score(names, options), role), options, names)
+    # A covariate called density comes before the population's own.
+    variables = [name for name in variables if name != "density" or name in table]
     if "area" not in table:
         table.need("year", ' or "area"')
     table.refuse_lookalikes({"year": ("date", "yr"), "area": ("site", "region", "segment")})

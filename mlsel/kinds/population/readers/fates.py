@@ -19,6 +19,7 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Source, Table
 
 from .ages import read_ages
+from .causes import read_cause
 
 _CLASSES = ["youngest", "oldest"]
 
@@ -34,16 +35,18 @@ class FateKeys(FateOptions):
 
 
 def read_aged_fates(
-    source: Source, keys: FateKeys, extent: Extent, classes: tuple[int, int]
+    source: Source, keys: FateKeys, extent: Extent, classes: tuple[int, int], caused: bool = False
 ) -> tuple[pd.DataFrame, Ledger]:
     """``at_risk`` and ``deaths`` by year, area, sex and classes ``youngest`` to ``oldest``.
 
-    They count intervals, of which a year has ``per_year``.
+    They count intervals, of which a year has ``per_year``. If ``caused``, any column of causes
+    parts them too.
     """
     aged = not is_inp(source) or "age" in map(label_key, keys.covariates)
     table, follow = open_fates(
-        source, keys.model_copy(update={"areas": extent.areas}), ["age"] * aged
+        source, keys.model_copy(update={"areas": extent.areas}), ["age"] * aged, ["cause"]
     )
+    table.release(*["cause"] * (not caused))
     if follow is from_nests:
         raise InputError(
             f"{table.grid.name} holds nests, whose survival is not that of an age class. Give it "
@@ -55,6 +58,8 @@ def read_aged_fates(
     steps = _in_years(table, read_steps(table, follow), keys, extent)
     steps[_CLASSES] = _ages(table, steps, classes)
     steps = steps.assign(area=area[steps["position"]], sex=sex[steps["position"]])
+    if "cause" in table:
+        steps["cause"] = np.where(steps["deaths"] > 0, read_cause(table)[steps["position"]], "")
     steps = steps[table.live[steps["position"]]]
 
     first, last = extent.years
@@ -76,7 +81,7 @@ def read_aged_fates(
     if "sex" not in table:
         ledger.notes.append("It has no sex column, so every animal is of unknown sex.")
     steps[_CLASSES] = steps[_CLASSES].clip(upper=classes[1]).astype(np.int64)
-    cells = ["year", "area", "sex", *_CLASSES, "per_year"]
+    cells = ["year", "area", "sex", *_CLASSES, "per_year"] + ["cause"] * ("cause" in table)
     tallies = steps.groupby(cells, as_index=False)[["at_risk", "deaths"]].sum()
     return tallies.assign(area=np.array(extent.area_names)[tallies["area"]]), ledger
 

@@ -9,8 +9,9 @@ import pandas as pd
 from mlsel.fitting.optimiser import information, inverse_curvature, maximise
 from mlsel.inference.replicates import truths_of
 from mlsel.kinds.population.likelihood import CarcassCount
-from mlsel.kinds.population.objectives import TYPICAL, Approximated
+from mlsel.kinds.population.objectives import Approximated
 from mlsel.kinds.population.posterior.conflicts import refitted
+from mlsel.kinds.population.rate_tables import TYPICAL
 from mlsel.kinds.population.reproduction import by_age
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.quadratic import Quadratic

@@ -38,6 +38,7 @@ def _data(analysis: Analysis, data: CarcassCount) -> list[str]:
     if settings.carcasses and settings.use_totals:
         said["totals"] = "each year's number of carcasses"
     others = [source.name for source in data.sources if source.name in ledgers.keys() - said.keys()]
+    others += ["causes"] * bool(settings.causes)
     return [*said.values(), *(ledgers[name].holds for name in others)]
 
 
@@ -115,6 +116,26 @@ def _process(data: CarcassCount) -> str:
     )
 
 
+def _explanations(data: CarcassCount) -> str:
+    settings, text = data.settings, ""
+    if data.has_density:
+        reference = "its habitat" if settings.population.habitat else "its mean count"
+        text += f"Density was the log of an area's true size over {reference}. "
+    if settings.fecundity:
+        text += "Formulas for the log of births were searched together with those of survival. "
+    if settings.causes:
+        text += (
+            "Each cause's share of the deaths followed a multinomial logit"
+            f"{' with year effects' * bool(settings.causes.year_sd)}, and unknown causes were "
+            "taken as missing at random. "
+        )
+    if moves := settings.movement:
+        ways = ["moved to neighbouring areas"] * (moves.rate != 0 and len(data.areas) > 1)
+        ways += ["were joined by immigrants"] * bool(moves.immigration)
+        text += f"Each year's survivors {joined(ways)}, and then bred. "
+    return text
+
+
 def estimation(analysis: Analysis) -> str:
     """Of averages that come from draws."""
     assert analysis.sampled
@@ -150,7 +171,7 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
     )
     start = "an estimated size" if population.initial == "estimated" else "the first census"
     text += (
-        _process(data)
+        _process(data) + _explanations(data)
         if settings.process
         else "The projection had no process variation, and began at the stable age distribution"
         f"{f', scaled to {start}' * bool(data.counts)}. "

@@ -7,12 +7,14 @@ import pandas as pd
 
 from mlsel.inference.delta_method import shares_of
 from mlsel.kinds.population.model.life_cycle import Trajectory
-from mlsel.kinds.population.objectives import TYPICAL, Approximated, Drawn, Fitted
+from mlsel.kinds.population.objectives import Approximated, Drawn, Fitted
 from mlsel.kinds.population.posterior import diagnostics
+from mlsel.kinds.population.rate_tables import TYPICAL
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.kinds.population.state_space import StateSpace
 from mlsel.report.checks import Check
+from mlsel.report.findings import factors
 from mlsel.report.methods import by_delta_method
 from mlsel.report.presenter import Section
 from mlsel.runs.analysis import Analysis
@@ -20,8 +22,10 @@ from mlsel.selection.survey import evenly
 
 from . import births_sensitivity, sentences
 from .checks import counts, sampling
+from .explanations import ExplanationsReport
 from .methods import estimation
 from .presenter import CarcassPresenter
+from .sections import some_areas
 from .sources_report import SourcesReport
 
 _RIVALS = {
@@ -31,7 +35,7 @@ _RIVALS = {
 _CONFLICT = 2.5  # standard deviations; the given births have had their uncertainty allowed for
 _AS_THE_PRIOR = 0.77  # of the prior's upper limit
 _NEARLY_ALL = 0.8  # a lower limit of the share of the dead that are found
-_FOR_CHECKS = 256  # draws
+_FOR_CHECKS, _FOR_CAPACITY = 256, 1000  # draws
 _SUPERSEDED = (
     "This run was planned by an earlier mlsel, which only approximated the state-space model. "
     "These rates come from today's model, and differ from those reported then. Where its search "
@@ -95,6 +99,21 @@ class ProcessPresenter(CarcassPresenter):
     def of_sources(self) -> SourcesReport:
         return SourcesReport(
             self.data, self.objective.fits.representative, self.some_vectors, self.best
+        )
+
+    @cached_property
+    def explained(self) -> ExplanationsReport:
+        data, parameters = self.data, self.data.model.parameters
+        asked = data.has_density or data.settings.movement
+        vectors = self.vectors[evenly(len(self.vectors), _FOR_CAPACITY if asked else _FOR_CHECKS)]
+        grouping = self.analysis.described_models["grouping"].iloc[0]
+        return ExplanationsReport(
+            data,
+            self.averaged,
+            factors(self.analysis),
+            parameters.rows_of(vectors),
+            parameters.sds_of(vectors),
+            some_areas(data.areas, grouping),
         )
 
     @property
@@ -186,13 +205,12 @@ class ProcessPresenter(CarcassPresenter):
 
     def own_findings(self) -> list[str]:
         sizes = self.averaged.get("abundance")
-        return super().own_findings() + (
-            [] if sizes is None else sentences.abundance(sizes, self.data)
-        )
+        of_size = [] if sizes is None else sentences.abundance(sizes, self.data)
+        return [*super().own_findings(), *of_size, *self.explained.findings()]
 
     def own_cautions(self) -> list[str]:
         found = [_SUPERSEDED] * self.analysis.runs[0].folder.superseded + super().own_cautions()
-        found += sampling.rough_weights(self.analysis.support)
+        found += sampling.rough_weights(self.analysis.support) + self.explained.cautions()
         found += [
             f"The data cannot tell {_RIVALS[own.factor]}: {own.source} is {own.with_it:.2f} in the "
             f"models with {own.factor}, and {own.without:.2f} in those without."
@@ -228,12 +246,16 @@ class ProcessPresenter(CarcassPresenter):
         return found
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
-        return super().own_tables() | {"process": self.process} | self.of_sources.tables
+        own = {"process": self.process} | self.of_sources.tables | self.explained.tables
+        return super().own_tables() | own
 
     def own_sections(self) -> list[Section]:
+        survival, *rest = super().own_sections()
         return [
             self.shown.abundance(),
-            *super().own_sections(),
+            survival,
+            *self.explained.sections(),
+            *rest,
             self.of_sources.section(),
             self.shown.process(),
         ]

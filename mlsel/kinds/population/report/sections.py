@@ -1,6 +1,6 @@
 """The figures and tables of a population's page, with their captions."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -13,6 +13,15 @@ from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.report.wording import decimals, joined
 
 from . import fit_tables
+
+
+def some_areas(areas: Sequence[str], grouping: str) -> list[str]:
+    """The first of each of the best model's groups, or an even sample."""
+    from mlsel.report.figures.style import some_of
+
+    if len(areas) > 3 and grouping:
+        return some_of([areas[grouping.index(group)] for group in sorted(set(grouping))], 4)
+    return some_of(areas, 3)
 
 
 @dataclass(frozen=True)
@@ -30,13 +39,7 @@ class Sections:
 
     @property
     def some_areas(self) -> list[str]:
-        """The first of each of the best model's groups, or an even sample."""
-        from mlsel.report.figures.style import some_of
-
-        areas, grouping = self.data.areas, self.grouping
-        if len(areas) > 3 and grouping:
-            return some_of([areas[grouping.index(group)] for group in sorted(set(grouping))], 4)
-        return some_of(areas, 3)
+        return some_areas(self.data.areas, self.grouping)
 
     @property
     def which_areas(self) -> str:

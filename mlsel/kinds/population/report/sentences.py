@@ -19,7 +19,7 @@ ASSUMED = (
 )
 
 
-def _whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
+def whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
     """The row's stage, with the sexes and areas whose intervals are all but the same."""
     own = table[table["stage"] == row["stage"]] if "stage" in table else table
     shown = ["estimate", "lower", "upper"]
@@ -87,7 +87,7 @@ def _changes(table: pd.DataFrame, data: CarcassCount) -> list[str]:
             row = clear.iloc[int((clear["estimate"].abs() / clear["se"]).argmax())]
             found.append(
                 f"From {first} to {last}, the clearest {word} in {survival} was for "
-                f"{_whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
+                f"{whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
                 f"{len(changes):,} combinations of stage, sex and area show a {word}."
             )
     return found or [
@@ -111,8 +111,8 @@ def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int)
         if name == "stages":
             table = table[~table["extrapolated"] | table["extrapolated"].all()]
         ends = [table.iloc[int(pick(table["estimate"]))] for pick in (np.argmin, np.argmax)]
-        said = {_whose(table, row, data): with_interval(row) for row in ends}
-        low, *high = (f"{value}{link}{whose}".strip() for whose, value in said.items())
+        said = {whose(table, row, data): with_interval(row) for row in ends}
+        low, *high = (f"{value}{link}{who}".strip() for who, value in said.items())
         found.append(
             f"{when},{where} {noun} "
             + (f"ranged from {low}, to {high[0]}." if high else f"was {low}.")

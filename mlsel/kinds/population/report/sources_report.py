@@ -59,7 +59,7 @@ class SourcesReport:
             tables = {"sources": sources_table(self.best, self.vectors, self.path)}
             if self._several:
                 tables["sources_left_out"] = left_out(self.best, self.vectors)
-        for source in self.data.sources:
+        for source in (*self.data.sources, *filter(None, [self.data.explanations.causes])):
             if source.name not in _OF_THE_PAPER:
                 tables[f"fitted_{source.name}"] = source.residuals(self.path)
         return tables

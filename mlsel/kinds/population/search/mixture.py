@@ -30,7 +30,10 @@ def _of_rates(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     """Where a rate's effects stand: the lasting, with the first formula; (T, k) each year's."""
     places, at, years = np.arange(parameters.shape[1]), parameters.at, parameters.years
     blocks = (*parameters.shared_blocks, *parameters.own_blocks)
-    yearly = ["varying", *(b.name for b in blocks if b.per_year and b.sd and b.name != "shock")]
+    yearly = [
+        "varying",
+        *(b.name for b in blocks if b.per_year and b.sd and b.size and b.name != "shock"),
+    ]
     by_year = [places[at[name]].reshape(years, -1) for name in yearly]
     lasting = [places[at[name]] for name in ("lasting", "births_level", "curve")]
     return np.concatenate([by_year[0][0], *lasting]), np.hstack(by_year)
@@ -156,6 +159,8 @@ class Mixture:
         Years share its columns, so that there are as few for 100 years as for 10.
         """
         parameters = self.marginal.parameters
+        if parameters.other_formulas:
+            return self.root_within_areas
         lasting, by_year = _of_rates(parameters)
         common = root_of(self.covariance[:, lasting[:, None], lasting])
         overlap = (

@@ -2,6 +2,9 @@
 
 That is the quadratic whose normal posterior lies nearest the true one. It feels the curvature of
 the link and of a crash across the whole range of the draws, which one point cannot.
+
+Where animals move, an area's information is summed over its neighbours'. That is exact for whatever
+the areas share, and too high for their differences; the draws correct the support for those.
 """
 
 from collections.abc import Sequence
@@ -60,8 +63,13 @@ class Quadratic:
             np.flatnonzero(free),
             np.searchsorted(columns, twin[free]),
         )
+        # Of two columns, to step the one that areas share more gives their exact cross term.
+        commoner = (columns < parameters.own.start) * (1 + (columns >= parameters.shared.start))
         for area, own in enumerate(matrix):
-            information = _positive(-own[np.ix_(1 + columns, 1 + columns)], rough)
+            information = -own[np.ix_(1 + columns, 1 + columns)]
+            if model.explanations.joins_areas:
+                information = np.where(commoner[:, None] >= commoner, information, information.T)
+            information = _positive(information, rough)
             information, own[:] = information[places][:, places], 0
             own[np.ix_(1 + filled, 1 + filled)] = information
             own[0, 1:] = own[1:, 0] = score[area] + own[1:, 1:] @ centre[area]

@@ -10,6 +10,7 @@ import numpy as np
 from mlsel.compiled.lanes import WIDTH, aligned_zeros
 from mlsel.formulas.orthonormal import orthonormal_basis
 from mlsel.formulas.structure import Structure
+from mlsel.kinds.population.other_rates import joined_columns
 
 from .kernel import Room, Task, solve_groupings, sum_over_points
 from .marginal import Level, Marginal
@@ -18,6 +19,15 @@ from .tree import tree_of
 _FITS_AT_ONCE = 16_384
 _NUMBERS_AT_ONCE = 1_000_000  # of the columns at several break positions
 _MOST_COLUMNS = 700  # of all units; with more, groupings are solved a few at a time
+
+
+def _side_by_side(own: np.ndarray, p: int, others: np.ndarray, grouped: np.ndarray) -> np.ndarray:
+    """Survival's columns and the other rates', with the p ungrouped ones of both first."""
+    height, width = own.shape[2:]
+    both = np.zeros((*others.shape[:2], height + others.shape[2], width + len(grouped)))
+    both[..., :height, :width], both[..., height:, width:] = own, others
+    later = np.append(np.arange(width) >= p - (~grouped).sum(), grouped)
+    return both[..., np.argsort(later, kind="stable")]
 
 
 class Solutions(NamedTuple):
@@ -72,6 +82,10 @@ class Scores:
         rows = rows[:, :, np.unique(design.models.unit[0])]
         raw = self.marginal.parameters.placed(np.moveaxis(rows, 2, 1), design.profiles)
         p = data.width(structure, 1) - len(data.extras)
+        if rates := list(self.marginal.quadratic.model.explanations.rates.values()):
+            apart = raw.shape[1] > 1 or any(rate.differs_by_area(structure) for rate in rates)
+            others = joined_columns(rates, structure, second, self.breaks)
+            raw = _side_by_side(raw, p, others.values[:, : None if apart else 1], others.grouped)
         columns = np.zeros((*raw.shape[:2], 1 + raw.shape[2], 1 + raw.shape[3]))
         columns[..., 0, 0] = 1
         for own in (slice(0, p), slice(p, raw.shape[3])):

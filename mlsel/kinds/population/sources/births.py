@@ -137,7 +137,7 @@ class Births(Tallies):
 
     def expected(self, path: Trajectory) -> np.ndarray:
         alive, sums = path.alive[..., :-1, :, :] + 1e-200, self.records.sums
-        rates = sums(alive * self.schedule) / sums(alive) * np.asarray(path.births)[..., None]
+        rates = sums(alive * self.schedule * np.asarray(path.births)[..., None, :]) / sums(alive)
         rates = np.concatenate([rates, rates.mean(axis=-2, keepdims=True)], axis=-2)
         return self.females * rates[..., self.areas, self.year, self.records.kind]
 

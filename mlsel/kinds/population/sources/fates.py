@@ -42,6 +42,7 @@ class Exposures(NamedTuple):
     length: float = 1.0  # of an interval, in years
     sd: int = 0
     bias: int = 0  # of the log hazard
+    removal: bool = False  # whether its deaths are removals, and not natural
 
 
 @kernel
@@ -54,6 +55,11 @@ def observe_fates(data: Any, model: Any, g: int, t: int) -> Lanes:
     alive, survival = as_lanes(model.path.alive)[t, g], as_lanes(model.path.survival)[t, g]
     alive_bar, survival_bar = as_lanes(model.bars.alive)[t % 2, g], as_lanes(model.bars.survival)
     escape, cell = as_lanes(model.path.scratch)[0], data.sets.cell
+    if data.removal:
+        survival, survival_bar = as_lanes(model.path.scratch)[1], as_lanes(model.path.scratch)[2]
+        for c in range(len(alive)):
+            survival[c] = (as_lanes(model.path.present)[t, g, c] + TINY) / (alive[c] + TINY)
+            survival_bar[c] = broadcast(0.0)
     power = data.length * exp(bias_at(model, data.bias, g, t))
     for row in range(low, high):
         first, stop = data.sets.start[data.kind[row]], data.sets.start[data.kind[row] + 1]
@@ -77,6 +83,9 @@ def observe_fates(data: Any, model: Any, g: int, t: int) -> Lanes:
             log_bar = 0.0 - bar * (alive[c] + TINY) * escape[c] * power
             survival_bar[c] += log_bar / survival[c]
             bias_backward(model, data.bias, g, t, log_bar * log(survival[c]))
+    for c in range(len(alive) * data.removal):
+        as_lanes(model.bars.present)[c] += survival_bar[c] / (alive[c] + TINY)
+        alive_bar[c] -= survival_bar[c] * survival[c] / (alive[c] + TINY)
     return density
 
 
@@ -84,13 +93,17 @@ class Fates(Source):
     """An animal of uncertain age or sex is a random one of those alive that it might be."""
 
     name, extra = "fates", "fates"
-    optional_extra = True
+    optional_extra, removal = True, False
 
     def __init__(self, table: pd.DataFrame, frame: Frame) -> None:
         self.table, self.records = table, Records.of(table, frame.ages)
         self.areas, self.times = frame.cells(table)
         self.per_year = int(table["per_year"].iloc[0])
         self.at_risk, self.deaths = table["at_risk"].to_numpy(), table["deaths"].to_numpy()
+        if "removed" in table:  # an animal that is removed in an interval has no other fate in it
+            removed = table["removed"].to_numpy()
+            self.at_risk = self.at_risk - removed * (not self.removal)
+            self.deaths = removed if self.removal else self.deaths
         self.n_observations = round(self.at_risk.sum() / self.per_year)
 
     def packed(self, slots: Slots) -> Exposures:
@@ -103,7 +116,8 @@ class Fates(Source):
             sets=Sets.of(self.records.sets.T),
             length=1 / self.per_year,
             sd=slots.sd[self.extra],
-            bias=slots.at["fates bias"].start,
+            bias=slots.at[f"{self.name} bias"].start,
+            removal=self.removal,
         )
 
     def level_information(
@@ -119,9 +133,11 @@ class Fates(Source):
     def ages_seen(self) -> pd.Series:
         return self.table["youngest"]
 
-    def _risk(self, path: Trajectory) -> np.ndarray:
+    def _risk(self, path: Trajectory, removal: bool = False) -> np.ndarray:
         """(..., n) of death in one interval."""
         alive, survival = path.alive[..., :-1, :, :] + 1e-200, np.asarray(path.survival)
+        if removal or self.removal:
+            survival = (1 - path.removed / alive).clip(0, 1)
         if self.per_year > 1:
             survival = survival ** (1 / self.per_year)
         dead, among = (
@@ -155,10 +171,20 @@ class Fates(Source):
         if extra := (sds or {}).get(self.extra):
             risk = rng.beta((1 - risk) / extra**2, (1 - risk) ** 2 / (risk * extra**2))
         table = self.table.assign(at_risk=at_risk, deaths=rng.binomial(at_risk, risk))
+        if "removed" in table:  # as many as it takes for those to be left
+            spared = 1 - self._risk(path, removal=True)
+            taken = rng.negative_binomial(np.maximum(at_risk, 1), spared) * (at_risk > 0)
+            table = table.assign(at_risk=at_risk + taken, removed=taken)
         return table[at_risk > 0].reset_index(drop=True)
 
     def residuals(self, path: Trajectory) -> pd.DataFrame:
         expected, _, variance = self._scatter(path)
-        residual = (self.deaths - expected) / np.sqrt(variance)
+        residual = (self.deaths - expected) / np.sqrt(variance + 1e-300)
         table = self.table.rename(columns={"deaths": "observed"})
         return table.assign(expected=expected, residual=residual)
+
+
+class RemovedFates(Fates):
+    """The followed animals that were removed. Their share of all removals gives the abundance."""
+
+    name, extra, removal = "removed_fates", "removed fates", True

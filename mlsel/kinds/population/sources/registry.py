@@ -7,6 +7,7 @@ from mlsel.compiled.lanes import Lanes
 
 from .age_samples import AgeSamples, observe_ages
 from .births import Broods, observe_births
+from .causes import Diagnoses, observe_causes
 from .counts import Censuses, observe_counts
 from .fates import Exposures, observe_fates
 from .growth import Estimate, observe_growth
@@ -23,7 +24,9 @@ class Observed(NamedTuple):
     growth: Estimate = Estimate()
     totals: Finds = Finds()
     fates: Exposures = Exposures()
+    removed_fates: Exposures = Exposures()
     births: Broods = Broods()
+    causes: Diagnoses = Diagnoses()
 
 
 @kernel
@@ -37,5 +40,7 @@ def observe(data: Any, model: Any, g: int, t: int) -> Lanes:
         + observe_growth(data.growth, model, g, t)
         + observe_totals(data.totals, model, g, t)
         + observe_fates(data.fates, model, g, t)
+        + observe_fates(data.removed_fates, model, g, t)
+        + observe_causes(data.causes, model, g, t)
         + observe_births(data.births, model, g, t)
     )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mlsel.errors import InputError
 from mlsel.kinds.population.keys import CarcassKeys
 from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.readers.carcasses import UNAGED
@@ -10,6 +11,7 @@ from mlsel.study.toml import Origin
 
 from .age_samples import REMOVED
 from .carcasses import Carcasses
+from .fates import RemovedFates
 from .source import SEXES, Frame, Sds
 
 
@@ -21,7 +23,11 @@ class RemovedAges(Carcasses):
 
 
 class Removals:
-    def __init__(self, table: pd.DataFrame, frame: Frame, origin: Origin) -> None:
+    def __init__(
+        self, table: pd.DataFrame, frame: Frame, origin: Origin, fates: pd.DataFrame | None = None
+    ) -> None:
+        followed = fates is not None and "removed" in fates and fates["removed"].any()
+        self.fates = RemovedFates(fates, frame) if fates is not None and followed else None
         self.table, unaged = table, table["youngest"] == UNAGED
         self.numbers = np.zeros((len(frame.areas), len(frame.years), len(SEXES)))
         sex = pd.Index(list(SEXES)).get_indexer(table["sex"])
@@ -34,6 +40,17 @@ class Removals:
             self.exposed = (frame.ages >= aged["youngest"].min()) & (
                 frame.ages <= aged["oldest"].max()
             )
+
+    def rough_sizes(self, origin: Origin) -> np.ndarray:
+        """(areas,) with no counts: a year's removals, over their share of the followed."""
+        if not self.fates or not self.numbers.any(axis=(1, 2)).all():
+            raise InputError(
+                f"{origin.place('removals')}: with no counts, only the followed animals can say "
+                "what share was taken. Every area needs removals, and some of [fates] must have "
+                "died of the cause that `removed` names under [causes]."
+            )
+        share = self.fates.deaths.sum() / self.fates.at_risk.sum() * self.fates.per_year
+        return np.asarray(self.numbers.sum(axis=2).mean(axis=1) / min(share, 0.8))
 
     def simulate(self, path: Trajectory, rng: np.random.Generator, sds: Sds) -> pd.DataFrame:
         """The same numbers, with new ages."""

@@ -56,6 +56,8 @@ def within_reach(data: CarcassCount) -> Check:
     """Whether counts rose faster than the given births allow, were no animal to die young."""
     assert data.counts
     name, counts = "The births can give the counts' rise", data.counts
+    if data.settings.movement or data.settings.fecundity:
+        return Check.skipped(name, "Movement or changing births can give any rise.")
     ceiling = data.most_growth(data.rough_births if data.settings.births else 1.0)
     rises = []
     for area, measure in np.ndindex(len(data.areas), len(MEASURES)):
@@ -93,7 +95,8 @@ def within_reach(data: CarcassCount) -> Check:
 def near_the_ceiling(data: CarcassCount, growth: pd.DataFrame, births: float) -> list[str]:
     """A caution where a rise is met by next to no deaths, as one by immigration would be."""
     room = data.most_growth(births) - growth["estimate"]
-    if not data.counts or room.isna().all() or room.min() >= _LITTLE_ROOM * room.median():
+    closed = data.counts and not (data.settings.movement or data.settings.fecundity)
+    if not closed or room.isna().all() or room.min() >= _LITTLE_ROOM * room.median():
         return []
     row = growth.loc[room.idxmin()]
     where = f" area {row['area']} in" * (len(data.areas) > 1)

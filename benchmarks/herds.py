@@ -1,0 +1,173 @@
+"""Simulated herds with crowding, changing births, competing causes of death and movement.
+
+Nothing here imports mlsel. Deaths come from competing hazards, density acts in proportion to the
+size and not its log, and animals are whole: none of which is how the model has them.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+FIRST_YEAR, AGES = 2001, np.arange(12)
+STAGES = {"calf": [0, 0], "young": [1, 3], "adult": [4, 11]}
+CAUSES = {"disease": 0.3, "roads": 0.2, "wolves": 0.5}  # their shares of the first hazard
+HAZARD = -np.log(np.where(AGES == 0, 0.65, 0.88))
+
+
+@dataclass(frozen=True)
+class Herd:
+    sizes: tuple[int, ...] = (1000,)
+    years: int = 20
+    births: float = 0.477  # for each female from age 2; this holds a herd steady
+    capacity: float = 0.0  # at which the hazard is the usual one; 0 for no density dependence
+    crowding: float = 1.0  # the log hazard's rise from an empty range to that size
+    births_trend: float = 1.0  # the last year's births over the first's
+    roads: float = 1.0  # the same, of their hazard
+    movement: float = 0.0  # to each neighbour
+    immigration: float = 0.0
+    hunted: float = 0.0  # the share of those older than calves
+    year_sd: float = 0.15  # of the log hazard
+    count_cv: float = 0.1
+    found: float = 0.2
+    diagnosed: float = 0.7
+    examined: float = 0.0  # the share of the females
+    collared: float = 0.0
+
+
+def _stable(survival: np.ndarray, births: float) -> tuple[float, np.ndarray]:
+    matrix = np.diag(survival[:-1], -1)
+    matrix[0], matrix[-1, -1] = births * (AGES >= 2) * survival / 2, survival[-1]
+    values, vectors = np.linalg.eig(matrix)
+    ages = np.abs(vectors[:, values.real.argmax()])
+    return values.real.max(), ages / ages.sum()
+
+
+def _crowded(herd: Herd, size: np.ndarray | float) -> np.ndarray:
+    return (
+        np.exp(herd.crowding * (size / herd.capacity - 1)) if herd.capacity else np.ones_like(size)
+    )
+
+
+def _moved(
+    herd: Herd, lived: np.ndarray, total: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    settled = np.zeros_like(lived)
+    for area, own in enumerate(lived):
+        others = [other for other in (area - 1, area + 1) if 0 <= other < len(lived)]
+        parts = rng.multinomial(
+            own, [herd.movement] * len(others) + [1 - herd.movement * len(others)]
+        )
+        settled[[*others, area]] += np.moveaxis(parts, -1, 0)
+    ages = 0.88**AGES * (AGES >= 2)
+    return settled + rng.poisson(
+        np.multiply.outer(herd.immigration * total, [ages / ages.sum() / 2] * 2)
+    )
+
+
+def _rows(numbers: np.ndarray, year: int, **labels: Any) -> pd.DataFrame:
+    """From (areas, 2, ages)."""
+    area, sex, age = np.nonzero(numbers)
+    columns = {"area": area + 1, "year": FIRST_YEAR + year, "sex": np.array(["F", "M"])[sex]}
+    return pd.DataFrame(columns | {"age": age, "n": numbers[numbers > 0]} | labels)
+
+
+def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A study's keys, and the truth in the order of mlsel's tables."""
+    rng, areas = np.random.default_rng(seed), len(herd.sizes)
+    first = _stable(np.exp(-HAZARD * _crowded(herd, herd.sizes[0] * 1.0)), herd.births)[1]
+    now = np.array(
+        [rng.multinomial(size, np.tile(first / 2, 2)).reshape(2, -1) for size in herd.sizes]
+    )
+    tables: dict[str, list[pd.DataFrame]] = {
+        k: [] for k in ("carcasses", "births", "fates", "removals")
+    }
+    totals, stages, chances, fecundity = [now.sum(axis=(1, 2))], [], [], []
+    for year in range(herd.years):
+        along = year / (herd.years - 1)
+        births = herd.births * herd.births_trend**along * np.exp(rng.normal(0, 0.05))
+        shares = np.array([*CAUSES.values()]) * [1, herd.roads**along, 1]
+        level = _crowded(herd, totals[-1] * 1.0) * np.exp(rng.normal(0, herd.year_sd))
+        survival = np.exp(-np.outer(level, HAZARD) * shares.sum())
+        fates = np.concatenate(
+            [np.multiply.outer(1 - survival, shares / shares.sum()), survival[..., None]], axis=2
+        )
+        hunted = herd.hunted * (AGES > 0)[:, None]
+        fates = np.concatenate([hunted + 0 * fates[..., :1], fates * (1 - hunted)], axis=2)
+        # The last axis has the shot, the dead of each cause, and the living.
+        befell = np.moveaxis(rng.multinomial(now, fates[:, None]), -1, 0)
+        tables["removals"].append(_rows(befell[0], year))
+        for cause, own in zip(("hunting", *CAUSES, ""), befell, strict=True):
+            tables["fates"].append(
+                _rows(rng.binomial(own, herd.collared), year, cause=cause, died=int(bool(cause)))
+            )
+        for cause, dead in zip(CAUSES, befell[1:-1], strict=True):
+            found = rng.binomial(dead, herd.found)
+            known = rng.binomial(found, herd.diagnosed)
+            tables["carcasses"] += [
+                _rows(known, year, cause=cause),
+                _rows(found - known, year, cause=""),
+            ]
+        females = rng.binomial(now[:, 0, 2:].sum(axis=1), herd.examined)
+        tables["births"].append(
+            pd.DataFrame(
+                {"area": range(1, areas + 1), "year": FIRST_YEAR + year, "females": females}
+            ).assign(young=rng.poisson(females * births))
+        )
+        lived, now = _moved(herd, befell[-1], totals[-1], rng), np.zeros_like(now)
+        now[..., 0] = rng.poisson(lived[:, :1, 2:].sum(axis=2) * births / 2, (areas, 2))
+        now[..., 1:] = lived[..., :-1]
+        now[..., -1] += lived[..., -1]
+        totals.append(now.sum(axis=(1, 2)))
+        # Calves apart, a stage's ages have one rate.
+        stages.append(survival[:, None, [0, 1, 4]].repeat(2, axis=1))
+        dying = fates[:, None, [0, 1, 4]].repeat(2, axis=1)
+        chances.append(dying[..., [1, 2, 3] + [0] * bool(herd.hunted)])
+        fecundity.append(np.full(areas, births))
+
+    total = np.array(totals).T
+    area, year = np.indices(total.shape).reshape(2, -1)
+    counted = (total.ravel() * np.exp(rng.normal(0, herd.count_cv, total.size))).round().astype(int)
+    wanted = {
+        "carcasses": herd.found,
+        "births": herd.examined,
+        "fates": herd.collared,
+        "removals": herd.hunted,
+    }
+    keys = {
+        name: {"data": pd.concat(tables[name], ignore_index=True)}
+        for name in wanted
+        if wanted[name]
+    }
+    keys |= {
+        "counts": {
+            "data": pd.DataFrame({"area": area + 1, "year": year + FIRST_YEAR, "total": counted})
+        },
+        "population": {
+            "years": [FIRST_YEAR, FIRST_YEAR + herd.years],
+            "ages": [0, 11],
+            "areas": list(range(1, areas + 1)),
+            "last_age": "open",
+        },
+        "reproduction": {"kind": "birth_pulse", "first_age": 2, "births": herd.births},
+        "survival": {"always": "(age >= 1)"},
+        "stages": STAGES,
+        "process": {},
+    }
+    yearly = {"stages": stages, "causes": chances, "fecundity": fecundity}
+    truth = {name: np.swapaxes(own, 0, 1).ravel() for name, own in yearly.items()}
+    truth["abundance"] = total.ravel()
+    if herd.capacity:
+        truth["capacity"] = np.full(
+            areas,
+            brentq(
+                lambda size: _stable(np.exp(-HAZARD * _crowded(herd, size)), herd.births)[0] - 1,
+                1,
+                5 * herd.capacity,
+            ),
+        )
+    if rates := [*filter(None, (herd.movement, herd.immigration))]:
+        truth["movement"] = np.array(rates)
+    return keys, truth

@@ -1,0 +1,65 @@
+"""A study's keys for density, fecundity, causes and movement, checked against its data."""
+
+from typing import Any
+
+import numpy as np
+
+from mlsel.errors import InputError, located
+from mlsel.formulas.terms import GROUP
+from mlsel.study.study import Study
+
+from .dispersal import dispersal_of
+from .likelihood import CarcassCount
+from .model.explanations import Explanations
+from .other_rates import CAUSES, DENSITY, FECUNDITY, OtherRate
+from .sources.causes import Causes, names_of
+
+
+def _reference(data: CarcassCount, study: Study) -> np.ndarray:
+    """With a habitat, density is still 0 at the areas' usual crowding, taken together."""
+    habitat, usual = data.settings.population.habitat, np.log(data.sizes)
+    if not data.counts:
+        raise InputError(
+            f"{study.origin.name}: `density` is of the population's true size, which only "
+            "[counts] can give. Add them, or remove the term."
+        )
+    return usual if habitat is None else np.log(habitat) + np.mean(usual - np.log(habitat))
+
+
+def _refuse_unplaced_births(data: CarcassCount, study: Study, rate: OtherRate) -> None:
+    if any("sex" in term.variables for term in rate.terms):
+        raise InputError("only females give birth. Remove `sex`.")
+    by_area = {GROUP, DENSITY, *rate.factors.by_area}
+    differs = any(not term.factors.isdisjoint(by_area) for term in rate.terms)
+    births = study.tables.get("births")
+    if differs and len(data.areas) > 1 and births is not None and (births["area"] == "").any():
+        raise InputError(
+            "these terms make births differ between areas, but some rows of [births] have no "
+            "area. Give each its area, or remove the terms."
+        )
+
+
+def explanations_of(data: CarcassCount, study: Study) -> Explanations:
+    settings, space, tables = data.settings, data.search.space, study.tables
+    own: dict[str, dict[str, Any]] = {}
+    if data.has_density and any(DENSITY in term.variables for term in space.terms):
+        own[DENSITY] = {}
+    if settings.fecundity:
+        own[FECUNDITY] = {"centred_on": 1.0 * (data.life.late + data.life.early > 0)}
+    if settings.causes:
+        own[CAUSES] = {"labels": names_of(tables[CAUSES])}
+    rates, causes, dispersal = {}, None, None
+    for name, keys in own.items():
+        rates[name] = OtherRate(name, space, data.ages, data.covariates, data.has_density, **keys)
+        with located(study.origin.place("survival" if name == DENSITY else name)):
+            classes = rates[name].packed(0).kind
+            if name == FECUNDITY:
+                _refuse_unplaced_births(data, study, rates[name])
+        if name == CAUSES:
+            causes = Causes(tables[CAUSES], data.frame, classes)
+    if settings.movement:
+        steady = float(data.link.rate(np.array(data.level)))
+        dispersal = dispersal_of(settings.movement, data.frame, data.life, steady, study.origin)
+    reference = _reference(data, study) if data.has_density else np.zeros(0)
+    year_sd = settings.causes.year_sd if settings.causes else 0.0
+    return Explanations(rates, reference, causes, year_sd, dispersal)

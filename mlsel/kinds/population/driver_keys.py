@@ -1,0 +1,43 @@
+"""The keys of [causes] and [movement]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mlsel.study.settings import Rate, Span
+from mlsel.tables.options import Label, Labels, Section
+
+from .process_keys import Sd
+
+Schedule = float | tuple[float, ...] | str  # a number, a list by age class, or an expression in age
+Share = Annotated[float, Field(ge=0, lt=1)]
+
+
+class CauseKeys(Rate):
+    unknown: Labels = ()  # beside blanks and the usual words for it
+    removed: Label | None = None  # the cause whose deaths are those of [removals]
+    year_sd: Sd = "fit"
+
+
+class Estimated(Section):
+    estimate: Annotated[float, Field(gt=0, lt=1)]
+    se: Annotated[float, Field(gt=0)]
+
+
+class SexSchedules(Section):
+    female: Schedule
+    male: Schedule
+
+
+class MovementKeys(Section):
+    rate: Literal["fit"] | Share | Estimated | None = None  # "fit", but 0 with one area
+    neighbours: tuple[tuple[Label, Label], ...] | None = None
+    relative: Schedule | SexSchedules = 1.0
+    immigration: Literal["fit"] | Annotated[float, Field(ge=0, le=10)] = 0.0
+    immigrant_ages: Span | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.immigrant_ages and not self.immigration:
+            raise ValueError('`immigrant_ages` needs immigrants. Add immigration = "fit"')
+        return self
