@@ -28,15 +28,20 @@ from .common import scratch, show
 from .herds import Herd, simulate
 
 _TIMED = {"optional": ["time"]}
+_DENSE = {"survival": {"always": "(age >= 1)", "optional": ["density"]}}
 _CROWDED = {"survival": {"always": "(age >= 1)", "optional": ["density", "time"]}}
+_GROWING = Herd((500,), capacity=1500, crowding=2)
 _PARTED = {"survival": {"always": "(age >= 1)", "optional": ["group", "time", "group:time"]}}
 _CAUSED = {"survival": {"always": "(age >= 1)", **_TIMED}, "causes": _TIMED}
 _ALL = _CROWDED | {"fecundity": {"optional": ["time", "density"]}, "causes": _TIMED, "movement": {}}
 _MOVING = Herd((1600, 800, 300, 100), movement=0.05)
 CASES: dict[str, tuple[Herd, dict[str, Any]]] = {
     "none": (Herd((700, 500), examined=0.05), _ALL),
-    "none-in-10-years": (Herd(years=10), _CROWDED),
-    "growing": (Herd((500,), capacity=1500), _CROWDED),
+    "none-in-10-years": (Herd(years=10), _DENSE),
+    "none-in-4-areas": (Herd((500,) * 4), _DENSE),
+    "growing": (_GROWING, _DENSE),
+    "growing-beside-time": (_GROWING, _CROWDED),
+    "growing-slowly": (replace(_GROWING, crowding=1), _DENSE),
     "falling-births": (Herd(births_trend=0.6, examined=0.1), {"fecundity": _TIMED}),
     "roads-triple": (Herd((1500,), roads=3), _CAUSED),
     "moving": (_MOVING, _PARTED | {"movement": {}}),
@@ -77,6 +82,7 @@ def trial(case: str, seed: Any) -> dict[str, float]:
         )
     return found | {
         "says: roads": "most was that of roads" in said,
+        "says: a cause": "most was that of" in said,
         "says: add movement": "Add [movement]" in said,
         "fails a check": (tables["checks"]["result"] == "failed").any(),
         "seconds": time.perf_counter() - began,

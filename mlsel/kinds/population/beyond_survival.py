@@ -14,6 +14,8 @@ from .model.explanations import Explanations
 from .other_rates import CAUSES, DENSITY, FECUNDITY, OtherRate
 from .sources.causes import Causes, names_of
 
+_LEAST_SLOPE = 0.05  # of log growth on a predictor; with less, a prior would be needlessly wide
+
 
 def _reference(data: CarcassCount, study: Study) -> np.ndarray:
     """With a habitat, density is still 0 at the areas' usual crowding, taken together."""
@@ -24,6 +26,24 @@ def _reference(data: CarcassCount, study: Study) -> np.ndarray:
             "[counts] can give. Add them, or remove the term."
         )
     return usual if habitat is None else np.log(habitat) + np.mean(usual - np.log(habitat))
+
+
+def _slope_sds(data: CarcassCount) -> dict[str, float]:
+    """Those that give density its prior effect on growth, through survival and through births.
+
+    A slope that could undo any change within a year would be favoured by every steady population,
+    since it lets the year effects be as large as their priors expect.
+    """
+    assert data.settings.process
+
+    def log_growth(predictor: float, log_births: float) -> float:
+        survival = data.link.rate(np.full((2, len(data.ages)), data.level + predictor))
+        return float(np.log(data.life.growth(survival, data.rough_births * np.exp(log_births))))
+
+    sd, step = data.settings.process.priors.density.sd, 1e-4
+    steps = {DENSITY: (step, 0), FECUNDITY: (0, step)}
+    slopes = {name: abs(log_growth(*own) - log_growth(0, 0)) / step for name, own in steps.items()}
+    return {name: sd / max(own, _LEAST_SLOPE) for name, own in slopes.items()} | {CAUSES: 3.0}
 
 
 def _refuse_unplaced_births(data: CarcassCount, study: Study, rate: OtherRate) -> None:
@@ -48,9 +68,11 @@ def explanations_of(data: CarcassCount, study: Study) -> Explanations:
         own[FECUNDITY] = {"centred_on": 1.0 * (data.life.late + data.life.early > 0)}
     if settings.causes:
         own[CAUSES] = {"labels": names_of(tables[CAUSES])}
-    rates, causes, dispersal = {}, None, None
+    rates, causes, dispersal, slopes = {}, None, None, _slope_sds(data) if own else {}
     for name, keys in own.items():
-        rates[name] = OtherRate(name, space, data.ages, data.covariates, data.has_density, **keys)
+        rates[name] = OtherRate(
+            name, space, data.ages, data.covariates, data.has_density, slopes[name], **keys
+        )
         with located(study.origin.place("survival" if name == DENSITY else name)):
             classes = rates[name].packed(0).kind
             if name == FECUNDITY:

@@ -23,8 +23,7 @@ from .design import SurvivalFactors
 from .model.arrays import Predictor
 
 DENSITY, FECUNDITY, CAUSES = "density", "fecundity", "causes"
-# The SDs of the priors of a predictor's values, and of its slope on the log of density.
-PRIOR_SDS = {DENSITY: (0.0, 3.0), FECUNDITY: (1.0, 2.0), CAUSES: (3.0, 3.0)}
+_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, CAUSES: 3.0}  # of a predictor's values
 
 
 class Columns(NamedTuple):
@@ -48,6 +47,7 @@ class OtherRate:
     ages: np.ndarray
     covariates: pd.DataFrame  # by area and year
     has_density: bool  # whether `density` is the population's, and no covariate
+    slope_sd: float  # of the prior of its slope on density
     labels: Sequence[str] = ("",)  # of what it gives: the causes
     centred_on: np.ndarray | None = field(default=None)  # (A,) ages over which its mean is 0
 
@@ -97,10 +97,10 @@ class OtherRate:
     @cached_property
     def precision(self) -> np.ndarray:
         """(block,) as for survival, the prior is on the mean square of the values."""
-        (of_values, of_slope), years = PRIOR_SDS[self.name], len(self.space.timeline.years)
+        of_values, years = _PRIOR_SDS[self.name], len(self.space.timeline.years)
         varying, lasting, slopes = map(len, self.bases)
         variances = [of_values**2 * years] * (varying * years) + [of_values**2] * lasting
-        return np.tile(1 / np.array(variances + [of_slope**2] * slopes), len(self.contrasts))
+        return np.tile(1 / np.array(variances + [self.slope_sd**2] * slopes), len(self.contrasts))
 
     def packed(self, first: int) -> Predictor:
         """Cells with the same values form a class, which is computed once."""

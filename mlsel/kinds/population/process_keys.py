@@ -103,6 +103,7 @@ class Priors(Section):
     formula: Centred | None = None
     change: Centred = Centred(sd=2)
     selectivity: Centred | None = None
+    density: Centred = Centred(sd=0.25)  # of the slope of log growth on log size
 
     def of_process(self, name: str) -> Gamma:
         return getattr(self, name) or Gamma(mean=PROCESS_SDS[name][1])

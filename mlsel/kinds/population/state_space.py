@@ -28,7 +28,7 @@ from .model.joint import Model
 from .model.life_cycle import Trajectory
 from .model.parameters import formula_bases
 from .objectives import Approximated, Drawn, Fitted, Formula
-from .other_rates import CAUSES, FECUNDITY
+from .other_rates import CAUSES, DENSITY, FECUNDITY
 from .posterior.expansion import Expansion, expand
 from .posterior.sampler import AmongFits, batches_for
 from .rate_tables import TYPICAL
@@ -46,6 +46,7 @@ from .sources.totals import Totals
 
 _MORE_BIRTHS = 2.0 ** np.arange(6)
 _PILOT_FITS = 150
+_K_OF_A_MEAN = 2
 _QUADRATICS = 3  # at most, in memory at once
 # Rough, in seconds. benchmarks/forecast.py sets them beside real runs.
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
@@ -211,12 +212,22 @@ class StateSpace(CarcassCount, Averager):
         return Solved(
             params=np.zeros((len(rows), 0)),
             widths=np.zeros(len(rows), dtype=np.int64),
-            rank=rank[best] + len(self.extras),
+            rank=rank[best] + len(self.extras) + self._usual_sizes_in(structure),
             loglik=profile[best],
             converged=np.isfinite(profile[best]),
             on_boundary=np.zeros(len(rows), dtype=bool),
             profile=profile,
         )
+
+    def _usual_sizes_in(self, structure: Structure) -> int:
+        """What K counts for the areas' usual sizes, which density takes from their own counts.
+
+        A series drifts about its own mean with no regulation at all (Dickey and Fuller 1979). The
+        intercept stands for the first area's mean, and a habitat for them all.
+        """
+        crowded = any(DENSITY in term.plain.variables and term.rate != CAUSES for term in structure.terms)
+        fitted = self.has_density and not self.settings.population.habitat
+        return _K_OF_A_MEAN * (len(self.areas) - 1) * (crowded and fitted)
 
     def mixture(
         self, space: Space, fits: pa.Table, shares: np.ndarray, tempering: float, breaks: bool

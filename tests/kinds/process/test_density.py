@@ -218,6 +218,7 @@ class Probe:
             "usual size": model.sizes,
             "steady": model.steady,
             "reference": self.reference(),
+            "slope SDs": {k: own.slope_sd for k, own in self.data.explanations.rates.items()},
             "others": dict(self.others(rows)),
         }
         sds = dict(zip(parameters.fitted_sds, vector[parameters.scales["sds"]], strict=True))

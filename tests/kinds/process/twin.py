@@ -269,7 +269,7 @@ class ProcessTwin(Twin):
         density += stats.norm.logpdf(x["immigration_year"], 0, sds.get("immigration_sd", 1)).sum()
         density += stats.norm.logpdf([*x["movement"], *x["immigration"]], 0, 1.5).sum()
         for name, (values, slopes) in x["others"].items():
-            of_values, of_slopes = {"density": (1, 3), "fecundity": (1, 2), "causes": (3, 3)}[name]
+            of_values, of_slopes = 3 if name == "causes" else 1, x["slope SDs"][name]
             squares = np.mean(values**2) / of_values**2 + np.mean(slopes**2) / of_slopes**2
             density -= squares * slopes.shape[1] * share / 2
         density -= np.mean((formula - x["steady"]) ** 2) * share / 2**2 / 2
