@@ -5,6 +5,7 @@ size and not its log, and animals are whole: none of which is how the model has 
 """
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -171,3 +172,27 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
     if rates := [*filter(None, (herd.movement, herd.immigration))]:
         truth["movement"] = np.array(rates)
     return keys, truth
+
+
+def write_example() -> None:
+    """The tables of models/crowded_deer.toml."""
+    herd = Herd(
+        (700, 300, 150),
+        capacity=1100,
+        crowding=1.5,
+        births=0.6,
+        births_trend=0.7,
+        roads=4,
+        movement=0.06,
+        count_cv=0.07,
+        found=0.3,
+        examined=0.15,
+    )
+    keys, folder = simulate(herd, 1)[0], Path(__file__).parents[1] / "data" / "crowded_deer"
+    for name in ("carcasses", "counts", "births"):
+        table = keys[name]["data"].sort_values(["area", "year"], kind="stable")
+        table.to_csv(folder / f"{name}.csv", index=False)
+
+
+if __name__ == "__main__":
+    write_example()

@@ -187,18 +187,20 @@ def effects(
 ) -> list[str]:
     """The support for these factors, and sex, time and place, where it could go either way."""
     shares = {name: own for name, own in factors(analysis).items() if name not in withheld}
+    others = any(term.rate for term in analysis.ranking.pool[0].space.terms)
+    of = " in survival" * others
     found = [
-        f"{support(shares[factor])} for an effect of {factor}."
+        f"{support(shares[factor])} for an effect of {factor}{' on survival' * others}."
         for factor in sorted(shares.keys() & set(covariates))
     ]
     if "sex" in shares:
-        found.append(f"{support(shares['sex'])} for a difference between the sexes.")
+        found.append(f"{support(shares['sex'])} for a difference between the sexes{of}.")
     if "time" in shares:
         detail = _when(analysis) if shares["time"] >= SOME_SUPPORT else ""
-        found.append(f"{support(shares['time'])} for a change over time.{detail}")
+        found.append(f"{support(shares['time'])} for a change over time{of}.{detail}")
     if "group" in shares:
         detail = _where(analysis) if shares["group"] >= SOME_SUPPORT else ""
-        found.append(f"{support(shares['group'])} for differences between areas.{detail}")
+        found.append(f"{support(shares['group'])} for differences between areas{of}.{detail}")
     return found
 
 

@@ -251,3 +251,10 @@ def test_the_raw_belugas_need_only_their_births(init):
 def test_what_the_contents_do_not_settle_is_marked(init, file, marked):
     init(CASES / file)
     assert re.search(marked, STUDY.read_text("utf-8"))
+
+
+def test_causes_of_death_are_modelled(init):
+    rows = (f"{2000 + i % 5},{i % 9},{['shark', 'boat', ''][i % 3]}\n" for i in range(60))
+    keys = init(a="year,age,Cause of death\n" + "".join(rows), b=WHOLE)
+    assert keys["causes"]["optional"] == ["time"]
+    assert "40 deaths of known cause" in holdings()

@@ -225,7 +225,9 @@ class StateSpace(CarcassCount, Averager):
         A series drifts about its own mean with no regulation at all (Dickey and Fuller 1979). The
         intercept stands for the first area's mean, and a habitat for them all.
         """
-        crowded = any(DENSITY in term.plain.variables and term.rate != CAUSES for term in structure.terms)
+        crowded = any(
+            DENSITY in term.plain.variables and term.rate != CAUSES for term in structure.terms
+        )
         fitted = self.has_density and not self.settings.population.habitat
         return _K_OF_A_MEAN * (len(self.areas) - 1) * (crowded and fitted)
 

@@ -116,6 +116,11 @@ def area_positions(data: CarcassCount, run: FromRun) -> list[int]:
 def drawn_rates(result: Presenter, run: FromRun, census: int | None = None) -> RateSource:
     """Draws of one year's survival and, at a census counted from 0, of the population."""
     data = population_of(result)
+    if data.has_density or data.settings.fecundity or data.settings.movement:
+        raise InputError(
+            "fixed rates would leave out the run's density, fecundity or movement. Add "
+            "stochastic = true under [run], or use `mlsel forecast`."
+        )
     areas, year = area_positions(data, run), data.years[-1] if run.year is None else run.year
     if year not in data.years:
         raise InputError(

@@ -27,9 +27,9 @@ _CAUSES_ASSUMED = (
     "year. A cause that is easier to find or to diagnose is overstated."
 )
 _WHAT = {
-    "time": "a change over time",
-    "group": "differences between areas",
-    "sex": "a sex difference",
+    "time": "a change over time in",
+    "group": "differences between areas in",
+    "sex": "a difference between the sexes in",
 }
 
 
@@ -68,24 +68,34 @@ class ExplanationsReport:
     def findings(self) -> list[str]:
         return [*self._of_density(), *self._of_births(), *self._of_causes(), *self._of_movement()]
 
-    def _supports(self, rate: str, subject: str) -> list[str]:
-        own = {
-            name.partition(":")[2]: w
-            for name, w in self.support.items()
-            if name.startswith(f"{rate}:")
-        }
-        return [
-            f"{support(weight)} for {_WHAT.get(name, f'an effect of {name}')} in {subject}."
-            for name, weight in own.items()
+    def _direction(self, rate: str, weight: float) -> str:
+        """Of a rate's change with density, over all ages and areas."""
+        if rate == CAUSES or weight < SOME_SUPPORT:
+            return ""
+        basis = self.data.explanations.rates[rate].bases[2]
+        slopes = self.rows[..., self.data.model.parameters.at[f"{rate} formula"]][
+            ..., -len(basis) :
         ]
+        hazard = rate == DENSITY and self.data.settings.link == "log_hazard"
+        return (
+            f", which {'rose' if ((slopes @ basis).mean() > 0) != hazard else 'fell'} with crowding"
+        )
+
+    def _supports(self, rate: str, subject: str) -> list[str]:
+        found = []
+        for factor, weight in self.support.items():
+            own, _, name = factor.rpartition(":")
+            if (own or (name == DENSITY and DENSITY)) == rate:
+                crowded = name == DENSITY and self.data.has_density
+                what = _WHAT.get(name, f"an effect of {name} on")
+                how = self._direction(rate, weight) if crowded else ""
+                found.append(f"{support(weight)} for {what} {subject}{how}.")
+        return found
 
     def _of_density(self) -> list[str]:
         if not self.data.has_density:
             return []
-        found = [
-            f"{support(w)} for an effect of density on survival."
-            for w in filter(None, [self.support.get(DENSITY)])
-        ]
+        found = self._supports(DENSITY, "survival")
         table = self.capacity[self.capacity["p_none"] < 1 - SOME_SUPPORT]
         if table.empty:
             return [*found, "The data show no size at which the population would stop growing."]

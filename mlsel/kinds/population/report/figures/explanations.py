@@ -68,7 +68,7 @@ def growth_by_size(table: pd.DataFrame, capacity: pd.DataFrame) -> Figure:
         axes.vlines(rows["size"], rows["lower"], rows["upper"], color=BLUE, linewidth=0.6)
         axes.plot(rows["size"], rows["estimate"], "o", color=BLUE, markersize=3)
         if own["p_none"] < 0.5:
-            axes.axvspan(own["lower"], own["upper"], color=PALE, zorder=0)
+            axes.axvspan(own["lower"], own["upper"], color=PALE, alpha=0.5, linewidth=0, zorder=0)
             axes.set_xlim(right=min(axes.get_xlim()[1], 2 * rows["size"].max()))
     return figure
 

@@ -1,0 +1,124 @@
+"""Density, fecundity, causes of death and movement, on herds from another simulator."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mlsel
+from benchmarks.herds import Herd, simulate
+from mlsel.api.simulations import simulator_of
+from mlsel.kinds.registry import read_study
+from tests.support import example, fitted
+
+SMALL = Herd((900, 200), years=8, examined=0.1, collared=0.03)
+ALL = {
+    "survival": {"always": "(age >= 1) + density"},
+    "fecundity": {"optional": ["time"], "time": ["linear", "1 break"]},
+    "causes": {"optional": ["time"]},
+    "movement": {},
+}
+
+
+@pytest.fixture(scope="module")
+def herd(tmp_path_factory):
+    world = replace(SMALL, movement=0.1, roads=8, births_trend=0.4, capacity=900, count_cv=0.03)
+    keys, truth = simulate(world, 1)
+    keys |= ALL | {"process": {"draws": 600}}
+    return mlsel.run(keys, tmp_path_factory.mktemp("herd"), jobs=1), truth, keys
+
+
+def covered(table, truth):
+    return ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
+
+
+@pytest.mark.parametrize("name", ["stages", "fecundity", "causes", "movement", "abundance"])
+def test_each_rate_is_covered(herd, name):
+    result, truth, _ = herd
+    assert covered(result.tables[name], truth[name]) >= 0.9
+
+
+def test_the_changes_are_named(herd):
+    said, support = " ".join(repr(herd[0]).split()), herd[0].tables["support"].set_index("factor")
+    assert (support["weight"][["fecundity:time", "causes:time"]] > 0.95).all()
+    for words in ("Typical births fell", "most was that of roads", "deaths of unknown cause"):
+        assert words in said
+    figures = {path.stem for path in herd[0].folder.glob("figures/*")}
+    assert {"fecundity", "causes", "density", "movement"} <= figures
+
+
+def test_the_causes_sum_to_the_deaths(herd):
+    tables = herd[0].tables
+    dying = tables["causes"].groupby(["area", "year", "sex", "stage"], sort=False)["estimate"].sum()
+    assert dying.to_numpy() == pytest.approx(1 - tables["stages"]["estimate"].to_numpy())
+
+
+def test_a_contrast_of_causes(herd):
+    rows = herd[0].contrast("causes", year=(2008, 2001), cause="roads")
+    assert (rows["lower"] > 0).all()
+
+
+def test_the_approximate_method_agrees(herd, tmp_path):
+    keys = herd[2] | {"process": {"method": "approximate"}}
+    rough = mlsel.Result(fitted(keys, tmp_path)._analysis)._analysis.averaged
+    for name in ("stages", "fecundity", "causes", "movement"):
+        exact = herd[0].tables[name]
+        assert ((rough[name]["estimate"] - exact["estimate"]) / exact["se"]).abs().median() < 0.5
+
+
+def test_a_simulated_study_has_them_all(herd):
+    world = simulator_of(herd[0].folder, None)
+    assert world.keys.causes.formula == "time"
+    assert world.keys.process.movement_rate == pytest.approx(0.1, abs=0.05)
+    tables = read_study(mlsel.simulate(herd[0].folder)).tables
+    pd.testing.assert_series_equal(
+        *(own["causes"].groupby("cause")["n"].sum() for own in (tables, world.tables(1)))
+    )
+    small = tables["counts"].query("area == '2'")["count"]
+    assert small.iloc[-1] > 1.5 * small.iloc[0]
+
+
+def test_hunted_collars_give_the_abundance(tmp_path):
+    keys, truth = simulate(Herd(births=1.0, hunted=0.1, collared=0.1, years=8), 1)
+    keys |= {"counts": None, "causes": {"removed": "hunting"}, "process": {"draws": 600}}
+    tables = fitted(keys, tmp_path)._analysis.averaged
+    assert covered(tables["abundance"], truth["abundance"]) == 1
+    assert (tables["abundance"]["se"] / truth["abundance"]).median() < 0.2
+    hunted = tables["causes"].query("cause == 'hunting' and stage == 'adult'")["estimate"]
+    assert hunted.mean() == pytest.approx(0.1, abs=0.025)
+
+
+def test_a_covariate_called_density_comes_first():
+    keys = simulate(SMALL, 1)[0] | {"survival": {"always": "density"}}
+    given = pd.DataFrame({"year": range(2001, 2009), "density": np.arange(8.0)})
+    assert read_study(keys).likelihood().has_density
+    assert not read_study(keys | {"covariates": given}).likelihood().has_density
+
+
+@pytest.mark.parametrize(
+    ("sections", "message"),
+    [
+        ({"survival": {"always": "density:time"}}, "Write density alone"),
+        ({"survival": {"always": "density"}, "counts": None}, "only .counts. can give"),
+        ({"fecundity": {"optional": ["sex"]}}, "only females give birth"),
+        ({"fecundity": {"always": "0 + age"}}, "needs its intercept"),
+        ({"causes": {"unknown": ["roads", "wolves"]}}, "needs 2 to 12 known causes"),
+        ({"causes": {"removed": "wolves"}}, "needs .removals."),
+        ({"movement": {"rate": 0}}, "no animal would move"),
+        ({"movement": {"rate": 0.6, "relative": 2}}, "must be below 0.5"),
+        ({"movement": {"neighbours": [[1, 3]]}}, 'no area "3"'),
+        ({"movement": {}, "process": None}, "needs the state-space model"),
+    ],
+)
+def test_what_cannot_be_fitted(sections, message):
+    with pytest.raises(mlsel.InputError, match=message):
+        read_study(simulate(SMALL, 1)[0] | sections).likelihood()
+
+
+@pytest.mark.system
+def test_the_example(tmp_path):
+    result = fitted(example("crowded_deer"), tmp_path)
+    support = result.tables["support"].set_index("factor")["weight"]
+    assert (support[["density", "fecundity:time", "causes:time"]] > 0.95).all()
+    assert covered(result.tables["movement"], 0.06) == 1
