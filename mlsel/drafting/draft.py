@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from mlsel.errors import InputError
+from mlsel.kinds.recapture.keys import OBSERVED_BY
 from mlsel.study.toml import MARK
 from mlsel.study.writing import toml_line
 
 from .fates import fate_study, holds_nests
+from .marks import mark_study
 from .parts import Part, marked
 from .population import population_study
 from .roles import in_a_population
@@ -20,7 +22,8 @@ def draft(
     """``folder`` is where the study will stand. ``chosen`` names the sheets of some sections."""
     sheets = find_sheets(paths, columns)
     found = cast(sheets, chosen)
-    alone = {role.section for role, _, _ in found} - {"covariates", "effort"} == {"fates"}
+    sections = {role.section for role, _, _ in found} - {"covariates", "effort"}
+    alone = sections == {"fates"}
     parts = {
         role.section: Part(role if alone else in_a_population(role), sheet, doubt)
         for role, sheet, doubt in found
@@ -38,7 +41,11 @@ def draft(
     if alone:
         parts = {"fates": first}
         lines += fate_study(first, folder)
+    elif sections <= set(OBSERVED_BY):
+        parts = {name: part for name, part in parts.items() if name in OBSERVED_BY}
+        lines += mark_study(parts, folder)
     else:
+        parts = {name: part for name, part in parts.items() if name not in OBSERVED_BY}
         for name, needed in (("effort", "carcasses"), ("removals", "counts")):
             if needed not in parts:
                 parts.pop(name, None)

@@ -47,6 +47,7 @@ class Part:
         self.reasons: dict[str, list[str]] = {}
         self.rows: pd.DataFrame | None = None  # as read, with stand-ins for what is undecided
         self.cautions: list[str] = []
+        self.unused_columns: list[str] = []
         self.fault = ""  # what no key can mend
         if named := sheet.named(role):
             self.keys["columns"] = named
@@ -88,6 +89,7 @@ class Part:
             try:
                 options = self.role.options.model_validate(keys)
                 self.rows, ledger = self.role.read(self.sheet.path, options, extent, list(used))
+                self.unused_columns = ledger.unused_columns
                 guessing = UNDECIDED in repr(self.keys)  # a stand-in may be to blame
                 self.cautions = [
                     own for own in ledger.doubts if "ignore = " in own and not guessing

@@ -15,6 +15,8 @@ from mlsel.kinds.known_fate.nests import VISITS
 from mlsel.kinds.population.readers import births, carcasses, counts
 from mlsel.kinds.population.readers.covariates import read_covariates
 from mlsel.kinds.population.readers.fates import FateKeys, read_aged_fates
+from mlsel.kinds.recapture.keys import RECAPTURES, RECOVERIES, Marks
+from mlsel.kinds.recapture.readers import recaptures, recoveries
 from mlsel.tables import wide
 from mlsel.tables.dates import has_date
 from mlsel.tables.extent import Extent
@@ -24,6 +26,7 @@ from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Table
 
 from .guesses import candidates, sounds_like
+from .mark_shapes import lists_sightings, section_of
 
 NO, POSSIBLE, LIKELY, SURE = 0, 1, 3, 5
 _ANY_AGE = (0, limits.AGE_CLASSES)
@@ -74,6 +77,16 @@ def _counts(table: Table) -> int:
         return NO
     whole = any(all(map(str.isdecimal, table.texts(i))) for i in candidates(table, "total"))
     return POSSIBLE + whole
+
+
+def _recaptures(table: Table) -> int:
+    if section := section_of(table):
+        return (SURE + 1) * (section == RECAPTURES)
+    return (LIKELY + 1) * lists_sightings(table)
+
+
+def _recoveries(table: Table) -> int:
+    return (SURE + 1) * (section_of(table) == RECOVERIES)
 
 
 def _fates(table: Table) -> int:
@@ -190,6 +203,22 @@ ROLES = (
         _covariates,
         TableOptions,
         read_covariates,
+    ),
+    Role(
+        RECAPTURES,
+        recaptures.NAMES,
+        "recap|sight|encounter|histor",
+        _recaptures,
+        Marks,
+        lambda path, keys, _, used: recaptures.read_recaptures(path, keys, keys.areas, used),
+    ),
+    Role(
+        RECOVERIES,
+        recoveries.NAMES,
+        "recover",
+        _recoveries,
+        Marks,
+        lambda path, keys, _, used: recoveries.read_recoveries(path, keys, keys.areas, used),
     ),
 )
 

@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from mlsel import limits
 from mlsel.errors import InputError, listing, quoted
 from mlsel.kinds.known_fate.fates import is_inp
+from mlsel.kinds.recapture.keys import OBSERVED_BY
 from mlsel.tables import wide
 from mlsel.tables.encoding import read_bytes
 from mlsel.tables.grid import Grid, header_key, label_key
@@ -21,6 +22,7 @@ from mlsel.tables.table import Table, read_grid
 from mlsel.tables.workbook import SIGNATURES, sheet_titles
 
 from . import guesses
+from .mark_shapes import section_of_inp
 from .roles import LIKELY, NO, ROLES, SURE, Role
 
 _NAMES = {name for role in ROLES for name in role.names}
@@ -69,7 +71,7 @@ class Sheet:
     def contents(self, role: Role) -> int:
         """The evidence of its headers and values alone."""
         if is_inp(self.path):
-            return SURE * (role.section == "fates")
+            return SURE * (role.section == section_of_inp(self.path))
         if (table := self.open(role, self.named(role))) is None:
             return NO
         guesses.match(table, role.names)
@@ -144,7 +146,7 @@ def cast(sheets: Sequence[Sheet], chosen: Mapping[str, str]) -> list[tuple[Role,
         # A file that was named has some role, but a workbook's other sheets need not.
         if evidence[i, j] or (files.count(files[j]) == 1 and not evidence[:, j].any())
     ]
-    if not any(role.section in _STAND_ALONE for role, _, _ in found):
+    if not any(role.section in (*_STAND_ALONE, *OBSERVED_BY) for role, _, _ in found):
         role = ROLES[int(evidence[: len(_STAND_ALONE), 0].argmax())]
         return [(role, sheets[0], sheets[0].doubt(role))]
     return found

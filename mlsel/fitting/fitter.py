@@ -102,7 +102,8 @@ class Fitter:
 
     def _batches(self, models: np.ndarray) -> Iterator[np.ndarray]:
         for index, rows in self.space.by_structure(models):
-            annual = self.space.structure(index).time == "annual"
+            structure = self.space.structure(index)
+            annual = "annual" in (structure.time, *(term.form for term in structure.terms))
             width = len(self.space.terms) * (len(self.space.timeline.years) if annual else 3)
             fits = min(_BATCH_FITS, _BATCH_NUMBERS // width**2)
             yield from np.array_split(

@@ -19,6 +19,9 @@ KINDS = {
     "known_fate": _kind(
         "known_fate", "KnownFateSettings", "likelihood:KnownFate", "presenter:FatePresenter"
     ),
+    "recapture": _kind(
+        "recapture", "RecaptureSettings", "likelihood:Recapture", "presenter:RecapturePresenter"
+    ),
     "curves": _kind("curves", "CurveSettings", "likelihood:Curves", "presenter:CurvePresenter"),
     "glm": _kind("regression", "GlmSettings", "glm:Glm"),
     "custom": _kind("regression", "CustomSettings", "custom:Custom"),

@@ -15,7 +15,8 @@ from .wording import joined
 def _candidates(space: Space) -> str:
     if space.named:
         return f"The candidates were {joined(space.terms)}. "
-    held = {term: space.masks & space.bit(term) != 0 for term in space.terms}
+    terms = [term for term in space.terms if term.ordered or not term.rate]
+    held = {term: space.masks & space.bit(term) != 0 for term in terms}
     always = ["an intercept" if t == INTERCEPT else t for t, own in held.items() if own.all()]
     optional = ["an intercept" if t == INTERCEPT else t for t, own in held.items() if not own.all()]
     text = f"Every model held {joined(always)}. " * bool(always)

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -42,8 +43,18 @@ def same_spans(spans: np.ndarray) -> np.ndarray:
 
 
 def _fullest(space: Space) -> list[Structure]:
+    """With every term, in each combination of the rates' time forms."""
     forms = [FORMS[form] for form in np.unique(space.forms) if form != NO_TIME]
-    return [Structure(space.terms, form) for form in forms] or [Structure(space.terms)]
+    others: dict[str, dict[str, None]] = {}
+    for term in space.terms:
+        if term.form:
+            others.setdefault(term.rate, {})[term.form] = None
+    choices = (dict(zip(others, own, strict=True)) for own in product(*others.values()))
+    return [
+        Structure(tuple(t for t in space.terms if t.form in (None, chosen.get(t.rate))), form)
+        for chosen in choices
+        for form in forms or [None]  # type: ignore[list-item]
+    ]
 
 
 def check_width(space: Space, likelihood: Likelihood) -> int:
@@ -81,7 +92,8 @@ def fixed_rates(likelihood: Likelihood, space: Space) -> int:
 
 
 def _may_repeat(likelihood: Likelihood, space: Space) -> bool:
-    if space.bits(TIME) and (len(space.timeline.years) < 6 or len(space.timeline.break_years) < 3):
+    timed = space.bits(TIME) or any(term.form for term in space.terms)
+    if timed and (len(space.timeline.years) < 6 or len(space.timeline.break_years) < 3):
         return True  # over so few years, one time form can equal another
     full = (
         specimen(likelihood, space, s, space.timeline.positions(s.dating)[:1])

@@ -42,10 +42,11 @@ class Inp:
         return [self.labels.get(i, str(i + 1)) for i in range(last + 1) if self.labels or last]
 
 
-def parse_inp(path: Path, encoding: str | None) -> Inp:
+def parse_inp(path: Path, encoding: str | None, any_history: bool = False) -> Inp:
+    """With ``any_history``, the caller judges what the histories hold."""
     inp, group = Inp(path.name), 0
     text = decode(path.name, read_bytes(path, limits.TABLE_BYTES), encoding)[0]
-    for line, statement in _statements(path.name, text):
+    for line, statement in statements(path.name, text):
         place, fields = f"{path.name}, line {line}, {quoted(statement)}", statement.split()
         if label := _LABEL.fullmatch(statement):
             inp.labels[int(label[1]) - 1] = label[2]
@@ -55,35 +56,40 @@ def parse_inp(path: Path, encoding: str | None) -> Inp:
                 raise InputError(f"{place}: the records above are of another kind. Keep one kind.")
             inp.form = form
         else:
-            _check_record(inp, fields, place)
+            _check_record(inp, fields, place, any_history)
             inp.records.append(Record(line, fields, group))
     if not inp.records:
         raise InputError(f"{path.name} holds no record. Is it the right file?")
     return inp
 
 
-def _statements(name: str, text: str) -> Iterator[tuple[int, str]]:
+def statements(name: str, text: str) -> Iterator[tuple[int, str]]:
     text = re.sub(
         r"/\*.*?(\*/|\Z)",
         lambda c: "\n" * c[0].count("\n") + (" " if c[1] else "/*"),
         re.sub(r"\r+\n?", "\n", text),
         flags=re.DOTALL,
     )
-    line, statements = 1, text.split(";")
-    for statement in statements:
+    line, parts = 1, text.split(";")
+    for statement in parts:
         start = line + statement[: len(statement) - len(statement.lstrip())].count("\n")
         line += statement.count("\n")
         if statement.strip():
             yield start, " ".join(statement.split())
-    if statements[-1].strip():
+    if parts[-1].strip():
         raise InputError(
             f"{name}, line {start}: the file must end with a record and its semicolon."
         )
 
 
-def _check_record(inp: Inp, fields: list[str], place: str) -> None:
+def _check_record(inp: Inp, fields: list[str], place: str, any_history: bool) -> None:
     history, wanted = inp.form == "history", _COLUMNS[inp.form]
-    if history and not (HISTORY.fullmatch(fields[0]) and fields[1:]):
+    if history and any_history and not fields[1:]:
+        raise InputError(
+            f"{place}: write a history, its frequency, and then a semicolon. Put comments inside "
+            "/* and */."
+        )
+    if history and not any_history and not (HISTORY.fullmatch(fields[0]) and fields[1:]):
         raise InputError(
             f"{place}: this is not a known-fate history with a frequency. {PAIRS}. Put comments "
             'inside /* and */. Begin nests with "Nest survival group=1;", and numbers at risk '
@@ -158,6 +164,6 @@ def _account_for_columns(
 
 def _may_be_groups(records: Sequence[Record]) -> bool:
     """Individual covariates go with a frequency of 1; a second group's frequencies are whole."""
-    return all(record.fields[2].isdecimal() for record in records) and any(
+    return all(record.fields[2].lstrip("-").isdecimal() for record in records) and any(
         record.fields[1] != "1" for record in records
     )

@@ -1,0 +1,1 @@
+"""Marked animals alone: live recaptures and dead recoveries, by maximum likelihood."""

@@ -1,0 +1,222 @@
+"""A rate's formula, packed for the kernel. Rates recur in many models, so each piece is kept.
+
+Steps that a formula cannot tell apart share a cell. So a model pays only for the variables that
+it holds, and the cost of an individual covariate falls on no other model.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mlsel.compiled.lanes import WIDTH, aligned_zeros
+from mlsel.formulas.structure import Column, Structure
+from mlsel.formulas.terms import GROUP, TIME
+
+from .kernel import LINK_CODES, WORK_ROWS, Part, Sketch
+from .rates import Rate
+from .tracks import firsts, numbered
+
+_KEPT_NUMBERS = 20_000_000  # roughly, of each store
+_PROBES = 3
+Value = TypeVar("Value")
+
+
+class Store:
+    """A cache that can be pickled, and that empties itself when it is full."""
+
+    def __init__(self) -> None:
+        self.kept: dict[Hashable, Any] = {}
+        self.size = 0
+
+    def get(self, key: Hashable, make: Callable[[], Value], size: Callable[[Value], int]) -> Value:
+        if (value := self.kept.get(key)) is None:
+            value = make()
+            if self.size > _KEPT_NUMBERS:
+                self.kept, self.size = {}, 0
+            self.kept[key], self.size = value, self.size + size(value) + 1000
+        return value
+
+
+class Cells:
+    """A rate's steps, pooled by some variables, and padded so that a block has one place."""
+
+    def __init__(self, of: "Designer", variables: frozenset[str]) -> None:
+        rate, self.variables = of.rate, variables
+        area, year = rate.place_of(rate.rows)
+        area, year = area * (GROUP in variables), year * (TIME in variables)
+        examples, place = np.unique(year * len(rate.areas) + area, True, True)[1:]
+        self.area, self.year = area[examples], year[examples]
+        cell = numbered(rate.rows[sorted(variables - {TIME, GROUP})].assign(_=place))
+        self.example = firsts(cell)
+        place = place[self.example]
+        # The sampled cells come first in each place, so that a sketch touches few blocks.
+        sampled = np.bincount(cell, rate.tracks.sampled[rate.tracks.track[rate.steps]]) > 0
+        order, sizes = np.lexsort((~sampled, place)), np.bincount(place)
+        blocks = -(-sizes // WIDTH)
+        gaps = WIDTH * (np.cumsum(blocks) - blocks) - (np.cumsum(sizes) - sizes)
+        self.slot = np.empty(len(place), dtype=np.int64)
+        self.slot[order] = np.arange(len(place)) + gaps[place[order]]
+        self.of_step, self.size = self.slot[cell], int(WIDTH * blocks.sum())
+        self.place, self.starts = (
+            np.repeat(np.arange(len(sizes)), blocks),
+            np.cumsum(blocks) - blocks,
+        )
+        self.counts, self.probes = self.pooled(of.counts), self.pooled(of.probes)
+        self.weights = np.bincount(self.of_step, minlength=self.size) / len(cell)
+        # A step in which the rate does not act has the spare cell after the last.
+        self.of_any_step = np.full(len(rate.tracks.track), self.size, dtype=np.int32)
+        self.of_any_step[rate.steps] = self.of_step
+        self._sketches: dict[int, Sketch] = {}
+
+    def pooled(self, by_step: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(self.of_step, own, self.size) for own in by_step])
+
+    def sketch(self, of: "Designer", count: int) -> Sketch:
+        if count not in self._sketches:
+            sampled, counts = of.sketches(count)
+            block, lane = np.divmod(self.of_step[sampled], WIDTH)
+            blocks, block = np.unique(block, return_inverse=True)
+            pooled = [
+                np.bincount(block * WIDTH + lane, own, len(blocks) * WIDTH)
+                for own in counts.reshape(2 * count, -1)
+            ]
+            self._sketches[count] = Sketch(blocks, np.reshape(pooled, (count, 2, -1)))
+        return self._sketches[count]
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A formula's own columns on its cells, with their sums in each place."""
+
+    cells: Cells
+    own: np.ndarray  # (blocks, own columns, WIDTH)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """(k, own columns, places) of (k, cells) values times each column."""
+        by_block = self.own @ values.reshape(len(values), -1, WIDTH).transpose(1, 2, 0)
+        return np.add.reduceat(by_block, self.cells.starts).T
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        return self.sums(self.flat * self.cells.weights)
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        return self.sums(self.cells.probes)
+
+    @property
+    def flat(self) -> np.ndarray:
+        return self.own.transpose(1, 0, 2).reshape(self.own.shape[1], -1)
+
+
+@dataclass(frozen=True)
+class Design:
+    """One rate's part of several designs, which differ in their groupings and break years."""
+
+    rate: Rate
+    packed: Packed
+    columns: list[Column]
+    own_of: np.ndarray
+    times: np.ndarray  # (designs, time columns, years)
+    shared: np.ndarray  # (designs, columns, places)
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        """(designs, columns, columns), as a mean over the rate's steps."""
+        gram = np.zeros((len(self.shared), len(self.columns), len(self.columns)))
+        for u, squares in enumerate(self.packed.squares):
+            weighted = (self.shared * squares[self.own_of]).transpose(0, 2, 1)
+            gram[:, self.own_of == u] = self.shared[:, self.own_of == u] @ weighted
+        return gram
+
+    def products(self, design: int, sums: np.ndarray) -> np.ndarray:
+        """(k, columns) from ``Packed.sums``."""
+        return np.asarray((sums[:, self.own_of] * self.shared[design]).sum(axis=2))
+
+    def predictor(self, design: int, coefficients: np.ndarray) -> np.ndarray:
+        """At each of the rate's steps."""
+        cells, own = self.packed.cells, self.packed.own
+        by_place = np.zeros((own.shape[1], self.shared.shape[2]))
+        np.add.at(by_place, self.own_of, coefficients[:, None] * self.shared[design])
+        return np.asarray((by_place.T[cells.place][:, None] @ own).ravel()[cells.of_step])
+
+    def part(self, parameter: np.ndarray) -> Part:
+        """With scratch of its own, since threads may share a design."""
+        cells, own = self.packed.cells, self.packed.own
+        return Part(
+            LINK_CODES[self.rate.link_name],
+            own.reshape(len(own), -1),
+            cells.place,
+            cells.counts,
+            self.shared,
+            self.own_of,
+            parameter,
+            np.zeros((len(cells.starts), own.shape[1])),
+            aligned_zeros(WORK_ROWS, cells.size + WIDTH),
+        )
+
+
+def no_part() -> Part:
+    """For a rate that the study lacks."""
+    none, empty = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
+    work = np.zeros((WORK_ROWS, WIDTH))
+    return Part(0, empty, none, empty, np.zeros((0, 0, 0)), none, none, empty, work)
+
+
+@dataclass
+class Designer:
+    rate: Rate
+    _store: Store = field(default_factory=Store)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return self.rate.tracks.counts(self.rate.name)
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """Fixed noise at each step, by whose projection two designs are compared."""
+        steps, rng = len(self.rate.steps), np.random.default_rng(list(self.rate.name.encode()))
+        return rng.normal(size=(_PROBES, steps)) / np.sqrt(steps)
+
+    def sketches(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return self._store.get(
+            count, lambda: self.rate.tracks.sketches(self.rate.name, count), lambda s: s[1].size
+        )
+
+    def design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
+        """``structure`` is this rate's part of a model."""
+        key: Any = structure, breaks.shape, groupings.tobytes(), breaks.tobytes()
+        return self._store.get(
+            key, lambda: self._design(structure, groupings, breaks), lambda own: 2 * own.shared.size
+        )
+
+    def _design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
+        rate = self.rate
+        variables = frozenset(name for term in structure.terms for name in term.variables)
+        columns = structure.columns(rate.names(structure), groupings.max() + 1)
+        kinds = {column.parts: column for column in columns}
+        packed = self._store.get(
+            (variables, *kinds),
+            lambda: self._packed(variables, list(kinds.values())),
+            lambda own: own.own.size,
+        )
+        cells, own_of = packed.cells, np.array([[*kinds].index(c.parts) for c in columns])
+        time, group = np.array([(c.time, c.group) for c in columns]).T
+        times = rate.timeline.columns(structure.time, breaks)
+        member = (group[:, None] == 0) | (groupings[:, None, cells.area] == group[:, None])
+        shared = np.ascontiguousarray(times[:, time][:, :, cells.year] * member)
+        return Design(rate, packed, columns, own_of, times, shared)
+
+    def _packed(self, variables: frozenset[str], columns: list[Column]) -> Packed:
+        cells = self._store.get(
+            variables, lambda: Cells(self, variables), lambda own: 8 * own.size + len(own.of_step)
+        )
+        factors, used = self.rate.factors, {key for c in columns for key, _ in c.parts}
+        parts = {key: [own[cells.example] for own in factors.own[key]] for key in used}
+        own = aligned_zeros(len(cells.place), len(columns), WIDTH)
+        block, lane = np.divmod(cells.slot, WIDTH)
+        own[block, :, lane] = factors.products(columns, parts, len(cells.slot)).T
+        return Packed(cells, own)

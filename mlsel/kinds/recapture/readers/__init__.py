@@ -1,0 +1,1 @@
+"""Tables of marked animals, in any shape, to a tally of releases. They know no likelihood."""

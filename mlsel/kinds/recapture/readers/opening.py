@@ -1,0 +1,178 @@
+"""A file of marked animals to a Table, whether it is MARK's or any other."""
+
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mlsel import limits
+from mlsel.errors import InputError, listing, quoted
+from mlsel.kinds.known_fate.fates import is_inp
+from mlsel.kinds.known_fate.mark import parse_inp, read_inp, statements
+from mlsel.tables import values, wide
+from mlsel.tables.choices import UNDECIDED, Choice, Question
+from mlsel.tables.encoding import decode, read_bytes
+from mlsel.tables.grid import Grid, gather, header_key
+from mlsel.tables.table import Source, Table, header_score, read_grid
+from mlsel.tables.unused import headed
+
+from .options import UNSUPPORTED, MarkOptions
+
+_MATRIX = re.compile(r"recovery ?matrix ?group ?= ?([1-9][0-9]{0,2})", re.IGNORECASE)
+_OTHER_DESIGNS = (
+    r"states?|strat(um|a)|(primary|secondary)( (occasion|period|session))?|(trap|detector)( id)?"
+)
+_LOOKALIKES = {
+    "n": ("count", "frequency", "number", "tally", "animals", "birds", "individuals"),
+    "area": ("site", "region", "colony"),
+    "sex": ("gender",),
+}
+
+
+def open_marks(
+    source: Source,
+    options: MarkOptions,
+    names: Collection[str],
+    used: Sequence[str],
+    areas: Sequence[str] | None,
+    role: str,
+) -> Table:
+    names = (*names, *used)
+    if isinstance(source, Path) and is_inp(source):
+        grid = _read_inp(source, options, role)
+        given = {header_key(header) for header in (*grid.headers, "year", "area")}
+        for name in (name for name in used if header_key(name) not in given):
+            groups = f'groups_are = "{name}" if its groups are that, or ' * (name in ("sex", "age"))
+            raise InputError(
+                f"{grid.name} has no {name}, which the study uses. Under [{role}], add {groups}"
+                "covariates = [...] with the names of its last columns, in order."
+            )
+    else:
+        grid = read_grid(source, options, wide.or_wide(header_score(names, options)), role)
+    table = Table(grid, options, names)
+    keys = ["ch", "animal", "year", "year_marked", "area"]
+    table.set_aside_other_rows(keys, [*(areas or ()), *options.groups])
+    if "freq" in table and "n" not in table:
+        table.assign("n", table.position["freq"])  # RMark's name
+    table.refuse_lookalikes(_LOOKALIKES)
+    for position in headed(table, _OTHER_DESIGNS):
+        with table.unread():
+            if len(found := table.written(position)) > 1:
+                header = quoted(table.header(position))
+                raise InputError(
+                    f"{grid.name} has a column {header} ({listing(found, 4)}). {UNSUPPORTED}. If "
+                    f"that will do for your data, add ignore = [{header}]."
+                )
+    return table
+
+
+def first_year(table: Table | str, options: MarkOptions) -> int:
+    if options.first_year is None:
+        raise Question(
+            f"{table if isinstance(table, str) else table.grid.name} does not name its years. "
+            "Give the year of its first occasion, as first_year = 1981.",
+            [Choice({"first_year": UNDECIDED}, "the year of the first occasion")],
+        )
+    return options.first_year
+
+
+def check_years(table: Table, options: MarkOptions, first: int, last: int) -> None:
+    """For a table whose own columns or histories say where it ends."""
+    for key, own in (("first_year", first), ("last_year", last)):
+        if (given := getattr(options, key)) not in (None, own):
+            raise InputError(
+                f"{table.grid.name} runs from {first} to {last}, but {key} = {given}. Remove or "
+                "correct the key."
+            )
+
+
+def last_year(table: Table, options: MarkOptions, years: dict[str, np.ndarray]) -> int:
+    """For a table that ends with whatever was last recorded. ``years`` is by column."""
+    if options.last_year is None:
+        last = int(np.nan_to_num(np.array([*years.values()]))[:, table.live].max(initial=0))
+        table.note(f"The search was taken to end with {last}; `last_year` gives another year.")
+        return last
+    for name, own in years.items():
+        table.complain(name, own > options.last_year, "after `last_year`. Correct one of them")
+    return options.last_year
+
+
+def read_tally(table: Table, name: str | int = "n", signed: bool = False) -> np.ndarray:
+    """1 for each row, if there is no such column. A blank is NaN."""
+    if isinstance(name, str) and name not in table:
+        return np.ones(len(table.live))
+    decimal = table.decimal([name], whole=True) if table.grid.decimal != "." else "."
+
+    def number(text: str) -> float:
+        negative = signed and text.startswith("-")
+        return values.whole_number(text[negative:], table.options.decimal or decimal) * (
+            -1 if negative else 1
+        )
+
+    tally = table.parse(name, number).astype(float)
+    if isinstance(name, str):
+        table.complain(name, table.is_blank(name), "no tally. Write the number of animals, or 0")
+    return tally
+
+
+def holds_matrices(path: Path, encoding: str | None = None) -> bool:
+    return any(_MATRIX.fullmatch(text) for _, text in _statements_of(path, encoding))
+
+
+def _statements_of(path: Path, encoding: str | None) -> list[tuple[int, str]]:
+    text = decode(path.name, read_bytes(path, limits.TABLE_BYTES), encoding)[0]
+    return list(statements(path.name, text))
+
+
+def _read_inp(path: Path, options: MarkOptions, role: str) -> Grid:
+    if holds_matrices(path, options.encoding):
+        if role != "recoveries":
+            raise InputError(f"{path.name} holds recovery matrices. Put it under [recoveries].")
+        return _read_matrices(path, options)
+    inp = parse_inp(path, options.encoding, any_history=True)
+    if inp.form != "history":
+        raise InputError(f"{path.name} holds known fates. Put it under [fates].")
+    return read_inp(inp, options.groups_are, options.groups, options.covariates)
+
+
+def _read_matrices(path: Path, options: MarkOptions) -> Grid:
+    """As an m-array. Each row starts in its year of marking, and the numbers marked come last."""
+    blocks: dict[int, list[tuple[int, list[str]]]] = {}
+    block: list[tuple[int, list[str]]] | None = None
+    for line, text in _statements_of(path, options.encoding):
+        if (heading := _MATRIX.fullmatch(text)) and int(heading[1]) not in blocks:
+            block = blocks[int(heading[1])] = []
+        elif block is not None and text[0].isdigit():
+            block.append((line, text.split()))
+        elif not text.casefold().startswith("glabel"):
+            raise InputError(
+                f"{path.name}, line {line}, {quoted(text)}: this is no part of a recovery matrix. "
+                'Begin each group once, as "recovery matrix group=1;".'
+            )
+    if sorted(blocks) != list(range(1, (len(options.groups) or 1) + 1)):
+        raise Question(
+            f"{path.name} has matrices for groups {listing(blocks)}. Name each in `groups`, and "
+            "say whether they are areas, sexes or ages in `groups_are`.",
+            [Choice({"groups": [UNDECIDED] * len(blocks)}, "name the groups")],
+        )
+    first, rows, lines = first_year(path.name, options), [], []
+    width = max((len(cells) for own in blocks.values() for _, cells in own[:1]), default=0)
+    for group, own in blocks.items():
+        if not own or len(own[-1][1]) != len(own) - 1:
+            raise InputError(
+                f"{path.name}, group {group}: its last row must give the number marked for each "
+                "row above it. Look for a missing value or semicolon."
+            )
+        for i, ((line, cells), marked) in enumerate(zip(own, own[-1][1], strict=False)):
+            if len(cells) not in (width, width - i):
+                raise InputError(
+                    f"{path.name}, line {line}, {quoted(' '.join(cells))}: it needs {width - i} "
+                    "numbers. Look for a missing value or semicolon."
+                )
+            padded = [""] * (width - len(cells)) + cells
+            rows.append([*options.groups[group - 1 : group], str(first + i), marked, *padded])
+            lines.append(line)
+    headers = [*[options.groups_are] * bool(options.groups), "year", "released"]
+    headers += [str(first + i) for i in range(width)]
+    return Grid(path.name, headers, gather(path.name, rows, len(headers))[0], np.array(lines), ".")

@@ -1,0 +1,105 @@
+"""Recoveries of dead marked animals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mlsel.tables.dates import read_year
+from mlsel.tables.ledger import Ledger
+from mlsel.tables.table import Source, Table
+from mlsel.tables.unused import doubt_unused
+
+from . import histories, m_arrays
+from .histories import NO_SEARCH, SEEN
+from .opening import last_year, open_marks, read_tally
+from .options import MarkOptions
+from .releases import FILL_IN, NEVER, Found, cleaned, read_traits, years_text
+
+NAMES = (
+    *("year_marked", "year_found", "ch", "animal", "year", "area", "sex", "age", "n", "freq"),
+    *m_arrays.NAMES,
+)
+_UNUSED = {
+    r"(.* )?(alive|dead|fate|status|condition)( .*)?": "every animal that was found was taken to "
+    "be dead. Leave year_found blank for one that was only found alive"
+}
+
+
+def read_recoveries(
+    source: Source,
+    options: MarkOptions,
+    areas: tuple[str, ...] | None = None,
+    used: Sequence[str] = (),
+) -> tuple[pd.DataFrame, Ledger]:
+    """The releases, as ``releases`` describes them, with each individual covariate in ``used``."""
+    table = open_marks(source, options, NAMES, used, areas, "recoveries")
+    traits = read_traits(table, areas)
+    if m_arrays.is_m_array(table):
+        found = m_arrays.from_m_array(table, options, dead=True)
+    else:
+        tally = np.nan_to_num(read_tally(table))
+        table.problems.raise_any()
+        table.weigh(tally, "animals")
+        table.set_aside(tally == 0, "a tally of 0")
+        histories.refuse_repeats(table)
+        found = (_from_pairs if "ch" in table else _from_years)(table, options, tally)
+    doubt_unused(table, _UNUSED)
+    return cleaned(table, options, traits, found, used, dead=True)
+
+
+def _released_once(
+    table: Table,
+    marked: np.ndarray,
+    died: np.ndarray,
+    tally: np.ndarray,
+    last: int,
+    unsearched: np.ndarray,
+) -> Found:
+    table.problems.raise_any()
+    rows = np.flatnonzero(table.live)
+    ones = np.ones(len(rows), dtype=np.int64)
+    return Found(
+        rows, marked[rows], died[rows], tally[rows], 0 * ones, ones, last, unsearched[rows]
+    )
+
+
+def _from_years(table: Table, options: MarkOptions, tally: np.ndarray) -> Found:
+    table.need("year_marked", ' or "ch"')
+    table.need("year_found", ", for the survival year of death")
+    years = {name: read_year(table, name) for name in ("year_marked", "year_found")}
+    marked, died = years.values()
+    table.complain("year_marked", table.is_blank("year_marked"), f"no year. {FILL_IN}")
+    table.complain("year_found", died < marked, "before the year of marking. Correct one of them")
+    table.complain(
+        "year_found",
+        table.column("year_found").map(lambda t: t.casefold() in ("?", "unk", "unknown"), bool),
+        "unclear. Leave it blank if the animal was never found, or else give your best estimate",
+    )
+    last, none = last_year(table, options, years), np.full(len(tally), "", dtype=object)
+    return _released_once(table, marked, np.nan_to_num(died, nan=NEVER), tally, last, none)
+
+
+def _from_pairs(table: Table, options: MarkOptions, tally: np.ndarray) -> Found:
+    """MARK's LD pairs: 1 first in the year of marking, and 1 second in the year of death."""
+    own = histories.from_strings(table, options, each=2)
+    live, dead = own.codes[:, ::2] == SEEN, own.codes[:, 1::2] == SEEN
+    years = own.first_year + np.arange(live.shape[1])
+    marked = years[live.argmax(axis=1)]
+    died = np.where(dead.any(axis=1), years[dead.argmax(axis=1)], NEVER)
+    table.complain(
+        "ch",
+        live.sum(axis=1) > 1,
+        "alive at several occasions. Joint live and dead histories are not supported. Keep only "
+        "the first live 1 of every animal; or, if every fate is known, put the table under [fates]",
+    )
+    table.complain(
+        "ch",
+        ~live.any(axis=1) | (dead.sum(axis=1) > 1) | ((died != NEVER) & (died < marked)),
+        "not one marking and at most one later death. Write a pair for each year: 10 marked, 01 "
+        "found dead, 11 both, 00 neither",
+    )
+    texts = np.full(len(tally), "", dtype=object)
+    for row in np.flatnonzero((skipped := own.codes[:, 1::2] == NO_SEARCH).any(axis=1)):
+        texts[row] = years_text(years[skipped[row]])
+    return _released_once(table, marked, died, tally, int(years[-1]), texts)
