@@ -56,6 +56,8 @@ def mark_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
         "time": int(years > 3),
     }
     lines += survival("I(age >= 1)" if young else "1", widths, spare, len(areas))
+    if any(part.is_undecided("age") for part in parts.values()):
+        lines.append(marked("", 'if some were marked as young, write always = "I(age >= 1)"'))
     spare -= sum(widths.values())
     for name in parts:
         optional = [term for term in ("sex", "time") if widths[term] and spare > 1]

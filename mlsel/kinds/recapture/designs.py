@@ -6,7 +6,7 @@ it holds, and the cost of an individual covariate falls on no other model.
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,9 +52,10 @@ class Cells:
         cell = numbered(rate.rows[sorted(variables - {TIME, GROUP})].assign(_=place))
         self.example = firsts(cell)
         place = place[self.example]
-        # The sampled cells come first in each place, so that a sketch touches few blocks.
-        sampled = np.bincount(cell, rate.tracks.sampled[rate.tracks.track[rate.steps]]) > 0
-        order, sizes = np.lexsort((~sampled, place)), np.bincount(place)
+        # The lower tiers come first in each place, so that a sketch touches few blocks.
+        tier = np.full(len(place), 2)
+        np.minimum.at(tier, cell, rate.tracks.tier[rate.tracks.track[rate.steps]])
+        order, sizes = np.lexsort((tier, place)), np.bincount(place)
         blocks = -(-sizes // WIDTH)
         gaps = WIDTH * (np.cumsum(blocks) - blocks) - (np.cumsum(sizes) - sizes)
         self.slot = np.empty(len(place), dtype=np.int64)
@@ -69,22 +70,22 @@ class Cells:
         # A step in which the rate does not act has the spare cell after the last.
         self.of_any_step = np.full(len(rate.tracks.track), self.size, dtype=np.int32)
         self.of_any_step[rate.steps] = self.of_step
-        self._sketches: dict[int, Sketch] = {}
+        self._sketches: dict[tuple[int, int], Sketch] = {}
 
     def pooled(self, by_step: np.ndarray) -> np.ndarray:
         return np.array([np.bincount(self.of_step, own, self.size) for own in by_step])
 
-    def sketch(self, of: "Designer", count: int) -> Sketch:
-        if count not in self._sketches:
-            sampled, counts = of.sketches(count)
+    def sketch(self, of: "Designer", count: int, tier: int) -> Sketch:
+        if (count, tier) not in self._sketches:
+            sampled, counts = of.sketches(count, tier)
             block, lane = np.divmod(self.of_step[sampled], WIDTH)
             blocks, block = np.unique(block, return_inverse=True)
             pooled = [
                 np.bincount(block * WIDTH + lane, own, len(blocks) * WIDTH)
                 for own in counts.reshape(2 * count, -1)
             ]
-            self._sketches[count] = Sketch(blocks, np.reshape(pooled, (count, 2, -1)))
-        return self._sketches[count]
+            self._sketches[count, tier] = Sketch(blocks, np.reshape(pooled, (count, 2, -1)))
+        return self._sketches[count, tier]
 
 
 @dataclass(frozen=True)
@@ -181,10 +182,9 @@ class Designer:
         steps, rng = len(self.rate.steps), np.random.default_rng(list(self.rate.name.encode()))
         return rng.normal(size=(_PROBES, steps)) / np.sqrt(steps)
 
-    def sketches(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._store.get(
-            count, lambda: self.rate.tracks.sketches(self.rate.name, count), lambda s: s[1].size
-        )
+    def sketches(self, count: int, tier: int) -> tuple[np.ndarray, np.ndarray]:
+        make = partial(self.rate.tracks.sketches, self.rate.name, count, tier)
+        return self._store.get((count, tier), make, lambda own: own[1].size)
 
     def design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
         """``structure`` is this rate's part of a model."""

@@ -22,6 +22,7 @@ _STARTS = {SURVIVAL: 0.6, DETECTION: 0.45, REPORTING: 0.15}
 _REDUNDANT = 1e-10  # of the largest singular value
 _MOVED = 1e-6  # on the link scale, by a unit step that changes no chance of the data
 _SPARE_SKETCHES = 4
+_MANY_STEPS = 3_000  # from which it pays to try a few tracks first
 
 
 class MarkObjective(Objective):
@@ -80,12 +81,11 @@ class MarkObjective(Objective):
             kernel.nearest_edge(part, self.design[which], np.ascontiguousarray(params), least)
         return least < EDGE
 
-    @cached_property
-    def _slopes(self) -> np.ndarray:
-        """(designs, sketches, P), with the rank of the Jacobian of the chances of the data.
+    def _jacobian(self, tier: int) -> tuple[np.ndarray, np.ndarray]:
+        """(designs, sketches, P) slopes that span those of the chances of the data; their ranks.
 
-        That is the number of estimable parameters. It is taken at a
-        random point, so a fit that ends on a boundary is charged for its parameter all the same.
+        That rank is the number of estimable parameters. It is taken at an arbitrary point, so a
+        fit that ends on a boundary is charged for its parameter all the same.
         """
         width = len(self.names)
         step = np.cos(np.arange(1.0, width + 1) ** 2) / np.sqrt(width)
@@ -93,25 +93,29 @@ class MarkObjective(Objective):
         slopes = np.zeros((len(points), width + _SPARE_SKETCHES, width))
         count = 1 << max(5, (slopes.shape[1] - 1).bit_length())
         for name, part in self.parts.items():
-            sketch = self.designs[name].packed.cells.sketch(self.designers[name], count)
+            sketch = self.designs[name].packed.cells.sketch(self.designers[name], count, tier)
             kernel.sketch_slopes(part, sketch, points, slopes)
-        return slopes
+        values = np.linalg.svd(slopes @ self.basis, compute_uv=False)
+        return slopes, (values > _REDUNDANT * values[:, :1]).sum(axis=1)
 
     @cached_property
-    def _ranks(self) -> np.ndarray:
-        values = np.linalg.svd(self._slopes @ self.basis, compute_uv=False)
-        return np.asarray((values > _REDUNDANT * values[:, :1]).sum(axis=1))
+    def _estimable(self) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.problem.chain.never) > _MANY_STEPS:
+            slopes, ranks = self._jacobian(tier=0)
+            if (ranks == self.basis.any(axis=1).sum(axis=1)).all():
+                return slopes, ranks
+        return self._jacobian(tier=1)
 
     @property
     def rank(self) -> np.ndarray:
-        return self._ranks[self.design]
+        return self._estimable[1][self.design]
 
     def _redundant(self, design: int) -> np.ndarray:
         """(P, k) steps that change no chance of the data."""
-        sizes = np.sqrt(np.diag(self.gram[design]))
+        (slopes, ranks), sizes = self._estimable, np.sqrt(np.diag(self.gram[design]))
         sizes = np.where(sizes > 0, sizes, 1)
-        directions = np.linalg.svd(self._slopes[design] / sizes, full_matrices=False)[2]
-        return np.asarray((directions[self._ranks[design] :] / sizes).T)
+        directions = np.linalg.svd(slopes[design] / sizes, full_matrices=False)[2]
+        return np.asarray((directions[ranks[design] :] / sizes).T)
 
     def _matrix(self, design: int, rows: Predictions) -> np.ndarray:
         own = self.designs[rows.rate.name]

@@ -49,9 +49,15 @@ class RecapturePresenter(Presenter):
         return {name: labels[name] for name in self.data.rates}
 
     def premises(self) -> list[str]:
-        if RECAPTURES not in self.data.tables:
-            return []
-        return ["Survival is apparent survival: an animal that leaves for good counts as dead."]
+        said = ["Survival is apparent survival: an animal that leaves for good counts as dead."]
+        said *= RECAPTURES in self.data.tables
+        pooled = any(
+            0 < len(rate.age_classes) < rate.rows["age"].nunique()
+            for rate in self.data.rates.values()
+        )
+        if pooled and "age" not in self.data.settings.predict:
+            said.append("Each age stands for a class, which runs up to the next age that is given.")
+        return said
 
     def own_findings(self) -> list[str]:
         found, shares = [], findings.factors(self.analysis)

@@ -20,6 +20,7 @@ from .keys import DETECTION, NEWLY_MARKED, SURVIVAL
 from .tracks import Tracks
 
 _LONGEST_RANGE = 100  # years of an age range that are tried
+_MOST_TRIED = 2_000  # such ranges, the youngest first
 _CELL = ["area", "year"]
 
 
@@ -74,23 +75,28 @@ class Rate:
         """The youngest of each run of ages that the terms treat alike."""
         if "age" not in self.variables:
             return np.zeros(0, dtype=np.int64)
-        vague = self.rows[self.rows["leeway"] > 0].drop_duplicates([*self.variables, "leeway"])
-        beside = {
-            v for f in self.factors.factors.values() if "age" in f.variables for v in f.variables
-        }
-        vague = vague.drop_duplicates([*beside, "leeway"])
-        for older in range(1, min(vague["leeway"].to_numpy().max(initial=0), _LONGEST_RANGE) + 1):
-            later = vague.assign(age=vague["age"] + np.minimum(vague["leeway"], older))
-            if len(odd := vague[(self._by_age(later) != self._by_age(vague)).any(axis=0)]):
-                age = odd["age"].min()
-                raise InputError(
-                    f"some animals are known only to be aged {age} or more, and a term tells such "
-                    f"ages apart. Use age classes, as I(age >= {max(age, 1)}) or "
-                    f"factor(pmin(age, {max(age, 1)})), or give those ages exactly."
-                )
+        self._refuse_vague_ages()
         rows = self.rows.drop_duplicates("age").sort_values("age")
         columns = self._by_age(self.rows.iloc[[0] * len(rows)].assign(age=rows["age"].to_numpy()))
         return np.asarray(rows["age"])[np.append(True, np.diff(columns).any(axis=0))]
+
+    def _refuse_vague_ages(self) -> None:
+        factors = self.factors.factors.values()
+        beside = {name for own in factors if "age" in own.variables for name in own.variables}
+        vague = self.rows[self.rows["leeway"] > 0].drop_duplicates([*beside, "leeway"])
+        if vague.empty:
+            return
+        vague = vague.sort_values("age")[:_MOST_TRIED]
+        vague = vague.iloc[np.repeat(np.arange(len(vague)), _LONGEST_RANGE)]
+        older = np.minimum(vague["leeway"], np.arange(len(vague)) % _LONGEST_RANGE + 1)
+        apart = self._by_age(vague.assign(age=vague["age"] + older)) != self._by_age(vague)
+        if len(odd := vague[apart.any(axis=0)]):
+            age = odd["age"].min()
+            raise InputError(
+                f"the age of some animals is known only as a range from {age}, and a term tells "
+                f"those ages apart. Use age classes, as I(age >= {max(age, 1)}) or "
+                f"factor(pmin(age, {max(age, 1)})), or give those ages exactly."
+            )
 
     def names(self, structure: Structure) -> dict[str, list[str]]:
         times = self.timeline.names(structure.time)

@@ -14,6 +14,7 @@ from .readers.releases import COLUMNS, NEVER, OPEN, searched
 
 _FIXED = ["dead", "unsearched", "last_year"]  # which part two tracks in any model
 _TRAIT_OF = {"age": "born", NEWLY_MARKED: "marked"}
+_FEW = 120  # tracks, which are most often enough to show that every parameter is estimable
 _SAMPLED = 25  # tracks of a kind, which show what can be estimated as well as all of them would
 
 
@@ -91,22 +92,22 @@ class Tracks:
         return self.at_steps(_outcomes(rate, self.dead, self.found, passed))[:, self.steps_of(rate)]
 
     @cached_property
-    def sampled(self) -> np.ndarray:
-        """Whether each track is among a few of its kind and year of release."""
+    def tier(self) -> np.ndarray:
+        """For each track: 0 for a few, 1 for the rest of a sample of every kind, and else 2."""
         many = [name for name in self.covariates if self.traits[name].nunique() > _SAMPLED]
         numbers = self.traits[many].select_dtypes("number").columns
         kinds = self.traits.drop(columns=numbers).assign(start=(self.released > 0).argmax(axis=1))
         order = np.random.default_rng(0).permutation(len(kinds))
         place = pd.Series(order).groupby(numbered(kinds)).rank()
-        return np.asarray(place <= _SAMPLED)
+        return np.where(order < _FEW, 0, 1 + (place > _SAMPLED))
 
-    def sketches(self, rate: str, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Which of its steps are sampled, and (count, 2, those) ``counts`` of made-up data.
+    def sketches(self, rate: str, count: int, tier: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which of its steps are within the tier, and (count, 2, those) ``counts`` of made-up data.
 
         Each gives a random weight to every way in which a release could be found again. Together
         their gradients span those of all the chances that the data could estimate.
         """
-        sampled, steps = self.sampled, self.steps_of(rate)
+        sampled, steps = self.tier <= tier, self.steps_of(rate)
         shape = (count, 2, sampled.sum(), len(self.years))
         leaving, arriving = np.random.default_rng(0).normal(size=shape).transpose(1, 0, 2, 3)
         left = (leaving * (self.released[sampled] > 0)).cumsum(axis=2)

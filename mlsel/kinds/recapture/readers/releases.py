@@ -42,7 +42,7 @@ COLUMNS = (
 FILL_IN = (
     "Fill it in, if need be with your best estimate, since to delete such rows biases survival"
 )
-_SURELY_SOME = 3  # animals, expected in a year in which none was found
+_SURELY_SOME = 4  # animals, expected in years in which none was found
 
 
 @dataclass(frozen=True)
@@ -208,10 +208,12 @@ def _doubt_empty_years(ledger: Ledger, releases: pd.DataFrame, dead: bool) -> No
         empty = ~np.isin(years, own["next_year"]) & (expected > 0)
         # With few animals, only a year in which none was marked either is suspect.
         idle = ~np.isin(years, own["year"]) & (expected > 1)
-        if len(odd := years[empty & ((expected > _SURELY_SOME) | idle)]):
+        run = np.cumsum(~empty)
+        missed = np.bincount(run, expected * empty)[run]  # in each run of empty years
+        if len(odd := years[empty & ((missed > _SURELY_SOME) | idle)]):
             places.append(listing(odd) + f" in {area}" * (area != ONLY_AREA))
     if places:
         ledger.doubts.append(
-            f"no marked animal was found in {'; '.join(places[:5])}, which were read as years "
-            "with a search. List any that had none in `no_search`."
+            f"no marked animal was found in {'; '.join(places[:5])}, where a search was "
+            "assumed. List any year that had none in `no_search`."
         )
