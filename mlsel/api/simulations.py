@@ -9,6 +9,8 @@ import pandas as pd
 from mlsel.errors import InputError
 from mlsel.kinds.population.forecast.simulator import Simulator, Sizes, TruthSource
 from mlsel.kinds.population.readers.causes import with_causes
+from mlsel.kinds.population.readers.marks import as_histories
+from mlsel.kinds.population.readers.series import with_series_columns
 from mlsel.kinds.registry import read_study
 from mlsel.report.csv_files import write_csv
 from mlsel.runs.files import write_file
@@ -46,6 +48,8 @@ def simulate(
     fates: int | None = None,
     standing_ages: int | None = None,
     births: int | None = None,
+    recaptures: int | None = None,
+    recoveries: int | None = None,
 ) -> dict[str, Any]:
     """A study of simulated data, as keys that ``mlsel.run`` takes; its tables are under ``"data"``.
 
@@ -57,6 +61,8 @@ def simulate(
         fates: How many animal-years are followed.
         standing_ages: How many live animals are aged.
         births: How many females are examined.
+        recaptures: How many marked animals are released, to be seen again.
+        recoveries: How many are released, to be found dead.
 
     >>> int(mlsel.simulate("runs/carcasses", carcasses=50)["carcasses"]["data"]["n"].sum())
     50
@@ -66,6 +72,8 @@ def simulate(
         "fates": fates,
         "standing_ages": standing_ages,
         "births": births,
+        "recaptures": recaptures,
+        "recoveries": recoveries,
     }
     sizes = {name: size for name, size in asked.items() if size is not None}
     return simulated_keys(simulator_of(expanded(source), expanded(truth)), seed, sizes)
@@ -82,6 +90,8 @@ def simulated_keys(world: Simulator, seed: int, sizes: Sizes) -> dict[str, Any]:
         for name in {"carcasses", "fates"} & set(tables):
             own = causes[causes["source"] == name].drop(columns="source")
             tables[name] = with_causes(tables[name], own, keys["causes"].get("removed"))
+    for name in {"recaptures", "recoveries"} & set(tables):
+        tables[name], keys[name] = as_histories(tables[name], dead=name == "recoveries")
     tables |= {name: _as_typed(rows) for name, rows in tables.items() if "youngest" in rows}
     if "fates" in tables:
         tables["fates"], keys["fates"] = _numbered(tables["fates"], keys["population"]["years"][0])
@@ -90,7 +100,11 @@ def simulated_keys(world: Simulator, seed: int, sizes: Sizes) -> dict[str, Any]:
             bool(world.data.counts and world.data.counts.lognormal and "process" not in keys)
         )
         rows = tables["counts"].assign(count=lambda table: table["count"].round().clip(lower=least))
-        wide = rows.pivot(index=["area", "year"], columns="measure", values=["count", "se"]).dropna(
+        rows = with_series_columns(rows, keys["population"]["ages"][1])
+        labels = [name for name in ("area", "year", "sex", "ages") if name in rows]
+        for name in ("sex", "ages"):
+            keys["counts"].pop(name, None)
+        wide = rows.pivot(index=labels, columns="measure", values=["count", "se"]).dropna(
             axis=1, how="all"
         )
         wide.columns = [measure + "_se" * (kind == "se") for kind, measure in wide.columns]

@@ -41,6 +41,14 @@ def simulate(
         list[int] | None,
         typer.Option(metavar="N", help="Females examined. Repeatable with --power."),
     ] = None,
+    recaptures: Annotated[
+        list[int] | None,
+        typer.Option(metavar="N", help="Releases, to be seen again. Repeatable with --power."),
+    ] = None,
+    recoveries: Annotated[
+        list[int] | None,
+        typer.Option(metavar="N", help="Releases, to be found dead. Repeatable with --power."),
+    ] = None,
     power: Annotated[
         int | None,
         typer.Option(
@@ -63,6 +71,8 @@ def simulate(
         "fates": fates,
         "standing_ages": standing_ages,
         "births": births,
+        "recaptures": recaptures,
+        "recoveries": recoveries,
     }
     designs = [{name: size} for name, own in asked.items() for size in dict.fromkeys(own or ())]
     sizes = {name: size for design in designs for name, size in design.items()}

@@ -36,6 +36,7 @@ _SOURCES = (  # every file that holds compiled code
     "kinds/population/posterior/hamiltonian.py",
     "kinds/population/search/kernel.py",
     "kinds/population/sources/*.py",
+    "kinds/recapture/kernel.py",
     "formulas/orthonormal.py",
     "fitting/quasi_newton.py",
 )

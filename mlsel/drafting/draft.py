@@ -45,7 +45,6 @@ def draft(
         parts = {name: part for name, part in parts.items() if name in OBSERVED_BY}
         lines += mark_study(parts, folder)
     else:
-        parts = {name: part for name, part in parts.items() if name not in OBSERVED_BY}
         for name, needed in (("effort", "carcasses"), ("removals", "counts")):
             if needed not in parts:
                 parts.pop(name, None)

@@ -26,6 +26,7 @@ from .search import survival
 
 _ANY_YEAR, _NO_YEAR = (1000, 2999), (2000, 2001)
 _USUAL_AGES = (0, 20)
+_MARKS = ("recaptures", "recoveries")
 _AGED = ("carcasses", "standing_ages", "fates")
 _OBSERVATIONS_PER_PARAMETER = 10
 _FEWEST_OF_A_SEX = 10
@@ -52,6 +53,9 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     lines = []
     for name, part in parts.items():
         lines += part.lines(folder)
+        if name == "counts" and set(_MARKS) & set(parts):
+            why = 'whom they cover. For breeding pairs, write sex = "F" and the breeding ages'
+            lines += [marked('# sex = "F"', why), "# ages = [1, 20]"]
         if name == "carcasses":
             lines.append("# min_age = 2  # leave out the youngest, if they are found less often")
             totals = "use_totals = true  # fit how many were found, if the search was steady"
@@ -65,7 +69,7 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
         lines.append(marked(line, "put neighbours next to each other") if n_areas > 1 else line)
     if any(_is_dated(part) for part in observed.values()):
         lines.append(marked('# year_starts = "05-01"', "the census day, which parts the years"))
-    if "counts" not in parts and "fates" not in parts:
+    if not {"counts", "fates", *_MARKS} & set(parts):
         growth = "# growth = { estimate = 1.0, se = 0.02 }"
         lines.append(marked(growth, "with no counts, survival needs this"))
     lines += [
@@ -97,7 +101,7 @@ def _years(parts: Mapping[str, Part]) -> tuple[int, int]:
     """A census is at the start of its year, and a death lies before the next."""
     found = set[int]()
     for name, part in parts.items():
-        if "first_year" in part.keys:  # its years are still to be given
+        if part.keys.get("first_year") == UNDECIDED:  # its years are still to be given
             continue
         if part.rows is not None:
             own = set(part.rows["year"].tolist()) - {UNKNOWN}
@@ -180,6 +184,9 @@ def _search(rows: Mapping[str, pd.DataFrame], covariates: list[str], n_areas: in
     counts = rows.get("counts", nothing)
     spare = int(dead["n"].sum() + len(counts)) // _OBSERVATIONS_PER_PARAMETER - 1
     n_ages, always = dead["youngest"].nunique(), "1"
+    for marks in (rows[name] for name in _MARKS if name in rows):
+        spare += int(marks["n"][marks["next_year"] >= 0].sum()) // _OBSERVATIONS_PER_PARAMETER
+        always = "(age >= 1)" if (marks["oldest"] == 0).any() else always
     if n_ages > 3 and spare >= 2:
         always, spare = "age + log(age + 1)", spare - 2
     elif n_ages > 1:

@@ -150,7 +150,7 @@ ROLES = (
         "count|census|survey|abundance",
         _counts,
         counts.CountOptions,
-        lambda path, keys, extent, _: counts.read_counts(path, keys, extent),
+        lambda path, keys, extent, _: counts.read_counts(path, keys, extent, _ANY_AGE),
     ),
     Role(
         "fates",

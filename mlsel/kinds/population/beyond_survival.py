@@ -9,9 +9,10 @@ from mlsel.formulas.terms import GROUP
 from mlsel.study.study import Study
 
 from .dispersal import dispersal_of
+from .driver_keys import ObservedRate
 from .likelihood import CarcassCount
 from .model.explanations import Explanations
-from .other_rates import CAUSES, DENSITY, FECUNDITY, OtherRate
+from .other_rates import CAUSES, DENSITY, FECUNDITY, OF_MARKS, OtherRate
 from .sources.causes import Causes, names_of
 
 _LEAST_SLOPE = 0.05  # of log growth on a predictor; with less, a prior would be needlessly wide
@@ -68,10 +69,11 @@ def explanations_of(data: CarcassCount, study: Study) -> Explanations:
         own[FECUNDITY] = {"centred_on": 1.0 * (data.life.late + data.life.early > 0)}
     if settings.causes:
         own[CAUSES] = {"labels": names_of(tables[CAUSES])}
+    own |= {name: {} for name in OF_MARKS if name in settings.other_rates}
     rates, causes, dispersal, slopes = {}, None, None, _slope_sds(data) if own else {}
     for name, keys in own.items():
         rates[name] = OtherRate(
-            name, space, data.ages, data.covariates, data.has_density, slopes[name], **keys
+            name, space, data.ages, data.covariates, data.has_density, slopes.get(name, 1), **keys
         )
         with located(study.origin.place("survival" if name == DENSITY else name)):
             classes = rates[name].packed(0).kind
@@ -83,5 +85,9 @@ def explanations_of(data: CarcassCount, study: Study) -> Explanations:
         steady = float(data.link.rate(np.array(data.level)))
         dispersal = dispersal_of(settings.movement, data.frame, data.life, steady, study.origin)
     reference = _reference(data, study) if data.has_density else np.zeros(0)
-    year_sd = settings.causes.year_sd if settings.causes else 0.0
-    return Explanations(rates, reference, causes, year_sd, dispersal)
+    year_sds = {
+        f"{name.removesuffix('s')}_year_sd": keys.year_sd
+        for name, keys in settings.other_rates.items()
+        if isinstance(keys, ObservedRate) and len(rates[name].contrasts)
+    }
+    return Explanations(rates, reference, causes, year_sds, dispersal)

@@ -11,6 +11,7 @@ from .keys import CarcassCountSettings
 from .sources.carcasses import Carcasses
 from .sources.counts import Counts
 from .sources.fates import Fates
+from .sources.marks import Marks
 from .sources.source import Frame, Source
 from .sources.totals import Totals
 
@@ -35,7 +36,7 @@ def cautions(
 
 
 def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[str]:
-    aged = [source for source in sources if isinstance(source, Carcasses | Fates)]
+    aged = [source for source in sources if isinstance(source, Carcasses | Fates | Marks)]
     if not aged:
         factors = (
             factor for term in search.space.terms if not term.rate for factor in term.ordered
@@ -52,7 +53,7 @@ def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[st
 
 def _of_level(sources: Sequence[Source]) -> list[str]:
     names = [source.name for source in sources]
-    if {"counts", "fates", "growth"} & set(names):
+    if {"counts", "fates", "growth", "recaptures", "recoveries"} & set(names):
         return [
             "These data are too few or too rough to fix the level of survival, and none will be "
             "reported. Add counts over more years, or more [fates]."
@@ -71,7 +72,12 @@ def _of_level(sources: Sequence[Source]) -> list[str]:
 
 def _of_counts(counts: Counts, settings: CarcassCountSettings) -> list[str]:
     notes = []
-    if len(counts.measures) == 3:
+    if counts.is_index and not settings.removals:
+        notes.append(
+            "The counts are an index, with a fitted detection. They give the trend, but nothing "
+            "fixes the number of animals, so no abundance is reported."
+        )
+    if {0, 1, 2} <= set(counts.measures):
         notes.append(
             "Independents, pups and totals are all fitted, which counts the same animals twice. "
             "`ignore` the total."
@@ -104,6 +110,16 @@ def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> lis
             notes.append(
                 f"Where the effort is 0, the number of carcasses is not used ({count:,} in all), "
                 "though their ages are."
+            )
+        if (
+            isinstance(source, Marks)
+            and settings.movement
+            and settings.movement.rate != 0
+            and len(source.frame.areas) > 1
+        ):
+            notes.append(
+                f"The animals of [{source.name}] are taken to stay in the area of their release. "
+                "If they move out of reach, survival is too low."
             )
         if isinstance(source, Fates) and settings.population.last_age == "closed":
             oldest = source.table[source.table["youngest"] == settings.population.ages[1]]

@@ -76,7 +76,7 @@ def _immigrants(
         within = (ages >= keys.immigrant_ages[0]) & (ages <= keys.immigrant_ages[1])
     shares = survival ** np.arange(len(ages)) * within
     shares[-1] /= 1 - survival * life.open_last
-    return np.asarray(np.tile(shares / shares.sum() / 2, 2))
+    return np.outer(life.born, shares / shares.sum()).ravel()
 
 
 def dispersal_of(

@@ -1,4 +1,4 @@
-"""The keys of [causes] and [movement]."""
+"""The keys of [causes], [detection], [reporting] and [movement]."""
 
 from typing import Annotated, Literal, Self
 
@@ -13,10 +13,13 @@ Schedule = float | tuple[float, ...] | str  # a number, a list by age class, or 
 Share = Annotated[float, Field(ge=0, lt=1)]
 
 
-class CauseKeys(Rate):
+class ObservedRate(Rate):
+    year_sd: Sd = "fit"  # of its year effect
+
+
+class CauseKeys(ObservedRate):
     unknown: Labels = ()  # beside blanks and the usual words for it
     removed: Label | None = None  # the cause whose deaths are those of [removals]
-    year_sd: Sd = "fit"
 
 
 class Estimated(Section):

@@ -6,12 +6,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from mlsel import limits
+from mlsel.errors import InputError
+from mlsel.kinds.recapture.readers.options import MarkOptions
 from mlsel.study.settings import Areas, Rate, Settings, Span, Tables, Terms, Whole
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
 from mlsel.tables.table import Source
 
-from .driver_keys import CauseKeys, MovementKeys
+from .driver_keys import CauseKeys, MovementKeys, ObservedRate
 from .driver_keys import Schedule as Schedule
 from .process_keys import ANY_LEVEL, Process
 from .readers.births import read_births
@@ -20,12 +22,30 @@ from .readers.causes import split_causes
 from .readers.counts import CountOptions, read_counts
 from .readers.covariates import read_covariates
 from .readers.fates import FateKeys, read_aged_fates
+from .readers.marks import OBSERVED_BY, read_marks
 
-_OF_PROCESS = ("fates", "standing_ages", "births", "removals", "fecundity", "causes", "movement")
+_OF_PROCESS = (
+    "fates",
+    "standing_ages",
+    "births",
+    "removals",
+    "fecundity",
+    "causes",
+    "movement",
+    *OBSERVED_BY,
+)
 VARIABLES = ("age", "sex", "time", "group")
 Positive = Annotated[float, Field(gt=0)]
 Chance = Annotated[float, Field(gt=0, le=1)]
-Detection = Chance | tuple[Chance, ...]  # one rate, or one for each census
+
+
+class Doubtful(Section):
+    estimate: Chance
+    se: Positive
+
+
+# One rate, one for each census, an uncertain one, or that of an index.
+Detection = Chance | tuple[Chance, ...] | Doubtful | Literal["fit"]
 
 
 class AgeSampleKeys(TableOptions):
@@ -52,7 +72,7 @@ class StandingAgeKeys(AgeSampleKeys):
 class CountKeys(CountOptions):
     autocorrelated: bool = False
     errors: Literal["normal", "lognormal"] = "normal"
-    detection: Detection | dict[Literal["independents", "pups", "total"], Detection] = 1.0
+    detection: Detection | dict[str, Detection] = 1.0
 
 
 class GrowthKeys(Section):
@@ -64,6 +84,7 @@ class PopulationKeys(Section):
     years: Span
     ages: Span
     areas: Areas | None = None
+    sexes: tuple[Literal["F", "M"], ...] = ("F", "M")
     last_age: Literal["closed", "open"] = "closed"
     initial: Literal["observed", "estimated"] = "observed"
     growth: GrowthKeys | None = None
@@ -90,6 +111,8 @@ class PopulationKeys(Section):
                 f"areas, years, sexes and ages make over {limits.CELLS:,} rates. Merge areas with "
                 "`recode`"
             )
+        if "F" not in self.sexes:
+            raise ValueError('`sexes` is ["F", "M"], or ["F"] for females only')
         if self.habitat and len(self.habitat) != areas:
             raise ValueError(
                 f"`habitat` needs a size for each of the {areas} areas, in their order"
@@ -131,19 +154,29 @@ class CarcassCountSettings(Settings):
     standing_ages: StandingAgeKeys | None = None
     births: TableOptions | None = None
     removals: TableOptions | None = None
+    recaptures: MarkOptions | None = None
+    recoveries: MarkOptions | None = None
     covariates: TableOptions | None = None
     population: PopulationKeys
     reproduction: Reproduction
     survival: Terms = Terms()
     fecundity: Rate | None = None
     causes: CauseKeys | None = None
+    detection: ObservedRate | None = None
+    reporting: ObservedRate | None = None
     movement: MovementKeys | None = None
     process: Process | None = None
     stages: dict[str, Span] = {}
 
     @property
     def other_rates(self) -> dict[str, Rate]:
-        return {name: own for name in ("fecundity", "causes") if (own := getattr(self, name))}
+        rates = {name: own for name in ("fecundity", "causes") if (own := getattr(self, name))}
+        marked = (rate for table, rate in OBSERVED_BY.items() if getattr(self, table))
+        return rates | {name: getattr(self, name) or ObservedRate() for name in marked}
+
+    @property
+    def females_only(self) -> bool:
+        return "M" not in self.population.sexes
 
     @property
     def variables(self) -> list[str]:
@@ -177,6 +210,10 @@ class CarcassCountSettings(Settings):
         """
         if not isinstance(keys, Mapping) or keys.get("process") is None:
             return keys
+        population = keys.get("population")
+        sexes = population.get("sexes") if isinstance(population, Mapping) else None
+        if sexes in (["F"], ("F",)) and isinstance(keys["process"], Mapping):
+            keys = {**keys, "process": {"sex_year_sd": 0, **keys["process"]}}
         if keys.get("births") is not None and isinstance(keys["process"], Mapping):
             keys = {**keys, "process": {"births_cv": ANY_LEVEL, **keys["process"]}}
         if not all(isinstance(keys.get(name), Mapping) for name in ("counts", "population")):
@@ -211,12 +248,30 @@ class CarcassCountSettings(Settings):
 
     def _check_sources(self) -> None:
         further = [f"[{name}]" for name in _OF_PROCESS if getattr(self, name)]
+        further += ["`sexes`"] * self.females_only
+        if self.counts and (self.counts.sex or self.counts.ages):
+            further.append("a count of one sex or some ages")
         if not self.process and (asked := further + ["`use_totals`"] * self.use_totals):
             alone = ', or write likelihood = "known_fate" to fit the fates alone' * bool(self.fates)
+            if self.recaptures or self.recoveries:
+                alone = ', or write likelihood = "recapture" to fit the marked animals alone'
             raise ValueError(
                 f"{asked[0]} needs the state-space model. Add a line that says [process]{alone}"
             )
-        if not (self.carcasses or self.counts or self.fates or self.standing_ages or self.births):
+        marks = self.recaptures or self.recoveries
+        for table, rate in OBSERVED_BY.items():
+            if getattr(self, rate) and not getattr(self, table):
+                raise ValueError(f"[{rate}] needs [{table}]. Add that, or remove this")
+        if marks and self.removals:
+            raise ValueError(
+                "marked animals cannot be used with [removals], since a marked animal that was "
+                "removed would pass for a natural death. Use one or the other"
+            )
+        if self.females_only and "sex" in self.variables:
+            raise ValueError("the population is of females only. Remove `sex` from the formulas")
+        if not any(
+            (self.carcasses, self.counts, self.fates, self.standing_ages, self.births, marks)
+        ):
             raise ValueError(
                 "there are no data. Add [carcasses], [counts] or both, each with a `file`"
             )
@@ -254,13 +309,28 @@ class CarcassCountSettings(Settings):
                     sources[sample.role], keys, extent, min_age, classes[1], sample
                 )
         if self.counts:
-            tables["counts"] = read_counts(sources["counts"], self.counts, extent)
+            tables["counts"] = read_counts(
+                sources["counts"],
+                self.counts,
+                extent,
+                classes if self.process else None,
+                self.females_only,
+            )
+        for name in OBSERVED_BY:
+            if options := getattr(self, name):
+                tables[name] = read_marks(name, sources[name], options, extent, classes)
         if self.fates:
             tables["fates"] = read_aged_fates(
                 sources["fates"], self.fates, extent, classes, bool(self.causes)
             )
         if self.births:
             tables["births"] = read_births(sources["births"], self.births, extent, classes)
+        for rows, ledger in tables.values() if self.females_only else ():
+            if "sex" in rows and (rows["sex"] == "M").any():
+                raise InputError(
+                    f"{ledger.source} has males, but the population is of females only. Leave them "
+                    'out with keep = { sex = "F" }, or remove `sexes`.'
+                )
         if self.causes:
             tables |= split_causes(tables, self.causes)
         used = [name for name in self.variables if name not in VARIABLES]

@@ -20,6 +20,7 @@ from .cautions import cautions
 from .design import Design, SurvivalFactors, build_design
 from .keys import VARIABLES, CarcassCountSettings
 from .model.life_cycle import Trajectory
+from .other_rates import OF_MARKS
 from .paper.arrays import Problem, allocate
 from .paper.packing import pack_censuses, pack_life, pack_records
 from .readers.carcasses import UNAGED
@@ -48,6 +49,8 @@ class CarcassCount(Likelihood):
         self.stages = settings.stages or {"all": population.ages}
         self.link = LINKS[settings.survival.link]
         self.life = life_cycle(settings.reproduction, population.last_age, self.ages, origin)
+        self.life = self.life.of_females() if settings.females_only else self.life
+        self.sexes = ["F"] if settings.females_only else ["F", "M"]
         self.frame = frame = Frame(self.areas, self.years, self.ages)
 
         covariates = crossed(area=self.areas, year=self.years)
@@ -68,7 +71,11 @@ class CarcassCount(Likelihood):
             )
         names = [*VARIABLES, *covariates, *["density"] * self.has_density]
         others = {
-            name: OtherRate(keys, names, partial(origin.place, name))
+            name: OtherRate(
+                keys,
+                [*VARIABLES, *covariates] if name in OF_MARKS else names,
+                partial(origin.place, name),
+            )
             for name, keys in settings.other_rates.items()
         }
         self.search = build_search(
@@ -85,7 +92,13 @@ class CarcassCount(Likelihood):
         self.sizes = np.ones(len(self.areas))
         if settings.counts:
             self.counts = Counts(
-                tables["counts"], settings.counts, frame, origin, estimated, settings.process
+                tables["counts"],
+                settings.counts,
+                frame,
+                origin,
+                estimated,
+                settings.process,
+                self._steady_ages,
             )
             self.sizes = self.counts.sizes(estimated, origin)
         if settings.carcasses and len(aged := tables["carcasses"].query(f"youngest != {UNAGED}")):
@@ -153,21 +166,28 @@ class CarcassCount(Likelihood):
         """Were no animal to die young, at a multiple of the given births."""
         return float(self.life.growth(np.full((2, len(self.ages)), 1 - 1e-9), births))
 
+    @property
+    def _steady_ages(self) -> np.ndarray:
+        shares = self._steady_survival() ** np.arange(len(self.ages))
+        shares[-1] /= 1 - self._steady_survival() * self.life.open_last
+        return np.outer(self.life.born, shares / shares.sum())
+
     @cached_property
     def level(self) -> float:
         """The predictor of the one survival rate that holds the population steady."""
+        return float(self.link.predictor(np.array(self._steady_survival())))
+
+    def _steady_survival(self) -> float:
         rates = np.linspace(0.01, 0.99, 99)
         growth = self.life.growth(
             rates[:, None, None] * np.ones((2, len(self.ages))), self.rough_births
         )
-        return float(self.link.predictor(np.interp([1.0], growth, rates))[0])
+        return float(np.interp(1.0, growth, rates))
 
     def fixed_by(self, sources: Sequence[Source]) -> np.ndarray:
         """(areas, T) the years in which these have enough information on the level of survival."""
-        rate = float(self.link.rate(np.array(self.level)))
-        shares = rate ** np.arange(len(self.ages))
-        shares[-1] /= 1 - rate * self.life.open_last
-        steady, by_name = Steady(1 - rate, shares / shares.sum()), {s.name: s for s in sources}
+        steady = Steady(1 - self._steady_survival(), self._steady_ages.sum(axis=0))
+        by_name = {source.name: source for source in sources}
         information = sum(
             (source.level_information(self.frame, steady, by_name) for source in sources),
             np.zeros(self.empty_years.shape),
@@ -215,7 +235,7 @@ class CarcassCount(Likelihood):
         return CarcassObjective(self, self.design(structure, groupings, breaks))
 
     def quantities(self) -> Mapping[str, Quantity]:
-        area, year, sex, stage = self.areas, self.years, ["F", "M"], list(self.stages)
+        area, year, sex, stage = self.areas, self.years, self.sexes, list(self.stages)
         return {
             "survival": Quantity(
                 crossed(area=area, year=year, sex=sex, age=self.ages.astype(int).tolist()), "logit"

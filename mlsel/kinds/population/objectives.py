@@ -21,6 +21,7 @@ from .rate_tables import TYPICAL, Latent, RateTables
 from .search.fits import Fits
 from .search.mixture import Mixture
 from .search.scores import Scores
+from .sources.marks import Marks
 from .sources.source import fitted_by
 from .truth import TrueProcess
 from .undetermined import unfixed_censuses, unfixed_years
@@ -125,11 +126,16 @@ class Fitted(_OfEveryRate):
         if name == "changes":
             return super().undetermined(which, params, name, lambda own: blank(TYPICAL + own))
         if name == "abundance":
+            if data.counts and data.counts.is_index and not self.model.removals:
+                return True
             sized = data.counts.censused if data.counts else np.pad(~unfixed, ((0, 0), (0, 1)))
             return unfixed_censuses(unfixed, sized).ravel()
         if name == "movement":
             return False
         size = self._sizes[name]
+        for marks in self.model.sources:
+            if isinstance(marks, Marks) and marks.rate.name == name:
+                return np.repeat(marks.unsearched, size // unfixed.size)
         if name == "cause_changes":
             ends = (unfixed | data.empty_years)[:, [0, -1]].any(axis=1)
             return np.repeat(ends, size // len(ends))

@@ -1,4 +1,4 @@
-"""The formulas beside survival's own: its slope on density, fecundity, and the causes of death.
+"""The formulas beside survival's own: its slope on density, fecundity, causes, and detection.
 
 Each has a block of a row, which a model's coefficients fill linearly. So the search scores them
 together with survival's.
@@ -23,7 +23,8 @@ from .design import SurvivalFactors
 from .model.arrays import Predictor
 
 DENSITY, FECUNDITY, CAUSES = "density", "fecundity", "causes"
-_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, CAUSES: 3.0}  # of a predictor's values
+OF_MARKS = ("detection", "reporting")
+_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, CAUSES: 3.0} | dict.fromkeys(OF_MARKS, 3.0)  # of values
 
 
 class Columns(NamedTuple):
@@ -109,6 +110,15 @@ class OtherRate:
         size = len(self.precision) // max(len(self.contrasts), 1)
         own = (np.ascontiguousarray(basis[:, example]) for basis in self.bases)
         return Predictor(kind.ravel(), *own, first, size)  # type: ignore[call-arg, arg-type]
+
+    def values(self, block: np.ndarray) -> np.ndarray:
+        """(..., T, 2 A) of a predictor with one output, at a density of 0."""
+        (varying, lasting, _), years = self.bases, len(self.space.timeline.years)
+        yearly, steady, _ = np.split(
+            block, np.cumsum([years * len(varying), len(lasting)]), axis=-1
+        )
+        by_year = yearly.reshape(*block.shape[:-1], years, len(varying)) @ varying
+        return np.asarray(by_year + (steady @ lasting)[..., None, :])
 
     def _columns(self, structure: Structure, n_groups: int) -> list[Column]:
         own = self.part_of(structure)

@@ -11,6 +11,7 @@ from .model.joint import Model
 from .model.life_cycle import Trajectory
 from .model.summaries import Summaries, summarise
 from .other_rates import CAUSES, FECUNDITY
+from .sources.marks import Marks
 
 TYPICAL = "typical_"
 _YEARLY = ("survival", "stages", "growth")
@@ -68,6 +69,9 @@ def _rates(
             path.total[:] = sizes[i]
         own = (values[i % len(values)] for values in found.values())
         summarise(population, Summaries._make((*given, left[i], *own)))
+    if model.life.females_only:
+        found["survival"] = found["survival"][:, :, :, : len(model.frame.ages)]
+        found |= {name: found[name][:, :, :, :1] for name in ("stages", CAUSES)}
     unwanted = {"survival", CAUSES} - {wanted}
     return {
         name: out_of_lanes(own, len(rows)) for name, own in found.items() if name not in unwanted
@@ -84,6 +88,8 @@ class RateTables(Mapping[str, np.ndarray]):
         self.names += ["abundance"] * model.sized + ["movement"] * bool(asked.dispersal)
         self.names += [TYPICAL + FECUNDITY] * (FECUNDITY in asked.rates)
         self.names += [CAUSES, "cause_changes"] * bool(asked.causes)
+        self.marks = {own.rate.name: own for own in model.sources if isinstance(own, Marks)}
+        self.names += self.marks
         self.found: dict[str, np.ndarray] = {}
 
     def __iter__(self) -> Iterator[str]:
@@ -106,6 +112,8 @@ class RateTables(Mapping[str, np.ndarray]):
             pass
         elif name == "abundance":
             self.found[name] = self.latent.totals()
+        elif name in self.marks:
+            self.found[name] = self.marks[name].reported(self.rows, model.parameters.at)
         elif name == "movement":
             self.found[name] = self._movement()
         elif name.endswith("changes"):

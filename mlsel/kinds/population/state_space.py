@@ -32,6 +32,7 @@ from .other_rates import CAUSES, DENSITY, FECUNDITY
 from .posterior.expansion import Expansion, expand
 from .posterior.sampler import AmongFits, batches_for
 from .rate_tables import TYPICAL
+from .readers.marks import OBSERVED_BY
 from .reproduction import by_age
 from .search.fits import Fits
 from .search.marginal import Marginal
@@ -40,6 +41,7 @@ from .search.scores import Scores
 from .sources.births import Births
 from .sources.carcasses import StandingAges
 from .sources.fates import Fates
+from .sources.marks import Marks
 from .sources.removals import Removals
 from .sources.source import Sds, Source
 from .sources.totals import Totals
@@ -76,6 +78,13 @@ class StateSpace(CarcassCount, Averager):
             removals = Removals(tables["removals"], self.frame, study.origin, tables.get("fates"))
             self.sizes = self.sizes if self.counts else removals.rough_sizes(study.origin)
         self.explanations, self.tables = explanations_of(self, study), study.tables
+        for name, rate in OBSERVED_BY.items():
+            if name in study.tables:
+                own = self.explanations.rates[rate]
+                self.sources.append(
+                    Marks(name, study.tables[name], self.frame, own, self.life.open_last)
+                )
+                self.n_observations += self.sources[-1].n_observations
         if self.explanations.causes:
             self.n_observations += self.explanations.causes.n_observations
         self.model = Model(
@@ -309,7 +318,7 @@ class StateSpace(CarcassCount, Averager):
             assert self.settings.causes
             removed = [self.settings.causes.removed or "removals"] * bool(self.settings.removals)
             labels = {
-                "sex": ["F", "M"],
+                "sex": self.sexes,
                 "stage": list(self.stages),
                 "cause": causes.names + removed,
             }
@@ -317,6 +326,8 @@ class StateSpace(CarcassCount, Averager):
             found["cause_changes"] = Quantity(
                 crossed(area=self.areas, **labels), "identity", limits=(-1, 1)
             )
+        for source in (own for own in self.sources if isinstance(own, Marks)):
+            found[source.rate.name] = Quantity(crossed(area=self.areas, **source.labels), "logit")
         if dispersal := self.explanations.dispersal:
             found["movement"] = Quantity(crossed(quantity=dispersal.quantities), "log")
         return found

@@ -1,13 +1,11 @@
 """The keys of a stated model, from which data are simulated."""
 
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Field
 
 from mlsel.study.settings import TimeForm
 from mlsel.tables.options import Section
-
-Measure = Literal["independents", "pups", "total"]
 
 
 class TrueProcess(Section):
@@ -20,6 +18,8 @@ class TrueProcess(Section):
     age_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     sex_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     cause_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    detection_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    reporting_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     immigration_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     movement_rate: Annotated[float, Field(ge=0, lt=1)] | None = None  # or the study's
     immigration: Annotated[float, Field(ge=0, le=10)] | None = None
@@ -41,10 +41,12 @@ class TruthKeys(Section):
     time: TimeForm | None = None
     fecundity: TrueRate = TrueRate()
     causes: TrueRate = TrueRate()
+    detection: TrueRate = TrueRate()
+    reporting: TrueRate = TrueRate()
     breaks: tuple[int, ...] = ()
     grouping: str | None = None
-    count_sd: dict[Measure, Annotated[float, Field(gt=0)]] = {}
-    rho: dict[Measure, Annotated[float, Field(ge=0, le=1)]] = {}
+    count_sd: dict[str, Annotated[float, Field(gt=0)]] = {}
+    rho: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
     extra_sd: dict[str, Annotated[float, Field(ge=0, le=5)]] = {}  # by source
     coefficients: dict[str, float]
     process: TrueProcess | None = None

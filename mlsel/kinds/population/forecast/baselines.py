@@ -133,7 +133,8 @@ def drawn_rates(result: Presenter, run: FromRun, census: int | None = None) -> R
     def rates(model: FittedModel, params: np.ndarray) -> dict[str, np.ndarray]:
         assert isinstance(model.objective, CarcassObjective)
         survival = model.estimates(params)[data.typical + "survival"]
-        survival = survival.reshape(len(params), len(data.areas), -1, *shape[2:])[:, areas]
+        survival = survival.reshape(len(params), len(data.areas), -1, len(data.sexes), shape[3])
+        survival = np.repeat(survival[:, areas], 2 // len(data.sexes), axis=3)
         found = {"survival": survival[:, :, data.years.index(year)]}
         found["births"] = model.objective.births_level(params)
         found["growth"] = data.life.growth(found["survival"], found["births"][..., None, None])

@@ -14,6 +14,7 @@ from mlsel.formulas.expressions import names_in
 from mlsel.formulas.time_forms import BREAKS
 from mlsel.inference.replicates import true_values, truths_of
 from mlsel.kinds.population.choice import population_model
+from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.likelihood import CarcassCount, CarcassObjective
 from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.objectives import Formula
@@ -26,7 +27,7 @@ from mlsel.study.settings import Rate
 from mlsel.study.study import Study
 from mlsel.study.toml import Origin, read_toml, validate
 
-_SIZED = ("carcasses", "fates", "standing_ages", "births")
+_SIZED = ("carcasses", "fates", "standing_ages", "births", "recaptures", "recoveries")
 Sizes = Mapping[str, int]  # new totals, by table
 TruthSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -63,7 +64,11 @@ class Simulator:
             },
             "breaks": truth.breaks.tolist(),
             "grouping": str(letters(truth.grouping[None])[0]) if truth.structure.grouped else None,
-            "count_sd": {name: own for name in MEASURES if (own := noise.get(f"{name} counts"))},
+            "count_sd": {
+                name: own
+                for name in (counts.names if counts else ())
+                if (own := noise.get(f"{name} counts"))
+            },
             "rho": {name: own for name in MEASURES if (own := noise.get(f"{name} rho"))},
             "extra_sd": {
                 source.name: own
@@ -163,7 +168,7 @@ def _stated_sds(
     fitted = counts.noise(path) if counts else {}
     stated = {f"{name} counts": sd for name, sd in keys.count_sd.items()}
     stated |= {f"{name} rho": rho for name, rho in keys.rho.items()}
-    for name in MEASURES:
+    for name in dict.fromkeys([*(counts.names if counts else ()), *keys.count_sd, *keys.rho]):
         if f"{name} counts" in fitted.keys() - stated.keys():
             raise InputError(
                 f"{origin.place('count_sd')}: give the SD of the {name} counts, as "
@@ -200,11 +205,12 @@ def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjectiv
         "link": study.settings.link,
     }
     given = study.settings.model_dump(mode="json") | {"survival": terms}
-    for name in ("fecundity", "causes"):
+    assert isinstance(study.settings, CarcassCountSettings)
+    for name in ("fecundity", "causes", "detection", "reporting"):
         own = getattr(keys, name)
-        if given[name] is not None:
+        if name in study.settings.other_rates:
             formula = Rate(always=own.formula, time=(own.time,) if own.time else ())
-            given[name] |= formula.model_dump(mode="json")
+            given[name] = (given[name] or {}) | formula.model_dump(mode="json")
         elif own != TrueRate():
             raise InputError(f"{origin.place(name)}: the study has no [{name}]. Add it there.")
     if "density" not in names_in(keys.formula, keys.fecundity.formula, keys.causes.formula):

@@ -35,6 +35,8 @@ def with_year_effects(
         ("immigration_year", truth.immigration_sd),
     ):
         rows[:, at[name]] = rng.normal(0, sd, at[name].stop - at[name].start)
+    for name in {"detection year", "reporting year"} & set(at):
+        rows[:, at[name]] = rng.normal(0, getattr(truth, f"{name.split()[0]}_year_sd"), years)
     local = rows[:, at["local"]]
     local[:] = rng.normal(0, truth.local_sd * (len(rows) > 1), local.shape)
     return rows
@@ -143,5 +145,8 @@ def lived(
     )
     alive, pups, deaths, survival, births, removed = (own.swapaxes(0, 1).copy() for own in by_year)
     shares = model.shares(rows[None], alive.sum(axis=(2, 3))[None])[0]
-    growth = path.growth[:, 0]
+    growth, fitted = (
+        path.growth[:, 0],
+        model.observed(rows) | {k: v for k, v in fitted.items() if v.size},
+    )
     return Trajectory(alive, pups, deaths, growth, fitted, survival, births, removed, shares)

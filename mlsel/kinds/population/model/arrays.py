@@ -16,11 +16,15 @@ NONE = -1  # in place of a position
 TINY = 1e-100  # keeps a sum of animals, and so its logarithm, finite
 
 
+NO_MALES = 1e-12  # in place of their share, in a population of females only
+
+
 class Life(NamedTuple):
     early: np.ndarray  # (A,) young that are weaned within the year
     late: np.ndarray  # (A,) young that are dependent at the census
     open_last: bool
     flows: bool  # whether any are early
+    born: np.ndarray  # (2,) the shares of those young that enter as females and as males
 
 
 class Places(NamedTuple):
@@ -90,7 +94,7 @@ class Drivers(NamedTuple):
     causes: Predictor
     contrasts: np.ndarray  # (outputs, causes)
     reference: np.ndarray  # (G,) the log size at which density is 0; empty if no term has it
-    precision: np.ndarray  # of the priors of the three blocks
+    precision: np.ndarray  # of the priors of every other rate's block
     movement: Movement
 
 

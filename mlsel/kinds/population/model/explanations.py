@@ -1,12 +1,13 @@
 """What a study asks beyond survival: density, fecundity, causes of death and movement."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from mlsel.kinds.population.dispersal import Dispersal
-from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY, OtherRate
+from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY, OF_MARKS, OtherRate
 from mlsel.kinds.population.process_keys import Gamma
 from mlsel.kinds.population.sources.causes import Causes
 
@@ -21,7 +22,7 @@ class Explanations:
     rates: dict[str, OtherRate] = field(default_factory=dict)
     reference: np.ndarray = field(default_factory=lambda: np.zeros(0))  # as in ``Drivers``
     causes: Causes | None = None
-    cause_year_sd: str | float = 0.0
+    year_sds: Mapping[str, str | float] = field(default_factory=dict)  # as given, by their names
     dispersal: Dispersal | None = None
 
     @property
@@ -42,10 +43,7 @@ class Explanations:
 
     @property
     def sds(self) -> dict[str, float | Gamma]:
-        found = dict[str, float | Gamma]()
-        if len(self._contrasts):
-            given = self.cause_year_sd
-            found["cause_year_sd"] = _YEAR_SD if isinstance(given, str) else given
+        found = {k: _YEAR_SD if isinstance(own, str) else own for k, own in self.year_sds.items()}
         if self.dispersal and self.dispersal.immigration_sd:
             found["immigration_sd"] = _YEAR_SD
         return found
@@ -56,7 +54,12 @@ class Explanations:
         cause_sd, year_sd = (
             n if self.sds.get(n) else 0.0 for n in ("cause_year_sd", "immigration_sd")
         )
+        observed = {name: f"{name}_year_sd" for name in self.rates if name in OF_MARKS}
         return [
+            *(
+                Block(f"{k} year", years, sd if self.sds[sd] else 0.0, 1)
+                for k, sd in observed.items()
+            ),
             Block("cause_year", outputs * years, cause_sd, outputs),
             Block("movement", int(moves), own.rate_sd if own else 0.0),
             Block("immigration", int(arrives), own.immigration_sd if own else 0.0),

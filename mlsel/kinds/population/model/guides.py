@@ -8,6 +8,7 @@ from mlsel.kinds.population.sources.source import Slots
 from .arrays import NONE, Guides
 
 SIZE_SD = 10.0  # the prior SD of the log of a first census, about the area's mean count
+_OF_A_SHARE = 0.1  # its error, on the log scale
 
 
 def unguided(years: int, log_size: np.ndarray, size_sd: float, demographic: bool) -> Guides:
@@ -30,11 +31,15 @@ def guides_of(
     """``removed`` is (areas, T)."""
     guides = unguided(slots.years, log_size, SIZE_SD, demographic)
     seen, sds = counts.counts[counts.cells], counts.sd_slots(slots)
-    for measure in (INDEPENDENTS, TOTAL):
+    # Later ones come first. A count of some animals is scaled by their rough share.
+    for measure in (*range(TOTAL + 1, len(counts.names)), INDEPENDENTS, TOTAL):
         rows = (counts.measure == measure) & (seen > 0)
         place = counts.times[rows], counts.areas[rows]
-        guides.target[place] = counts.observed[rows] - np.log(counts.detection[place[0], measure])
+        guides.target[place] = counts.observed[rows] - np.log(
+            counts.detection[place[0], measure] * counts.shares[measure]
+        )
         variance = counts.given / counts.precision + counts.small / (seen + 0.5)
+        variance = variance + counts.doubt[measure] ** 2 + _OF_A_SHARE**2 * (measure > TOTAL)
         guides.variance[place], guides.sd[place] = variance[rows], sds[rows]
         guides.without_pups[place] = measure == INDEPENDENTS
     # Taking a fixed number magnifies a relative error by 1 / (1 - the share taken). Leaning

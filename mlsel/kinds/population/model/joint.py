@@ -11,6 +11,7 @@ import numpy as np
 from mlsel.compiled.lanes import WIDTH
 from mlsel.kinds.population.process_keys import PROCESS_SDS, Gamma, Process
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.marks import Marks
 from mlsel.kinds.population.sources.registry import Observed
 from mlsel.kinds.population.sources.removals import Removals
 from mlsel.kinds.population.sources.source import Frame, Slots, Source
@@ -95,7 +96,11 @@ class Model:
         relative = process.prior_sd("selectivity")
         selective = bool(self.removals and self.removals.ages)
         shared = [
-            *(Block(s.name, len(s.parameters), relative) for s in self.components if not s.by_area),
+            *(
+                Block(s.name, len(s.parameters), relative if s.prior_sds is None else s.prior_sds)
+                for s in self.components
+                if not s.by_area
+            ),
             *(Block(f"{source.name} bias", 2, 0.0) for source in self.components),
             Block("births_level", 1, float(np.sqrt(np.log1p(process.births_cv**2)))),
             Block(
@@ -224,6 +229,13 @@ class Model:
             for source in self.sources
         }
 
+    def observed(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Those parameters, and each marked animal's chance of being found."""
+        marks = (source for source in self.sources if isinstance(source, Marks))
+        return self.fitted(rows) | {
+            own.name: own.chances_of(rows, self.parameters.at) for own in marks
+        }
+
     def projected(self, rows: np.ndarray, sds: np.ndarray, *names: str) -> list[np.ndarray]:
         """These arrays of the Path, for n sets of rows."""
         population, censuses = self.joint.population, np.arange(len(self.frame.years) + 1)
@@ -247,7 +259,7 @@ class Model:
             pups,
             deaths,
             growth,
-            self.fitted(rows),
+            self.observed(rows),
             survival,
             births,
             removed,

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlsel.demography.euler_lotka import solve_growth
 
-from .arrays import Life, into_lanes, out_of_lanes
+from .arrays import NO_MALES, Life, into_lanes, out_of_lanes
 from .transition import advance_all
 
 
@@ -69,6 +69,7 @@ class LifeCycle:
     early: np.ndarray  # (A,) young born and weaned within the year (eq. 3)
     late: np.ndarray  # (A,) young still dependent at the census (eq. 4)
     open_last: bool
+    females_only: bool = False  # if so, those young are all daughters
 
     @classmethod
     def birth_flow(cls, births: np.ndarray, weaning: np.ndarray, open_last: bool) -> "LifeCycle":
@@ -80,6 +81,13 @@ class LifeCycle:
     def birth_pulse(cls, births: np.ndarray, open_last: bool) -> "LifeCycle":
         return cls(np.zeros_like(births), births, open_last)
 
+    def of_females(self) -> "LifeCycle":
+        return LifeCycle(self.early / 2, self.late / 2, self.open_last, females_only=True)
+
+    @property
+    def born(self) -> np.ndarray:
+        return np.array([1, NO_MALES] if self.females_only else [0.5, 0.5])
+
     def recruits(self, survival: np.ndarray, births: np.ndarray | float = 1.0) -> np.ndarray:
         """(..., 2, A): the young of each sex that a female of a class adds to the next census."""
         mothers = survival[..., :1, :]
@@ -87,7 +95,7 @@ class LifeCycle:
         if self.early.any():
             root = np.sqrt(mothers)
             young += self.early * root * np.sqrt(root) * np.sqrt(np.sqrt(survival[..., :1]))
-        return young * (births / 2)
+        return young * (births * self.born[:, None])
 
     def project(
         self,
@@ -108,7 +116,9 @@ class LifeCycle:
 
     @property
     def packed(self) -> Life:
-        return Life(self.early * 1.0, self.late * 1.0, self.open_last, bool(self.early.any()))
+        return Life(
+            self.early * 1.0, self.late * 1.0, self.open_last, bool(self.early.any()), self.born
+        )
 
     def advanced(
         self, present: np.ndarray, survival: np.ndarray, births: np.ndarray | float = 1.0

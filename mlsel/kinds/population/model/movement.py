@@ -55,7 +55,7 @@ def move(model: Any, t: int) -> None:
         for a in range(ages):
             pups += life.late[a] * as_lanes(path.births)[t, g, a] * arrived[a]
         for first in (0, ages):
-            following[first] += 0.5 * pups
+            following[first] += life.born[first // ages] * pups
             for a in range(ages - 1 + life.open_last):
                 following[first + min(a + 1, ages - 1)] += arrived[first + a]
                 gained, certain = gained + arrived[first + a], certain + squares[first + a]
@@ -68,8 +68,9 @@ def move(model: Any, t: int) -> None:
 @inline
 def _recruit_bar(model: Any, g: int, t: int) -> Lanes:
     following_bar = as_lanes(model.bars.alive)[(t + 1) % 2, g]
-    both = following_bar[0] + following_bar[len(model.life.late)]
-    return as_lanes(model.bars.projected)[g, 1] + 0.5 * both
+    born, ages = model.life.born, len(model.life.late)
+    both = born[0] * following_bar[0] + born[1] * following_bar[ages]
+    return as_lanes(model.bars.projected)[g, 1] + both
 
 
 @kernel

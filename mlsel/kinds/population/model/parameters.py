@@ -23,7 +23,7 @@ FLAT = 1e4  # in place of the SD of a block whose prior is part of the likelihoo
 class Block(NamedTuple):
     name: str
     size: int
-    sd: str | float  # of its normal prior, or the name of that SD; 0 holds it at 0
+    sd: str | float | np.ndarray  # of its normal prior, or the name of that SD; 0 holds it at 0
     per_year: int = 0  # how many of its values each year has
 
 

@@ -59,7 +59,7 @@ def inverse_growth(life: Any, survival: Any, births: Any, young: Any) -> Lanes:
         young[a] = life.late[a] * survival[a]
         if life.early[a] > 0:
             young[a] += life.early[a] * weaning_survival(survival[a]) * newborn
-        young[a] *= births[a]
+        young[a] *= births[a] * (2.0 * life.born[0])
     return solve_euler_lotka(life, survival, young)[0]
 
 

@@ -39,10 +39,10 @@ def advance(life: Any, present: Any, survival: Any, births: Any, following: Any)
         pups += life.late[a] * mothers * survival[a]
         if life.early[a] > 0:
             weaned += life.early[a] * mothers * weaning_survival(survival[a])
-    for first in (0, ages):
-        following[first] = 0.5 * pups
+    for sex in range(2):
+        following[sex * ages] = life.born[sex] * pups
         if life.flows:
-            following[first] += 0.5 * weaned * fourth_root(survival[first])
+            following[sex * ages] += life.born[sex] * weaned * fourth_root(survival[sex * ages])
     return pups
 
 
@@ -64,11 +64,11 @@ def advance_backward(
             c, later = first + a, following_bar[first + min(a + 1, ages - 1)]
             present_bar[c] += later * survival[c]
             survival_bar[c] += later * present[c]
-    pups_bar += 0.5 * (following_bar[0] + following_bar[ages])
+    pups_bar += life.born[0] * following_bar[0] + life.born[1] * following_bar[ages]
     daughters = sons = weaned = broadcast(0.0)
     if life.flows:
-        daughters = 0.5 * following_bar[0] * fourth_root(survival[0])
-        sons = 0.5 * following_bar[ages] * fourth_root(survival[ages])
+        daughters = life.born[0] * following_bar[0] * fourth_root(survival[0])
+        sons = life.born[1] * following_bar[ages] * fourth_root(survival[ages])
     for a in range(ages):
         mothers = present[a] * births[a]
         mothers_bar = pups_bar * life.late[a] * survival[a]

@@ -50,6 +50,12 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
     sd = np.sqrt(np.log1p(process.births_cv**2))
     before = [np.exp(sd**2 / 2), *np.exp(sd * special.ndtri(_TAILS))] if sd else given
     found["births_level"] = np.exp(rows[:, 0, parameters.at["births_level"].start]), before
+    if counts := model.counts:
+        effects = rows[:, 0, parameters.at[counts.name]].T
+        for i, own in zip(np.flatnonzero(counts.doubt), effects, strict=True):
+            usual, sd = counts.detection[0, i], counts.doubt[i]
+            before = [usual * np.exp(sd**2 / 2), *usual * np.exp(sd * special.ndtri(_TAILS))]
+            found[f"detection[{counts.names[i]}]"] = usual * np.exp(own), before
     for source in model.sources:
         if isinstance(source, Totals) and source.prior:
             before = [
@@ -141,8 +147,13 @@ def forecast_residuals(marginal: Marginal, vectors: np.ndarray, path: Trajectory
     shared_root = level.shared_root(np.eye(len(level.offset))[0])
 
     steps = _STEP * np.eye(1 + about.shape[1], about.shape[1], -1)[:, None]
-    total, pups = model.projected(about + steps, np.tile(sds, (len(steps), 1)), "total", "pups")
-    logs = counts.predict(replace(path, alive=total.mT[..., None, None], pups=pups.mT))
+    moved = about + steps
+    alive, pups = model.projected(
+        moved, np.tile(sds, (len(steps), 1)), "alive" if len(counts.parts) else "total", "pups"
+    )
+    alive = np.swapaxes(alive, 1, 2)
+    alive = alive.reshape(*alive.shape[:3], 2 if len(counts.parts) else 1, -1)
+    logs = counts.predict(replace(path, alive=alive, pups=pups.mT, fitted=model.fitted(moved)))
     residual, jacobian = counts.observed - logs[0], (logs[1:] - logs[0]) / _STEP
 
     order = np.argsort(counts.times, kind="stable")

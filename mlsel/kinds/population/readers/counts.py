@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import counted, listing, quoted
+from mlsel.study.settings import Span
 from mlsel.tables import values, wide
 from mlsel.tables.dates import is_dated, read_years
 from mlsel.tables.extent import Extent, read_areas
@@ -17,12 +18,21 @@ from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused, headed
 
 from .precision import FORMS, given_in, match_precision, read_precision
+from .series import TOTAL, read_series
 from .surveys import Repeats, combine_surveys
 
 MEASURES = ("independents", "pups", "total")
 KEYS = ("year", "date", "area")
 AMOUNTS = (*MEASURES, *(f"{measure}_se" for measure in MEASURES))
-NAMES = (*KEYS, "month", "day", *MEASURES, *(f"{m}_{form}" for m in MEASURES for form in FORMS))
+NAMES = (
+    *KEYS,
+    "month",
+    "day",
+    "sex",
+    "ages",
+    *MEASURES,
+    *(f"{m}_{form}" for m in MEASURES for form in FORMS),
+)
 _PART = r"(.* )?(sex|gender|ages?|stage|class)( .*)?"
 _OF_A_PART = (
     r".*\b((fe)?males?|pairs?|nests?|bulls|cows|hinds|stags|hens|cocks|breed\w*|adults?)\b.*"
@@ -40,14 +50,27 @@ _HALF_YEAR = 182  # a dated survey belongs to the nearest census day
 class CountOptions(TableOptions):
     repeats: Repeats | None = None
     wide: Literal["independents", "pups", "total"] | None = None
+    sex: Literal["F", "M"] | None = None  # this and the next say whom a total covers
+    ages: Span | None = None
 
 
 def read_counts(
-    source: Source, options: CountOptions, extent: Extent
+    source: Source,
+    options: CountOptions,
+    extent: Extent,
+    classes: tuple[int, int] | None = None,
+    females_only: bool = False,
 ) -> tuple[pd.DataFrame, Ledger]:
-    """A row for each year, area and measure, with its ``count`` and ``se`` (NaN if not given)."""
+    """A row for each year, area and measure, with its ``count`` and ``se`` (NaN if not given).
+
+    Given the ``classes``, a total may be of one sex or some ages.
+    """
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, "counts"), options, NAMES)
+    if classes is None or options.repeats == "sum":
+        table.release("sex", "ages")
+    elif "ages" not in table and len(aged := list(headed(table, "age( class| group)?"))) == 1:
+        table.assign("ages", aged[0])
     timed, by_year = "year" in table or "date" in table, wide.years_across(table)
     by_area = wide.columns_of(table, lambda header: wide.header_area(header, options, extent))
     if not timed and by_year and extent.areas:
@@ -62,6 +85,10 @@ def read_counts(
     else:
         surveys = _read_long(table, extent)
 
+    if classes:
+        series = read_series(table, options.sex, options.ages, classes, females_only)
+        whole = surveys["measure"] == TOTAL
+        surveys["measure"] = np.where(whole, series[surveys["position"]], surveys["measure"])
     _doubt_the_coverage(table, options)
     if (by_year and not timed) or (by_area and "area" not in table):
         counts = np.bincount(surveys["position"], surveys["count"].notna(), len(table.live))
@@ -90,7 +117,12 @@ def _doubt_the_coverage(table: Table, options: CountOptions) -> None:
     if getattr(options, "detection", 1.0) != 1:
         return
     doubt_unused(table, _UNEVEN)
-    whole = "each count was read as the whole population. Give the share counted as `detection`"
+    if options.sex or options.ages:
+        return
+    whole = (
+        "each count was read as the whole population. With [process], say whom it covers, as "
+        "`sex` and `ages`"
+    )
     if options.repeats == "sum":
         parts = [i for i in headed(table, _PART) if len(table.written(i)) == 1]
     else:
@@ -103,7 +135,7 @@ def _doubt_the_coverage(table: Table, options: CountOptions) -> None:
     said += [
         f"the choice of rows by {quoted(header)}"
         for header in (*options.keep, *options.drop)
-        if re.fullmatch(_PART, words(header))
+        if re.fullmatch(_PART, words(header)) and words(header) not in table
     ]
     if "total" in table and re.fullmatch(_OF_A_PART, words(table.header("total"))):
         said.append(f"the header {quoted(table.header('total'))}")
@@ -131,12 +163,13 @@ def _fill_standard_errors(table: Table, surveys: pd.DataFrame) -> pd.DataFrame:
     surveys = surveys.reset_index(drop=True)
     for measure, own in surveys.groupby("measure"):
         blank, given = own[own["se"].isna()], own.dropna(subset="se")
-        if given.empty and (names := given_in(table, str(measure))):
+        names = given_in(table, str(measure) if measure in MEASURES else TOTAL)
+        if given.empty and names:
             table.note(f"The column for {names[0]} holds no value, so a variance is fitted.")
         elif len(given) and len(blank):
             ratio = (given["se"] / given["count"].clip(lower=1)).max()
             surveys.loc[blank.index, "se"] = (ratio * blank["count"]).clip(lower=given["se"].min())
-            header = quoted(table.header(given_in(table, str(measure))[0]))
+            header = quoted(table.header(names[0]))
             table.ledger.doubts.append(
                 f"{header} is blank in row {listing(table.grid.rows[blank['position']], 5)}, and "
                 f"was taken as {ratio:.0%} of the count, the largest share among the others, and "

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY
+from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY, OF_MARKS
 from mlsel.kinds.population.rate_tables import TYPICAL, Latent, RateTables, capacities
 from mlsel.kinds.population.state_space import StateSpace
 from mlsel.report.presenter import Listing, Plot, Section
@@ -66,7 +66,13 @@ class ExplanationsReport:
         return {"capacity": self.capacity} if self.data.has_density else {}
 
     def findings(self) -> list[str]:
-        return [*self._of_density(), *self._of_births(), *self._of_causes(), *self._of_movement()]
+        return [
+            *self._of_density(),
+            *self._of_births(),
+            *self._of_causes(),
+            *self._of_movement(),
+            *(text for name in OF_MARKS for text in self._supports(name, name)),
+        ]
 
     def _direction(self, rate: str, weight: float) -> str:
         """Of a rate's change with density, over all ages and areas."""
@@ -183,7 +189,18 @@ class ExplanationsReport:
         ] * bool(growth.std() > 0 and growth.corr(pd.Series(inflow, growth.index)) > 0.3)
 
     def sections(self) -> list[Section]:
-        return [self._births(), self._causes(), self._density(), self._movement()]
+        return [self._births(), self._causes(), self._density(), self._movement(), self._marks()]
+
+    def _marks(self) -> Section:
+        from mlsel.report.figures.estimates import estimates_by
+
+        items = list[Plot | Listing]()
+        for name in (own for own in OF_MARKS if own in self.averaged):
+            table, label = self.averaged[name].drop(columns="undetermined"), name.capitalize()
+            caption = f"{label} of marked animals, with 95% intervals, in the years with a search."
+            items.append(Plot(name, caption, partial(estimates_by, table, label)))
+            items.append(Listing(label, table, folded=True))
+        return Section("Marked animals", items)
 
     def _some(self, name: str) -> pd.DataFrame:
         return self.averaged[name][self.averaged[name]["area"].isin(self.areas)]

@@ -33,7 +33,7 @@ def count_errors(counts: Counts, noise: Sds) -> pd.DataFrame:
             noise.get(f"{name} counts", np.nan),
             noise[f"{name} rho"] if counts.keys.autocorrelated else np.nan,
         )
-        for name in (MEASURES[i] for i in counts.measures)
+        for name in (counts.names[i] for i in counts.measures)
     ]
     return pd.DataFrame(rows, columns=["measure", "sd", "rho"])
 
@@ -48,7 +48,9 @@ def fitted_counts(counts: Counts, expected: np.ndarray, residuals: pd.DataFrame)
     """At every census."""
     frame, used = counts.frame, counts.measures
     table = crossed(
-        area=frame.areas, year=[*frame.years, frame.years.stop], measure=[MEASURES[i] for i in used]
+        area=frame.areas,
+        year=[*frame.years, frame.years.stop],
+        measure=[counts.names[i] for i in used],
     )
     table = table.assign(
         observed=counts.counts[..., used].ravel(),
@@ -64,7 +66,7 @@ def count_limits(counts: Counts, noise: Sds) -> pd.DataFrame:
     if not counts.lognormal:
         reach = Z * rows["se"].fillna(fitted)
         return rows.assign(lower=(rows["count"] - reach).clip(lower=0), upper=rows["count"] + reach)
-    small = rows["measure"].isin([MEASURES[i] for i in np.unique(counts.measure[counts.small])])
+    small = rows["measure"].isin([counts.names[i] for i in np.unique(counts.measure[counts.small])])
     centre = (rows["count"] + small / 2).clip(lower=0.5)
     variance = np.log1p((rows["se"] / centre) ** 2).fillna(fitted**2) + small / centre
     factor = np.exp(Z * np.sqrt(variance))
@@ -75,8 +77,9 @@ def count_limits(counts: Counts, noise: Sds) -> pd.DataFrame:
 def counted_totals(counts: Counts, noise: Sds) -> pd.DataFrame:
     """The whole population as each census has it: its total, or its two parts together."""
     rows = count_limits(counts, noise)
+    rows = rows[rows["measure"].isin(MEASURES)]
     seen = counts.detection[
-        counts.frame.cells(rows)[1], pd.Index(MEASURES).get_indexer(rows["measure"])
+        counts.frame.cells(rows)[1], pd.Index(counts.names).get_indexer(rows["measure"])
     ]
     rows = rows.assign(
         count=rows["count"] / seen,
@@ -100,7 +103,7 @@ def elasticities(
     rates = (
         averaged["survival"]["estimate"]
         .to_numpy()
-        .reshape(len(data.areas), len(data.years), 2, -1)[:, 0]
+        .reshape(len(data.areas), len(data.years), len(data.sexes), -1)[:, 0]
     )
     lowered = np.ones((1 + len(data.stages), 2, len(data.ages)))
     for row, (youngest, oldest) in zip(lowered[1:], data.stages.values(), strict=True):

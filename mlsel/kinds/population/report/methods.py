@@ -129,6 +129,10 @@ def _explanations(data: CarcassCount) -> str:
             f"{' with year effects' * bool(settings.causes.year_sd)}, and unknown causes were "
             "taken as missing at random. "
         )
+    if settings.recaptures:
+        text += "Recaptures followed the Cormack-Jolly-Seber model. "
+    if settings.recoveries:
+        text += "Recoveries followed Seber's model. "
     if moves := settings.movement:
         ways = ["moved to neighbouring areas"] * (moves.rate != 0 and len(data.areas) > 1)
         ways += ["were joined by immigrants"] * bool(moves.immigration)
@@ -164,7 +168,9 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
     settings, search = data.settings, analysis.runs[0].plan.search
     population = settings.population
     text = (
-        f"We estimated annual survival from {joined(_data(analysis, data))}, through a two-sex "
+        f"We estimated annual {'apparent ' * bool(settings.recaptures)}survival from "
+        f"{joined(_data(analysis, data))}, through a "
+        f"{'female-only' if settings.females_only else 'two-sex'} "
         f"projection of age classes {population.ages[0]} to {population.ages[1]} (the last "
         f"{population.last_age}) from {population.years[0]} to {population.years[1]}, after "
         f"Tinker et al. (2006). {_births(data)}"

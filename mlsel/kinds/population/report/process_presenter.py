@@ -36,6 +36,10 @@ _CONFLICT = 2.5  # standard deviations; the given births have had their uncertai
 _AS_THE_PRIOR = 0.77  # of the prior's upper limit
 _NEARLY_ALL = 0.8  # a lower limit of the share of the dead that are found
 _FOR_CHECKS, _FOR_CAPACITY = 256, 1000  # draws
+_APPARENT = (
+    "Recaptures cannot tell an animal that left from one that died, so survival here is apparent "
+    "survival."
+)
 _SUPERSEDED = (
     "This run was planned by an earlier mlsel, which only approximated the state-space model. "
     "These rates come from today's model, and differ from those reported then. Where its search "
@@ -136,7 +140,8 @@ class ProcessPresenter(CarcassPresenter):
         return float(np.log(self.process.set_index("source")["estimate"]["births_level"]))
 
     def expected_counts(self) -> np.ndarray:
-        return self.best.counted
+        assert self.data.counts
+        return self.data.counts.counted(self.best)
 
     @cached_property
     def refits(self) -> dict[float, births_sensitivity.Refit]:
@@ -198,7 +203,7 @@ class ProcessPresenter(CarcassPresenter):
         )
 
     def premises(self) -> list[str]:
-        return []
+        return [_APPARENT] * bool(self.data.settings.recaptures)
 
     def unfixed_weight(self) -> float:
         return float(self.objective.unfixed_weight.min(axis=0).max())

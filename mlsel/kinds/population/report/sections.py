@@ -79,8 +79,8 @@ class Sections:
         caption = f"Averaged survival by age{typical}, with the 95% band of {self.ends[-1]}."
         if survival["extrapolated"].any():
             caption += (
-                " Where it is hatched, no carcass was of such an age: the formula alone sets the "
-                "curve, so no band is drawn."
+                " Where it is hatched, no animal in the data was of such an age: the formula alone "
+                "sets the curve, so no band is drawn."
             )
         items: list[Plot | Listing] = [
             Plot("survival", caption + self.sampled_areas, partial(rates.survival_by_age, ends))
@@ -107,7 +107,7 @@ class Sections:
             items.append(Plot("stages", caption, partial(rates.stage_map, stages)))
         digits = decimals([stages["se"].median()])
         cells = [
-            "" if s != s else f"{s:.{digits}f} ({'no carcasses' if beyond else f'{se:.{digits}f}'})"
+            "" if s != s else f"{s:.{digits}f} ({'no data' if beyond else f'{se:.{digits}f}'})"
             for s, se, beyond in stages[["estimate", "se", "extrapolated"]].itertuples(index=False)
         ]
         wide = stages[["area", "year", "sex"]].drop_duplicates().reset_index(drop=True)
@@ -125,7 +125,7 @@ class Sections:
             items.append(
                 Listing("Stage survival (standard error) in every year", wide, folded=True)
             )
-        return Section("Survival", items)
+        return Section("Apparent survival" if self.data.settings.recaptures else "Survival", items)
 
     def growth(self) -> Section:
         from .figures import rates
@@ -189,7 +189,7 @@ class Sections:
                 f"what the averaged models expect.{self.sampled_areas}"
             )
             draw = partial(fit.observed_and_expected, rows, str(measure))
-            items.append(Plot(f"counts_{measure}", caption, draw))
+            items.append(Plot(f"counts_{str(measure).replace(' ', '_')}", caption, draw))
         ahead = self.data.typical or given.keys.autocorrelated
         caption = (
             f"{'One-step-ahead residuals' if ahead else 'Residuals'} of the counts under "
@@ -237,7 +237,7 @@ class Sections:
     def abundance(self) -> Section:
         from .figures.years import abundance
 
-        if (table := self.averaged.get("abundance")) is None:
+        if (table := self.averaged.get("abundance")) is None or table["estimate"].isna().all():
             return Section("Abundance")
         caption, totals = "The smoothed population, with its 95% band.", None
         if self.data.counts:
@@ -270,7 +270,9 @@ class Sections:
             "survival are on the link's scale, and the rest on the log scale. An open point was "
             "given."
         )
-        sds = table[~table["source"].str.match("births_level|year_correlation|recovery")]
+        sds = table[
+            ~table["source"].str.match("births_level|year_correlation|recovery|detection\\[")
+        ]
         items: list[Plot | Listing] = [
             Plot("process", about, partial(priors_and_posteriors, sds)),
             Listing(caption, table),

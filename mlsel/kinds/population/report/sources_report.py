@@ -26,6 +26,10 @@ _CONFLICTS = {
     "totals": ("the carcasses found are", "more", "fewer", "the search changed"),
     "fates": ("followed animals die", "more often", "less often", "they are not typical"),
     "births": ("examined females have", "more young", "fewer young", "they are not typical"),
+    **dict.fromkeys(
+        ("recaptures", "recoveries"),
+        ("marked animals die", "more often", "less often", "they leave, or lose their marks"),
+    ),
     "growth": ("the given growth is", "higher", "lower", "it is of other years or animals"),
 }
 _OF_THE_PAPER = {"carcasses", "counts", "growth"}  # other checks speak of their conflicts

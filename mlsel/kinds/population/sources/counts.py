@@ -2,42 +2,36 @@
 
 from collections.abc import Mapping
 from math import lgamma
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mlsel.compiled.jit import kernel
-from mlsel.compiled.lanes import Lanes, broadcast, exp, log
-from mlsel.compiled.special import clip, negative_binomial
-from mlsel.compiled.views import as_lanes
 from mlsel.errors import InputError, listing
 from mlsel.kinds.population.keys import CountKeys
-from mlsel.kinds.population.model.arrays import NONE, TINY
+from mlsel.kinds.population.model.arrays import NONE
 from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.process_keys import Process
 from mlsel.kinds.population.readers.counts import MEASURES
+from mlsel.kinds.population.readers.series import covered_by
 from mlsel.study.toml import Origin
 
+from .censuses import Censuses
+from .detection import INDEX_SD, detection_of
 from .source import (
-    NO_NUMBERS,
-    NO_PLACES,
+    SEXES,
     Frame,
     Score,
     Sds,
+    Sets,
     Slots,
     Source,
     Steady,
-    bias_at,
-    bias_backward,
-    rows_of,
-    variance_of,
 )
 from .tallies import overdispersed_poisson
 
 INDEPENDENTS, PUPS, TOTAL = range(3)
 _UNSTATED_ERROR = 0.05  # of a log count, in judging what the counts could tell
-_OF_TOTAL_AND_PUPS = (1.0, -1.0), (0.0, 1.0), (1.0, 0.0)
 _RHOS = np.linspace(-1, 1, 201)
 
 
@@ -50,48 +44,8 @@ class CountErrors(NamedTuple):
     rho: np.ndarray  # (..., 3)
 
 
-class Censuses(NamedTuple):
-    start: np.ndarray = NO_PLACES
-    measure: np.ndarray = NO_PLACES
-    seen: np.ndarray = NO_NUMBERS
-    log_count: np.ndarray = NO_NUMBERS
-    detection: np.ndarray = NO_NUMBERS
-    variance: np.ndarray = NO_NUMBERS  # on the log scale, where it is given
-    sd: np.ndarray = NO_PLACES  # which fitted SD it has; NONE where it is given
-    small: np.ndarray = NO_PLACES  # whether it is negative binomial, and not lognormal
-    bias: int = 0
-
-
-@kernel
-def observe_counts(data: Any, model: Any, g: int, t: int) -> Lanes:
-    low, high = rows_of(data.start, model, g, t)
-    density, path, bars = broadcast(0.0), model.path, model.bars
-    for i in range(low, high):
-        of_total, of_pups = _OF_TOTAL_AND_PUPS[data.measure[i]]
-        animals = of_total * as_lanes(path.total)[t, g] + of_pups * as_lanes(path.pups)[t, g]
-        animals = clip(animals, TINY, 1 / TINY)
-        mean = animals * data.detection[i] * exp(bias_at(model, data.bias, g, t))
-        variance = broadcast(data.variance[i])
-        if data.sd[i] != NONE:
-            variance = variance_of(model, data.sd[i])
-        if data.small[i]:
-            value, log_bar, variance_bar = negative_binomial(data.seen[i], mean, variance)
-        else:
-            residual = data.log_count[i] - log(mean)
-            log_bar = residual / variance
-            value = -0.5 * (residual * log_bar + log(variance))
-            variance_bar = 0.5 * (residual * log_bar - 1.0)
-        density += value
-        if data.sd[i] != NONE:
-            as_lanes(bars.log_sds)[data.sd[i]] += 2.0 * variance_bar
-        as_lanes(bars.total)[t % 2, g] += of_total * log_bar / animals
-        as_lanes(bars.pups)[t % 2, g] += of_pups * log_bar / animals
-        bias_backward(model, data.bias, g, t, log_bar)
-    return density
-
-
 class Counts(Source):
-    """Grids are (areas, T + 1, 3). The n counts in use run by column, then area, then census."""
+    """Grids are (areas, T + 1, measures). The n counts in use run by column, area and census."""
 
     name = "counts"
 
@@ -103,14 +57,31 @@ class Counts(Source):
         origin: Origin,
         from_first: bool,
         process: Process | None = None,
+        steady: np.ndarray | None = None,
     ) -> None:
-        """With ``from_first`` the first census is used, and otherwise it only sets the start."""
+        """With ``from_first`` the first census is used, and otherwise it only sets the start.
+
+        ``steady`` (2, A) has the rough shares of the animals, for counts of some of them.
+        """
+        self.names = [*MEASURES, *sorted(set(table["measure"]) - set(MEASURES))]
+        self.parts = np.array([_cells(name, frame.ages) for name in self.names[len(MEASURES) :]])
+        self.parts = self.parts.reshape(-1, 2 * len(frame.ages))
+        self.shares = np.append(
+            np.ones(len(MEASURES)), [] if steady is None else self.parts @ steady.ravel()
+        )
         self.table, self.keys, self.frame = table, keys, frame
         self.lognormal, n_censuses = keys.errors == "lognormal", len(frame.years) + 1
-        self.counts, self.se = np.full((2, len(frame.areas), n_censuses, len(MEASURES)), np.nan)
-        self._rows = (*frame.cells(table), pd.Index(MEASURES).get_indexer(table["measure"]))
+        self.counts, self.se = np.full((2, len(frame.areas), n_censuses, len(self.names)), np.nan)
+        self._rows = (*frame.cells(table), pd.Index(self.names).get_indexer(table["measure"]))
         self.counts[self._rows], self.se[self._rows] = table["count"], table["se"]
-        self.detection = _detection(keys, n_censuses, origin)
+        self.detection, self.doubt = detection_of(keys, self.names, n_censuses, origin)
+        self.doubt *= np.isin(self.names, table["measure"])
+        if self.doubt.any() and not process:
+            raise InputError(
+                f"{origin.place('counts', 'detection')}: only the state-space model can fit it. "
+                "Add a line that says [process], or give a number."
+            )
+        self.parameters = [f"log detection[{self.names[i]}]" for i in np.flatnonzero(self.doubt)]
         self.used = ~np.isnan(self.counts)
         self.used[:, 0] &= from_first
         if not self.used.any():
@@ -120,7 +91,7 @@ class Counts(Source):
             )
         self.measure, area, census = np.nonzero(self.used.transpose(2, 0, 1))
         self.cells = area, census, self.measure
-        self.column = self.measure[:, None] == np.arange(len(MEASURES))
+        self.column = self.measure[:, None] == np.arange(len(self.names))
         follows = (np.diff(area, prepend=-1) == 0) & (np.diff(self.measure, prepend=-1) == 0)
         self.gap = np.diff(census, prepend=0) * follows  # 0 for the first of a series
 
@@ -138,7 +109,7 @@ class Counts(Source):
         self.measures = np.unique(self.measure).tolist()
         self.n_observations = len(observed)
         self.rows_by_sd = {
-            f"{MEASURES[i]} counts": self.column[:, i] & ~self.given
+            f"{self.names[i]} counts": self.column[:, i] & ~self.given
             for i in np.flatnonzero(self.profiled)
         }
         self.n_profiled = int((self.profiled > 0).sum()) + len(self.measures) * keys.autocorrelated
@@ -147,7 +118,7 @@ class Counts(Source):
         if self.lognormal and (counts == 0).any():
             area, year, measure = np.argwhere(self.used & (self.counts == 0))[0]
             raise InputError(
-                f"{origin.place('counts', 'errors')}: {MEASURES[measure]} is 0 in area "
+                f"{origin.place('counts', 'errors')}: {self.names[measure]} is 0 in area "
                 f"{self.frame.areas[area]} in {self.frame.years[0] + year}, and has no logarithm. "
                 'Use errors = "normal", or merge areas with `recode`.'
             )
@@ -180,6 +151,31 @@ class Counts(Source):
             found[rows] = slots.sd[name]
         return found
 
+    @property
+    def prior_sds(self) -> np.ndarray:
+        return np.asarray(self.doubt[self.doubt > 0])
+
+    @property
+    def is_index(self) -> bool:
+        """Whether no series says how many animals there are."""
+        return bool((self.doubt[self.measures] == INDEX_SD).all())
+
+    def _effects(self, slots: Slots) -> np.ndarray:
+        return np.where(
+            self.doubt > 0, slots.at[self.name].start + np.cumsum(self.doubt > 0) - 1, NONE
+        )
+
+    def counted(self, path: Trajectory) -> np.ndarray:
+        """(..., areas, T + 1, measures) with any fitted detection, but not the given."""
+        found = path.counted
+        if len(self.parts):
+            cells = path.alive.reshape(*path.alive.shape[:-2], -1)
+            found = np.concatenate([found, cells @ self.parts.T], axis=-1)
+        if self.parameters:
+            effects = path.fitted[self.name] @ np.eye(len(self.names))[self.doubt > 0]
+            found = found * np.exp(effects)[..., None, None, :]
+        return found
+
     def packed(self, slots: Slots) -> Censuses:
         order, start = slots.filed(self.areas, self.times)
         return Censuses(
@@ -191,6 +187,8 @@ class Counts(Source):
             variance=1 / self.precision[order],
             sd=self.sd_slots(slots)[order],
             small=self.small[order].astype(np.int64),
+            effect=self._effects(slots)[self.measure][order],
+            parts=Sets.of(self.parts),
             bias=slots.at["counts bias"].start,
         )
 
@@ -224,7 +222,7 @@ class Counts(Source):
 
     def expected(self, path: Trajectory) -> np.ndarray:
         """(..., n)"""
-        return (path.counted * self.detection)[..., *self.cells]
+        return (self.counted(path) * self.detection)[..., *self.cells]
 
     def predict(self, path: Trajectory) -> np.ndarray:
         expected = self.expected(path)
@@ -238,7 +236,10 @@ class Counts(Source):
 
     def _best_rho(self, residual: np.ndarray) -> np.ndarray:
         """On ever finer grids, so that 0 and 1 are ordinary values."""
-        rho, gaps = np.zeros((*residual.shape[:-1], 3, 1)), np.unique(self.gap[self.gap > 0])
+        rho, gaps = (
+            np.zeros((*residual.shape[:-1], len(MEASURES), 1)),
+            np.unique(self.gap[self.gap > 0]),
+        )
         before = np.roll(residual, 1, axis=-1)
         member = (
             self.precision[:, None, None]
@@ -258,7 +259,7 @@ class Counts(Source):
     def errors(self, path: Trajectory) -> CountErrors:
         expected = self.expected(path)
         residual = self.observed - self.predict(path)
-        rho = np.zeros((*residual.shape[:-1], len(MEASURES)))
+        rho = np.zeros((*residual.shape[:-1], len(self.names)))
         if self.keys.autocorrelated:
             rho = self._best_rho(residual)
             residual = residual - self._carried(rho) * np.roll(residual, 1, axis=-1)
@@ -285,7 +286,7 @@ class Counts(Source):
         """As fitted: the SD of each column's innovations, unless it is given, and its rho."""
         errors = self.errors(path)
         sds = {name: float(errors.sd[rows][0]) for name, rows in self.rows_by_sd.items()}
-        return sds | {f"{MEASURES[i]} rho": float(errors.rho[i]) for i in self.measures}
+        return sds | {f"{self.names[i]} rho": float(errors.rho[i]) for i in self.measures}
 
     def simulate(
         self,
@@ -298,7 +299,7 @@ class Counts(Source):
         sd = self.given * self.precision**-0.5 + sum(
             rows * noise[name] for name, rows in self.rows_by_sd.items()
         )
-        rho = np.array([noise.get(f"{name} rho", 0.0) for name in MEASURES])
+        rho = np.array([noise.get(f"{name} rho", 0.0) for name in self.names])
         errors, carried = rng.normal(0, sd), self._carried(rho)
         for i in np.flatnonzero(carried):
             errors[i] += carried[i] * errors[i - 1]
@@ -321,7 +322,7 @@ class Counts(Source):
             {
                 "area": np.array(self.frame.areas, dtype=object)[area],
                 "year": self.frame.years[0] + census,
-                "measure": np.array(MEASURES, dtype=object)[measure],
+                "measure": np.array(self.names, dtype=object)[measure],
                 "observed": self.counts[self.cells],
                 "se": self.se[self.cells],
                 "expected": errors.expected,
@@ -339,7 +340,7 @@ class Counts(Source):
 
     def sizes(self, estimated: bool, origin: Origin) -> np.ndarray:
         """(areas,) the first census or, if it is estimated, a start for it."""
-        counts, areas = self.counts / self.detection, np.array(self.frame.areas)
+        counts, areas = self.counts / self.detection / self.shares, np.array(self.frame.areas)
         if estimated:
             censuses = np.maximum((~np.isnan(counts)).any(axis=2).sum(axis=1), 1)
             sizes = np.nan_to_num(counts).max(axis=2).sum(axis=1) / censuses
@@ -364,18 +365,7 @@ class Counts(Source):
         return sizes
 
 
-def _detection(keys: CountKeys, n_censuses: int, origin: Origin) -> np.ndarray:
-    given = (
-        keys.detection
-        if isinstance(keys.detection, dict)
-        else dict.fromkeys(MEASURES, keys.detection)
-    )
-    detection = np.ones((n_censuses, len(MEASURES)))
-    for measure, rate in given.items():
-        if isinstance(rate, tuple) and len(rate) != n_censuses:
-            raise InputError(
-                f"{origin.place('counts', 'detection')}: give one rate for each of the "
-                f"{n_censuses} censuses, not {len(rate)}."
-            )
-        detection[:, MEASURES.index(measure)] = rate
-    return detection
+def _cells(name: str, ages: np.ndarray) -> np.ndarray:
+    (sex, youngest, oldest), cells = covered_by(name), np.zeros((2, len(ages)))
+    cells[SEXES[sex]] = (ages >= youngest) & (ages <= oldest)
+    return cells

@@ -8,9 +8,10 @@ from mlsel.compiled.lanes import Lanes
 from .age_samples import AgeSamples, observe_ages
 from .births import Broods, observe_births
 from .causes import Diagnoses, observe_causes
-from .counts import Censuses, observe_counts
+from .censuses import Censuses, observe_counts
 from .fates import Exposures, observe_fates
 from .growth import Estimate, observe_growth
+from .marks import Cohorts, observe_marks
 from .totals import Finds, observe_totals
 
 
@@ -26,6 +27,8 @@ class Observed(NamedTuple):
     fates: Exposures = Exposures()
     removed_fates: Exposures = Exposures()
     births: Broods = Broods()
+    recaptures: Cohorts = Cohorts()
+    recoveries: Cohorts = Cohorts()
     causes: Diagnoses = Diagnoses()
 
 
@@ -42,5 +45,7 @@ def observe(data: Any, model: Any, g: int, t: int) -> Lanes:
         + observe_fates(data.fates, model, g, t)
         + observe_fates(data.removed_fates, model, g, t)
         + observe_causes(data.causes, model, g, t)
+        + observe_marks(data.recaptures, model, g, t)
+        + observe_marks(data.recoveries, model, g, t)
         + observe_births(data.births, model, g, t)
     )

@@ -142,6 +142,11 @@ class Source(ABC):
     constant: float = 0.0  # of its log-likelihood
 
     @property
+    def prior_sds(self) -> np.ndarray | None:
+        """Of its parameters, unless they are selectivities."""
+        return None
+
+    @property
     def sd_names(self) -> list[str]:
         return [self.extra] * bool(self.extra)
 

@@ -62,15 +62,18 @@ def _note_if_blank(axes: Axes, rows: pd.DataFrame) -> None:
         axes.text(0.5, 0.5, "not determined", transform=axes.transAxes, ha="center", color=GREY)
 
 
+def sexes_to_draw(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
+    females, males = (table.loc[table["sex"] == sex, "estimate"].to_numpy() for sex in SEXES)
+    if not len(males):
+        return {"F": SEXES["F"]}
+    alike = np.allclose(females, males, atol=1e-9, equal_nan=True)
+    return {"F": ("Both sexes", BLUE)} if alike else SEXES
+
+
 def survival_by_age(survival: pd.DataFrame) -> Figure:
     areas, (first, last) = area_panels(survival), survival["year"].iloc[[0, -1]]
     figure, grid = panels(list(areas), "Age", "Annual survival", legend=True)
-    females, males = [survival.loc[survival["sex"] == sex, "estimate"].to_numpy() for sex in SEXES]
-    sexes = (
-        {"F": ("Both sexes", BLUE)}
-        if np.allclose(females, males, atol=1e-9, equal_nan=True)
-        else SEXES
-    )
+    sexes = sexes_to_draw(survival)
     for axes, rows in zip(grid, areas.values(), strict=True):
         for sex, (name, colour) in sexes.items():
             early, late = (
@@ -98,7 +101,7 @@ def survival_by_age(survival: pd.DataFrame) -> Figure:
                 edgecolor=PALE,
                 linewidth=0,
                 zorder=0,
-                label=None if i else "No carcasses",
+                label=None if i else "No data",
             )
         axes.set_xlim(unseen.index[0] - 0.5, unseen.index[-1] + 0.5)
         _note_if_blank(axes, rows)
@@ -115,21 +118,28 @@ def survival_by_age(survival: pd.DataFrame) -> Figure:
 def stage_map(stages: pd.DataFrame) -> Figure:
     """A colour scale for each stage, since stages differ far more than places and years do."""
     areas, years, names = (list(stages[name].unique()) for name in ("area", "year", "stage"))
-    values = stages["estimate"].to_numpy().reshape(len(areas), len(years), 2, len(names))
+    values = stages["estimate"].to_numpy().reshape(len(areas), len(years), -1, len(names))
+    sexes = list(SEXES)[: values.shape[2]]
     shown = some_of(range(len(names)), 8)
-    titles = [f"{SEXES[sex][0]}, {names[stage]}" for stage in shown for sex in SEXES]
+    titles = [f"{SEXES[sex][0]}, {names[stage]}" for stage in shown for sex in sexes]
     ticks = some_of(range(len(areas)), 12)
     left = 0.4 + 0.07 * max(len(short(areas[i], 16)) for i in ticks)
     height = 0.25 + 0.115 * len(ticks)
     figure, grid = panels(
-        titles, "Year", "Area" * (len(areas) > 1), height=height, columns=2, left=left, right=0.85
+        titles,
+        "Year",
+        "Area" * (len(areas) > 1),
+        height=height,
+        columns=len(sexes),
+        left=left,
+        right=0.85,
     )
     colours = colormaps["viridis"].with_extremes(bad=PALE)
     for row, stage in enumerate(shown):
         known = values[..., stage][np.isfinite(values[..., stage])]
         low, high = (known.min() - 1e-4, known.max() + 1e-4) if known.size else (0, 1)
         extent = years[0] - 0.5, years[-1] + 0.5, len(areas) - 0.5, -0.5
-        for sex, axes in enumerate(grid[2 * row : 2 * row + 2]):
+        for sex, axes in enumerate(grid[len(sexes) * row :][: len(sexes)]):
             image = axes.imshow(
                 values[:, :, sex, stage],
                 colours,

@@ -9,14 +9,13 @@ from mlsel.report.figures.style import (
     BLUE,
     GREY,
     INK,
-    SEXES,
     add_legend,
     band,
     panels,
     some_of,
 )
 
-from .rates import scale_to_fixed_years, shade_years
+from .rates import scale_to_fixed_years, sexes_to_draw, shade_years
 
 _MOST_STAGES = 5
 
@@ -58,9 +57,7 @@ def stages_by_year(
     figure, grid = panels(
         titles, "Year", "Annual survival", height=1.15, columns=columns, legend=True, shared_y=False
     )
-    females, males = (typical.loc[typical["sex"] == sex, "estimate"].to_numpy() for sex in SEXES)
-    alike = np.allclose(females, males, atol=1e-9, equal_nan=True)
-    sexes = {"F": ("Both sexes", BLUE)} if alike else SEXES
+    sexes = sexes_to_draw(typical)
     for axes, (stage, area) in zip(grid, cells, strict=True):
         for shift, (sex, (name, colour)) in enumerate(sexes.items()):
             own = (typical["stage"] == stage) & (typical["area"] == area) & (typical["sex"] == sex)

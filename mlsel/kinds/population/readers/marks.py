@@ -1,0 +1,63 @@
+"""Marked animals, placed in a population's years, areas and age classes."""
+
+import numpy as np
+import pandas as pd
+
+from mlsel.errors import InputError, counted, listing
+from mlsel.kinds.recapture.readers.options import MarkOptions
+from mlsel.kinds.recapture.readers.recaptures import read_recaptures
+from mlsel.kinds.recapture.readers.recoveries import read_recoveries
+from mlsel.kinds.recapture.readers.releases import OPEN, searched
+from mlsel.tables.extent import ONLY_AREA, Extent
+from mlsel.tables.ledger import Ledger
+from mlsel.tables.table import Source
+
+OBSERVED_BY = {"recaptures": "detection", "recoveries": "reporting"}
+
+
+def read_marks(
+    name: str, source: Source, options: MarkOptions, extent: Extent, classes: tuple[int, int]
+) -> tuple[pd.DataFrame, Ledger]:
+    read = read_recaptures if name == "recaptures" else read_recoveries
+    rows, ledger = read(source, options, extent.areas)
+    if not extent.areas:
+        if rows["area"].nunique() > 1:
+            raise InputError(
+                f"{ledger.source} has several areas ({listing(rows['area'].unique())}), but the "
+                "study lists none. List them in order in `areas`, or `ignore` the column."
+            )
+        rows = rows.assign(area=ONLY_AREA)
+    if rows["oldest"].between(0, classes[0] - 1).any():
+        raise InputError(
+            f"{ledger.source} has animals that were marked before the first age class, "
+            f"{classes[0]}. Lower `ages` under [population], and put the census at their marking."
+        )
+    (first, last), used = extent.years, rows["year"].between(extent.years[0], extent.years[1] - 1)
+    if not used.any():
+        raise InputError(
+            f"{ledger.source} has no release from {first} to {last - 1}. Check `years`."
+        )
+    if count := int(rows["n"][~used].sum()):
+        ledger.notes.append(f"{counted(count, 'release')} outside {first} to {last - 1} left out.")
+    if (unaged := rows["n"][used & (rows["youngest"] < 0)].sum()) > rows["n"][used].sum() / 2:
+        ledger.doubts.append(
+            f"{counted(int(unaged), 'release')} have no age, and were taken for a random sample of "
+            'all ages. If they were adults, give a range, such as "1+".'
+        )
+    return rows[used].reset_index(drop=True), ledger
+
+
+def as_histories(rows: pd.DataFrame, dead: bool) -> tuple[pd.DataFrame, dict[str, int]]:
+    """A table and its keys. Each release is an animal, which is lost when it is next caught."""
+    years = np.arange(rows["year"].min(), rows["last_year"].max() + 1)
+    released, again = (rows[[name]].to_numpy() == years for name in ("year", "next_year"))
+    finds = np.where(again, "1", np.where(searched(rows, years), "0", "."))
+    marks = np.where(released, "1", "0")
+    codes = np.char.add(marks, finds) if dead else np.where(released, "1", finds)
+    ages = [
+        "" if a < 0 else f"{a}+" if b == OPEN else str(a) if a == b else f"{a} to {b}"
+        for a, b in zip(rows["youngest"], rows["oldest"], strict=True)
+    ]
+    table = rows[["area", "sex", "n"]].assign(age=ages, ch=[*map("".join, codes)])
+    table = table if dead else table.assign(lost=again.any(axis=1) * 1)
+    return table, {"first_year": int(years[0])}
