@@ -9,6 +9,7 @@ import pytest
 from mlsel.kinds.known_fate import keys as known_fate
 from mlsel.kinds.population import keys as carcass_count
 from mlsel.kinds.population import process_keys, truth
+from mlsel.kinds.recapture import keys as recapture
 from mlsel.kinds.regression import observations
 from mlsel.study import settings
 from tests.support import ROOT
@@ -58,6 +59,7 @@ def test_report_commands(line, desk, cli):
         process_keys.Priors,
         carcass_count.Reproduction,
         known_fate.Fates,
+        recapture.Marks,
         observations.Observations,
         settings.Selection,
         settings.Terms,

@@ -25,11 +25,14 @@ Value = TypeVar("Value")
 
 
 class Store:
-    """A cache that can be pickled, and that empties itself when it is full."""
+    """A cache that empties itself when it is full, or is sent to a worker."""
 
     def __init__(self) -> None:
         self.kept: dict[Hashable, Any] = {}
         self.size = 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Store, ()
 
     def get(self, key: Hashable, make: Callable[[], Value], size: Callable[[Value], int]) -> Value:
         if (value := self.kept.get(key)) is None:

@@ -21,6 +21,7 @@ def rates_by_year(table: pd.DataFrame, label: str) -> Figure:
             x = rows["year"] + 0.16 * (index - (len(series) - 1) / 2)
             axes.vlines(x, rows["lower"], rows["upper"], color=COLOURS[index], linewidth=1)
             axes.plot(x, rows["estimate"], "o", color=COLOURS[index], markersize=3, label=name)
+        axes.locator_params(axis="x", min_n_ticks=2)
         axes.set_xlim(table["year"].min() - 0.6, table["year"].max() + 0.6)
     grid[0].set_ylim(0, min(1.02, 1.15 * table["upper"].max()))
     if coloured:

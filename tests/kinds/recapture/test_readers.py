@@ -116,9 +116,19 @@ def test_years_with_no_search(text, keys, write):
     assert searched(rows, np.arange(2002, 2005)).tolist() == [[False, True, False]] * len(rows)
 
 
-def test_a_year_with_no_sighting_is_doubted(write):
-    _, ledger = read_recaptures(write("ch,n\n1011,20\n1000,9\n0010,9\n"), MarkOptions(**FIRST))
-    assert "found in 2002" in ledger.doubts[0]
+@pytest.mark.parametrize(
+    ("text", "said"),
+    [
+        ("ch,n\n1011,20\n1000,9\n0010,9\n", "found in 2002"),
+        ("ch,area\n11,North\n10,North.\n", "different areas"),
+        ("2001,2002,2003\n1,NA,1\n1,1,0\n", "in 2002, only some"),
+        ("year,released,2002,2003\n2001,9,1,\n2002,5,,\n", "2003 are empty"),
+        ("ch,ringed\n11,20\n10,31\n01,17\n", 'n = "ringed"'),
+    ],
+)
+def test_doubts(text, said, write):
+    _, ledger = read_recaptures(write(text), MarkOptions(**FIRST))
+    assert said in " ".join(ledger.doubts)
 
 
 @pytest.mark.parametrize(
@@ -142,6 +152,7 @@ def test_a_year_with_no_sighting_is_doubted(write):
         ("ch,count\n110,3\n", FIRST, 'n = "count"'),
         ("ch\n110\n", FIRST | {"no_search": 2002}, "row 2.*found in 2002"),
         ("2001,2002,2003\n1,,1\n1,0,1\n", {}, "row 2.*blank"),
+        ("2001,2002,2003\n,0,1\n0,1,1\n", {}, "row 2.*blank"),
         ("year,released,2002\n2001,3,4\n2001,9,1\n", {}, "row 2.*fewer than"),
         ("year,released,2001,2002\n2001,9,4,1\n", {}, "in or before the year of release"),
     ],

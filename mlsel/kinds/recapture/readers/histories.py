@@ -162,6 +162,8 @@ def from_columns(table: Table, options: MarkOptions) -> Histories:
     live = codes[table.live]
     marked = np.maximum.accumulate(codes == SEEN, axis=1)
     if (live == UNSEEN).any():
+        # A table may leave every year before an animal's marking blank, but not only some.
+        marked |= (live == UNSEEN)[~marked[table.live]].any()
         for position, year in columns.items():
             table.complain(
                 position,

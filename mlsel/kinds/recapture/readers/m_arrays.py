@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mlsel.errors import InputError
+from mlsel.errors import InputError, listing
 from mlsel.tables import wide
 from mlsel.tables.dates import read_year
 from mlsel.tables.table import Table
@@ -51,6 +51,15 @@ def from_m_array(table: Table, options: MarkOptions, dead: bool) -> Found:
             marked & table.is_blank(position) & possible[:, i],
             "no number. Write 0, and list a year with no search in `no_search`",
         )
+    blank = np.isnan(counts) & possible & table.live[:, None]
+    if len(empty := years[blank.any(axis=0) & np.isnan(counts[table.live]).all(axis=0)]):
+        if not options.no_search:
+            table.ledger.doubts.append(
+                f"its columns for {listing(empty)} are empty, and were read as 0. List any year "
+                "that had no search in `no_search`."
+            )
+    elif blank.any():
+        table.note("Its blank cells were read as 0.")
     counts = np.nan_to_num(counts)
     never = read_tally(table, "never") if "never" in table else None
     if "released" in table:

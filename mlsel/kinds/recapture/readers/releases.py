@@ -23,9 +23,9 @@ import pandas as pd
 
 from mlsel import limits
 from mlsel.errors import InputError, counted, listing, quoted
-from mlsel.tables import values
+from mlsel.tables import shapes, values
 from mlsel.tables.extent import ONLY_AREA, read_areas
-from mlsel.tables.grid import label_key
+from mlsel.tables.grid import header_key, label_key
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Table
 from mlsel.tables.unused import SPECIES, doubt_unused
@@ -92,6 +92,12 @@ def read_traits(table: Table, areas: tuple[str, ...] | None) -> pd.DataFrame:
         area = np.array([*areas, None], dtype=object)[read_areas(table, areas)]
     elif "area" in table:
         area = read_variable(table, "area", category=True)
+        names = area[table.live].dropna().drop_duplicates()
+        if len(alike := names[names.map(header_key).duplicated(keep=False)]):
+            table.ledger.doubts.append(
+                f"{listing(map(quoted, alike))} were read as different areas. If they are one, "
+                "`recode` them."
+            )
     if "area" in table:
         table.complain("area", pd.isna(np.asarray(area)), f"no area. {FILL_IN}")
     ages = np.full((size, 2), -1.0)
@@ -119,6 +125,7 @@ def cleaned(
         raise InputError(f"A covariate cannot be called {name}. Rename it, here and in the table.")
     traits = traits.join(_read_covariates(table, options, found, covariates, "age" in used))
     doubt_unused(table, SPECIES)
+    _doubt_unread_tally(table)
     table.problems.raise_any()
 
     rows = aged(traits.iloc[found.position], found.since).assign(
@@ -152,7 +159,37 @@ def cleaned(
             "marked and never found, as rows with a blank year_found."
         )
     _doubt_empty_years(ledger, releases, dead)
+    _account_for_no_search(ledger, releases, dead)
     return releases, ledger
+
+
+def _doubt_unread_tally(table: Table) -> None:
+    if any(name in table for name in ("n", "animal", "released", "never")):
+        return
+    cell = ("ch", "year_marked", "year_found", "area", "sex", "age")
+    with table.unread():
+        spare = [h for h, own in shapes.spare_numbers(table).items() if own.max() > 1]
+        if spare and shapes.one_row_each(table, cell):
+            table.ledger.doubts.append(
+                f"each row was read as one animal, though no two are alike. If {quoted(spare[0])} "
+                f"is their number, add columns = {{ n = {quoted(spare[0])} }}; if not, add ignore "
+                f"= [{quoted(spare[0])}]."
+            )
+
+
+def _account_for_no_search(ledger: Ledger, releases: pd.DataFrame, dead: bool) -> None:
+    years = np.arange(releases["year"].min(), releases["last_year"].max() + 1)
+    at_large = years >= releases["year"].to_numpy()[:, None] + (not dead)
+    sought, area = searched(releases, years), releases["area"]
+    some, skipped = (pd.DataFrame(at_large & own).groupby(area).any() for own in (sought, ~sought))
+    if skipped.any(axis=None):
+        where = "some areas in " * bool((some.any() & skipped.any()).any())
+        ledger.notes.append(f"There was no search in {where}{listing(years[skipped.any()], 30)}.")
+    if len(partly := years[(some & skipped).any()]):
+        ledger.doubts.append(
+            f"in {listing(partly)}, only some of an area's animals have a dot or NA, which was "
+            "read as no search for them. If it means that they were not found, write 0."
+        )
 
 
 def _read_covariates(
