@@ -191,7 +191,7 @@ class Designer:
 
     def design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
         """``structure`` is this rate's part of a model."""
-        key: Any = structure, breaks.shape, groupings.tobytes(), breaks.tobytes()
+        key = structure, breaks.shape, groupings.tobytes(), breaks.tobytes()
         return self._store.get(
             key, lambda: self._design(structure, groupings, breaks), lambda own: 2 * own.shared.size
         )
@@ -202,7 +202,7 @@ class Designer:
         columns = structure.columns(rate.names(structure), groupings.max() + 1)
         kinds = {column.parts: column for column in columns}
         packed = self._store.get(
-            (variables, *kinds),
+            (variables, tuple(kinds)),
             lambda: self._packed(variables, list(kinds.values())),
             lambda own: own.own.size,
         )
