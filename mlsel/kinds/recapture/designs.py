@@ -25,11 +25,14 @@ Value = TypeVar("Value")
 
 
 class Store:
-    """A cache that can be pickled, and that empties itself when it is full."""
+    """A cache that empties itself when it is full, or is sent to a worker."""
 
     def __init__(self) -> None:
         self.kept: dict[Hashable, Any] = {}
         self.size = 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Store, ()
 
     def get(self, key: Hashable, make: Callable[[], Value], size: Callable[[Value], int]) -> Value:
         if (value := self.kept.get(key)) is None:
@@ -188,7 +191,7 @@ class Designer:
 
     def design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
         """``structure`` is this rate's part of a model."""
-        key: Any = structure, breaks.shape, groupings.tobytes(), breaks.tobytes()
+        key = structure, breaks.shape, groupings.tobytes(), breaks.tobytes()
         return self._store.get(
             key, lambda: self._design(structure, groupings, breaks), lambda own: 2 * own.shared.size
         )
@@ -199,7 +202,7 @@ class Designer:
         columns = structure.columns(rate.names(structure), groupings.max() + 1)
         kinds = {column.parts: column for column in columns}
         packed = self._store.get(
-            (variables, *kinds),
+            (variables, tuple(kinds)),
             lambda: self._packed(variables, list(kinds.values())),
             lambda own: own.own.size,
         )
