@@ -35,6 +35,7 @@ _PARTED = {"survival": {"always": "(age >= 1)", "optional": ["group", "time", "g
 _CAUSED = {"survival": {"always": "(age >= 1)", **_TIMED}, "causes": _TIMED}
 _ALL = _CROWDED | {"fecundity": {"optional": ["time", "density"]}, "causes": _TIMED, "movement": {}}
 _MOVING = Herd((1600, 800, 300, 100), movement=0.05)
+_RINGED = Herd((400,), found=0, examined=0.3, ringed=30, pairs=True)
 CASES: dict[str, tuple[Herd, dict[str, Any]]] = {
     "none": (Herd((700, 500), examined=0.05), _ALL),
     "none-in-10-years": (Herd(years=10), _DENSE),
@@ -50,6 +51,8 @@ CASES: dict[str, tuple[Herd, dict[str, Any]]] = {
         Herd(births=0.3, immigration=0.05, examined=0.1, collared=0.05),
         {"movement": {"immigration": "fit"}},
     ),
+    "recaptures-and-pairs": (replace(_RINGED, resighted=0.5), {}),
+    "recoveries-and-pairs": (replace(_RINGED, ringed=150, reported=0.15), {}),
     "hunted-with-no-counts": (
         Herd(births=1.0, hunted=0.1, collared=0.08, years=12),
         {"causes": {"removed": "hunting"}, "counts": None},

@@ -36,6 +36,10 @@ class Herd:
     diagnosed: float = 0.7
     examined: float = 0.0  # the share of the females
     collared: float = 0.0
+    ringed: int = 0  # calves a year; half as many adults are marked too
+    resighted: float = 0.0  # their chance of being seen in a usual year
+    reported: float = 0.0  # of being reported once dead
+    pairs: bool = False  # whether only the breeding females are counted
 
 
 def _stable(survival: np.ndarray, births: float) -> tuple[float, np.ndarray]:
@@ -75,6 +79,28 @@ def _rows(numbers: np.ndarray, year: int, **labels: Any) -> pd.DataFrame:
     return pd.DataFrame(columns | {"age": age, "n": numbers[numbers > 0]} | labels)
 
 
+def _marks(herd: Herd, survival: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
+    """Animals that are followed one by one, through survival (years, stages)."""
+    each = np.repeat([0, 1], [herd.ringed, herd.ringed // 2])
+    first, adult = np.repeat(np.arange(herd.years), len(each)), np.tile(each, herd.years)
+    seen, died = np.eye(herd.years + 1, dtype=int)[first], np.full(len(first), np.nan)
+    for year in range(herd.years):
+        present = (first <= year) & np.isnan(died)
+        dies = rng.random(len(first)) > survival[year, adult | (first < year)]
+        died[present & dies] = year
+        odds = herd.resighted / (1 - herd.resighted) * np.exp(rng.normal(0, 0.4))
+        seen[present & ~dies, year + 1] = rng.random(len(first))[present & ~dies] < odds / (
+            1 + odds
+        )
+    rows = pd.DataFrame({"age": np.where(adult, "1+", "0")})
+    if herd.resighted:
+        rows["ch"] = ["".join(map(str, own)) for own in seen]
+        return {"recaptures": {"data": rows, "first_year": FIRST_YEAR}}
+    died[rng.random(len(first)) > herd.reported] = np.nan
+    rows = rows.assign(year_marked=first + FIRST_YEAR, year_found=died + FIRST_YEAR)
+    return {"recoveries": {"data": rows, "last_year": FIRST_YEAR + herd.years - 1}}
+
+
 def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A study's keys, and the truth in the order of mlsel's tables."""
     rng, areas = np.random.default_rng(seed), len(herd.sizes)
@@ -86,6 +112,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         k: [] for k in ("carcasses", "births", "fates", "removals")
     }
     totals, stages, chances, fecundity = [now.sum(axis=(1, 2))], [], [], []
+    breeders = [now[:, 0, 2:].sum(axis=1)]
     for year in range(herd.years):
         along = year / (herd.years - 1)
         births = herd.births * herd.births_trend**along * np.exp(rng.normal(0, 0.05))
@@ -122,6 +149,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         now[..., 1:] = lived[..., :-1]
         now[..., -1] += lived[..., -1]
         totals.append(now.sum(axis=(1, 2)))
+        breeders.append(now[:, 0, 2:].sum(axis=1))
         # Calves apart, a stage's ages have one rate.
         stages.append(survival[:, None, [0, 1, 4]].repeat(2, axis=1))
         dying = fates[:, None, [0, 1, 4]].repeat(2, axis=1)
@@ -130,7 +158,10 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
 
     total = np.array(totals).T
     area, year = np.indices(total.shape).reshape(2, -1)
-    counted = (total.ravel() * np.exp(rng.normal(0, herd.count_cv, total.size))).round().astype(int)
+    present = np.array(breeders).T if herd.pairs else total
+    counted = (
+        (present.ravel() * np.exp(rng.normal(0, herd.count_cv, total.size))).round().astype(int)
+    )
     wanted = {
         "carcasses": herd.found,
         "births": herd.examined,
@@ -157,6 +188,10 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         "stages": STAGES,
         "process": {},
     }
+    if herd.pairs:
+        keys["counts"] |= {"sex": "F", "ages": [2, 11]}
+    if herd.ringed:
+        keys |= _marks(herd, np.array(stages)[:, 0, 0], rng)
     yearly = {"stages": stages, "causes": chances, "fecundity": fecundity}
     truth = {name: np.swapaxes(own, 0, 1).ravel() for name, own in yearly.items()}
     truth["abundance"] = total.ravel()

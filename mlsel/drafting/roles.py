@@ -13,11 +13,11 @@ from mlsel.kinds.known_fate import fates
 from mlsel.kinds.known_fate.animals import ALIVE, DIED, FATES
 from mlsel.kinds.known_fate.nests import VISITS
 from mlsel.kinds.population.readers import births, carcasses, counts
-from mlsel.kinds.population.readers.covariates import read_covariates
 from mlsel.kinds.population.readers.fates import FateKeys, read_aged_fates
 from mlsel.kinds.recapture.keys import RECAPTURES, RECOVERIES, Marks
 from mlsel.kinds.recapture.readers import recaptures, recoveries
 from mlsel.tables import wide
+from mlsel.tables.covariates import read_covariates
 from mlsel.tables.dates import has_date
 from mlsel.tables.extent import Extent
 from mlsel.tables.grid import header_key, label_key
@@ -175,7 +175,7 @@ ROLES = (
         births.NAMES,
         "birth|pregnan|reproduc|litter",
         _births,
-        TableOptions,
+        births.BirthOptions,
         lambda path, keys, extent, _: births.read_births(path, keys, extent, _ANY_AGE),
     ),
     Role(

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mlsel import InputError
-from mlsel.kinds.population.readers.births import read_births
+from mlsel.kinds.population.readers.births import BirthOptions, read_births
 from mlsel.kinds.population.readers.carcasses import CARCASSES, REMOVED, STANDING, read_carcasses
 from mlsel.kinds.population.readers.counts import CountOptions, read_counts
 from mlsel.tables.extent import Extent
@@ -85,7 +85,7 @@ def test_a_nest_or_a_history_that_is_entered_twice():
 
 def test_a_female_that_is_listed_twice():
     rows = pd.DataFrame({"Ear tag": [1, 1, 2], "year": 2001, "females": 1, "young": 1})
-    assert "again in one year" in read_births(rows, TableOptions(), YEARS, (0, 9))[1].cautions[0]
+    assert "again in one year" in read_births(rows, BirthOptions(), YEARS, (0, 9))[1].cautions[0]
 
 
 def test_a_removal_is_never_dropped():
@@ -148,6 +148,6 @@ def test_a_calf_with_no_cow():
         CASES / "calf_without_cow" / "groups.csv",
         {"females": "Cows", "young": "Calves"},
     )
-    rows, ledger = read_births(groups, TableOptions(columns=named), YEARS, (0, 9))
+    rows, ledger = read_births(groups, BirthOptions(columns=named), YEARS, (0, 9))
     assert ledger.holds == "33 females with 10 young"
     assert rows[["year", "females", "young"]].to_numpy().tolist()[0] == [2015, 10, 4]

@@ -9,6 +9,7 @@ from mlsel import limits
 from mlsel.errors import InputError
 from mlsel.kinds.recapture.readers.options import MarkOptions
 from mlsel.study.settings import Areas, Rate, Settings, Span, Tables, Terms, Whole
+from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
 from mlsel.tables.table import Source
@@ -16,11 +17,10 @@ from mlsel.tables.table import Source
 from .driver_keys import CauseKeys, MovementKeys, ObservedRate
 from .driver_keys import Schedule as Schedule
 from .process_keys import ANY_LEVEL, Process
-from .readers.births import read_births
+from .readers.births import BirthOptions, read_births
 from .readers.carcasses import REMOVED, STANDING, Sample, read_carcasses
 from .readers.causes import split_causes
 from .readers.counts import CountOptions, read_counts
-from .readers.covariates import read_covariates
 from .readers.fates import FateKeys, read_aged_fates
 from .readers.marks import OBSERVED_BY, read_marks
 
@@ -72,7 +72,7 @@ class StandingAgeKeys(AgeSampleKeys):
 class CountKeys(CountOptions):
     autocorrelated: bool = False
     errors: Literal["normal", "lognormal"] = "normal"
-    detection: Detection | dict[str, Detection] = 1.0
+    detection: Annotated[Detection | dict[str, Detection], Field(union_mode="left_to_right")] = 1.0
 
 
 class GrowthKeys(Section):
@@ -152,7 +152,7 @@ class CarcassCountSettings(Settings):
     effort: TableOptions | None = None
     fates: FateKeys | None = None
     standing_ages: StandingAgeKeys | None = None
-    births: TableOptions | None = None
+    births: BirthOptions | None = None
     removals: TableOptions | None = None
     recaptures: MarkOptions | None = None
     recoveries: MarkOptions | None = None

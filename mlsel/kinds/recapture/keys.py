@@ -7,8 +7,8 @@ import pandas as pd
 from pydantic import model_validator
 
 from mlsel.errors import InputError, listing
-from mlsel.kinds.population.readers.covariates import read_covariates
 from mlsel.study.settings import Areas, Predict, Rate, Settings, Tables, Terms
+from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import ONLY_AREA, Extent
 from mlsel.tables.grid import natural_order
 from mlsel.tables.headers import Headers

@@ -118,12 +118,42 @@ def why(last_age, reproduction):
     return keys
 
 
+def marked(last_age):
+    """Both kinds of marks, with a count of breeding females whose detection is in doubt."""
+    return study(
+        last_age=last_age,
+        counts=rows(
+            "year,area,sex,ages,total 2001,a,F,2-4,60 2002,a,F,2-4,70 2004,a,F,2-4,66 "
+            "2001,b,both,1-5,100 2002,b,both,1-5,120 2004,b,both,1-5,105"
+        )
+        | {"detection": {"estimate": 0.8, "se": 0.1}},
+        recaptures=rows(
+            "ch,area,sex,age,n 1101,a,F,1,4 1000,a,F,1,9 0101,a,M,2+,3 0100,b,,2+,7 1100,b,M,4,2 "
+            "1001,b,F,2,2 1100,a,F,3,-1"
+        )
+        | {"first_year": 2001, "no_search": [2003]},
+        recoveries=rows(
+            "year_marked,year_found,area,sex,age,n 2001,2001,a,F,1,5 2001,2003,a,F,1,2 "
+            "2001,,a,F,1,40 2002,2003,b,,3+,3 2002,,b,,3+,30 2002,2002,b,M,5,1"
+        ),
+        detection={"always": "age + sex", "year_sd": "fit"},
+        reporting={"always": "time + I(age >= 2)", "time": "linear", "year_sd": "fit"},
+    )
+
+
 STUDIES = {name: study(**sections) for name, sections in SOURCES.items()} | {
     "all, with a flow": study(
         "cloglog", "closed", FLOW, **{k: v for own in SOURCES.values() for k, v in own.items()}
     ),
     "why, with a pulse": why("open", PULSE),
     "why, with a flow": why("closed", FLOW),
+    "marks": marked("open"),
+    "marks, with a closed last class": marked("closed"),
+    "females only": study(
+        counts=rows("year,total 2001,300 2002,310 2004,280"),
+        population={"years": [2001, 2004], "ages": [1, 5], "last_age": "open", "sexes": ["F"]},
+        survival={"always": "age"},
+    ),
     "growth and given errors": study(
         "log_hazard",
         reproduction=FLOW,

@@ -23,6 +23,10 @@ def negative_binomial(count, mean, sd):
 
 
 class ProcessTwin(Twin):
+    @property
+    def sex_ratio(self):
+        return np.array([0.5, 0.5] if "M" in self.keys.population.sexes else [0.5, 0])
+
     def cells(self, sex, youngest, oldest):
         oldest = self.ages[-1] if oldest < 0 else oldest
         return np.outer([sex in "FU", sex in "MU"], (self.ages >= youngest) & (self.ages <= oldest))
@@ -40,7 +44,7 @@ class ProcessTwin(Twin):
         matrix = np.zeros((2, n, 2, n))
         for sex in (0, 1):
             young = self.late * s[0] + self.early * s[0] ** 0.75 * s[sex, 0] ** 0.25
-            matrix[sex, 0, 0] = births * young / 2
+            matrix[sex, 0, 0] = births * young * self.sex_ratio[sex]
             matrix[sex, range(1, n), sex, range(n - 1)] = s[sex, :-1]
             matrix[sex, -1, sex, -1] = s[sex, -1] * (self.keys.population.last_age == "open")
         return matrix.reshape(2 * n, 2 * n)
@@ -144,7 +148,8 @@ class ProcessTwin(Twin):
                 lived, now = (present * chances).sum(axis=0) + arrivals, np.zeros(shape[2:])
                 pups = lived[0] @ (self.late * self.births[g, t])
                 weaned = present[g, 0] @ (self.early * self.births[g, t] * s[g, 0] ** 0.75)
-                now[:, 0], now[:, 1:] = (pups + weaned * s[g, :, 0] ** 0.25) / 2, lived[:, :-1]
+                now[:, 0] = (pups + weaned * s[g, :, 0] ** 0.25) * self.sex_ratio
+                now[:, 1:] = lived[:, :-1]
                 now[:, -1] += lived[:, -1] * stays
                 variance = ((present * chances * (1 - chances)).sum(axis=0) + arrivals) @ counted
                 sd = np.sqrt(np.log1p((variance.sum() + now[:, 0].sum()) / now.sum() ** 2))
@@ -187,12 +192,39 @@ class ProcessTwin(Twin):
             density += np.log(urns.sum())
         return density
 
-    def counts(self, sds):
-        density = 0
+    def marks(self, name, rate, x):
+        """Each fate's chance, from a matrix of the classes that an unfound animal goes through."""
+        values, dead, density = x["others"][rate][0], name == "recoveries", 0
+        stays, ageing = self.keys.population.last_age == "open", np.eye(len(self.ages), k=1)
+        ageing[-1, -1] = stays
+        for row in self.tables[name].query(f"year <= {self.years[-1]}").itertuples():
+            (g, first), chances = self.place(row), {}
+            unfound = self.alive[g, first] * self.cells(row.sex, row.youngest, row.oldest)
+            unfound /= unfound.sum()
+            for t in range(first, len(self.years)):
+                year = self.years[t] + (not dead)
+                p = special.expit(values[g, t, 0] + x[f"{rate} year"][t])
+                p = p * (year not in getattr(self.keys, name).no_search)
+                lived = unfound * self.survival[g, t] * ageing.sum(axis=1)
+                chances[year] = (((unfound - lived) if dead else lived @ ageing) * p).sum()
+                unfound = lived @ ageing * (1 if dead else 1 - p)
+            density += row.n * np.log(chances.get(row.next_year, 1 - sum(chances.values())))
+        return density
+
+    def counts(self, x, sds):
+        density, doubt = 0, self.keys.counts.detection
+        if fitted := hasattr(doubt, "se"):
+            spread = np.sqrt(np.log1p((doubt.se / doubt.estimate) ** 2))
+            density += stats.norm.logpdf(x["counts"], 0, spread).sum()
+        series = sorted(set(self.tables["counts"]["measure"]), key=lambda name: name != "total")
         for row in self.tables["counts"].itertuples():
             total, pups = self.alive[self.place(row)].sum(), self.pups[self.place(row)]
-            mean = {"total": total, "pups": pups, "independents": total - pups}[row.measure]
-            mean *= self.keys.counts.detection
+            means = {"total": total, "pups": pups, "independents": total - pups}
+            means["females aged 2 to 4"] = self.alive[self.place(row)][0, 1:4].sum()
+            mean = means[row.measure]
+            mean *= (
+                doubt.estimate * np.exp(x["counts"][series.index(row.measure)]) if fitted else doubt
+            )
             sd = sds.get(f"{row.measure} counts") or np.sqrt(np.log1p((row.se / row.count) ** 2))
             if row.measure == "pups":
                 density += negative_binomial(row.count, mean, sd)
@@ -269,7 +301,7 @@ class ProcessTwin(Twin):
         density += stats.norm.logpdf(x["immigration_year"], 0, sds.get("immigration_sd", 1)).sum()
         density += stats.norm.logpdf([*x["movement"], *x["immigration"]], 0, 1.5).sum()
         for name, (values, slopes) in x["others"].items():
-            of_values, of_slopes = 3 if name == "causes" else 1, x["slope SDs"][name]
+            of_values, of_slopes = 1 if name == "fecundity" else 3, x["slope SDs"][name]
             squares = np.mean(values**2) / of_values**2 + np.mean(slopes**2) / of_slopes**2
             density -= squares * slopes.shape[1] * share / 2
         density -= np.mean((formula - x["steady"]) ** 2) * share / 2**2 / 2
@@ -279,7 +311,7 @@ class ProcessTwin(Twin):
 
     def log_density(self, x, sds):
         """Up to a constant."""
-        density, tables = self.priors(x, sds) + self.live(x) + self.counts(sds), self.tables
+        density, tables = self.priors(x, sds) + self.live(x) + self.counts(x, sds), self.tables
         if "carcasses" in tables:
             by_age = np.where(self.ages == 2, np.exp(x["carcasses"]), 1.1 - self.ages / 10)
             density += self.ages_of("carcasses", self.dead * by_age, sds["carcass ages"])
@@ -297,6 +329,10 @@ class ProcessTwin(Twin):
             density += self.fates(sds["removed fates"], removal=True)
         if "causes" in tables:
             density += self.causes()
+        for name, rate in (("recaptures", "detection"), ("recoveries", "reporting")):
+            if name in tables:
+                density += self.marks(name, rate, x)
+                density += stats.norm.logpdf(x[f"{rate} year"], 0, sds[f"{rate}_year_sd"]).sum()
         if "births" in tables:
             density += self.young(sds["young counted"])
         if growth := self.keys.population.growth:

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from mlsel.compiled.inversion import Inverted
 from mlsel.kinds.population.process_keys import PROCESS_SDS
 from mlsel.kinds.population.truth import TrueProcess
 
@@ -13,6 +14,8 @@ from .joint import Model
 from .life_cycle import LifeCycle, Trajectory
 from .parameters import autoregressive_root
 from .step import project
+
+Chance = np.random.Generator | Inverted
 
 
 def with_year_effects(
@@ -42,26 +45,22 @@ def with_year_effects(
     return rows
 
 
-def _rounded(numbers: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(areas, 2, A) up or down at random, so that each area's sum stays."""
-    sums = numbers.reshape(len(numbers), -1).cumsum(axis=1) + rng.random((len(numbers), 1))
+def rounded(numbers: np.ndarray, rng: Chance) -> np.ndarray:
+    """(..., 2, A) up or down at random, so that each area's sum stays."""
+    sums = numbers.reshape(*numbers.shape[:-2], -1).cumsum(axis=-1)
+    sums += rng.random((*numbers.shape[:-2], 1))
     return np.diff(sums.astype(np.int64), prepend=0).reshape(numbers.shape)
 
 
-def _moved(
-    model: Model,
-    rows: np.ndarray,
-    t: int,
-    survivors: np.ndarray,
-    total: np.ndarray,
-    rng: np.random.Generator,
+def moved(
+    model: Model, rows: np.ndarray, t: int, survivors: np.ndarray, total: np.ndarray, rng: Chance
 ) -> np.ndarray:
-    """(areas, 2, A) the survivors once they have moved, with the immigrants."""
+    """(areas, ..., 2, A) the survivors once they have moved, with the immigrants."""
     if not (dispersal := model.explanations.dispersal):
         return survivors
     own, at, found = dispersal.packed, model.parameters.at, survivors.copy()
     for area in range(len(found) * bool(own.most)):
-        chance = dispersal.rate(rows[area, at["movement"]]) * own.relative.reshape(2, -1)
+        chance = dispersal.rate(rows[area, ..., at["movement"], None]) * own.relative.reshape(2, -1)
         staying = survivors[area]
         for gone, other in enumerate(own.neighbour[own.start[area] : own.start[area + 1]]):
             movers = rng.binomial(staying, np.minimum(chance / (1 - gone * chance), 1))
@@ -71,32 +70,40 @@ def _moved(
                 found[other] + movers,
             )
     if own.immigration:
-        effects = rows[:, at["immigration"].start] + rows[:, at["immigration_year"].start + t]
-        mean = np.outer(own.immigration * np.exp(effects) * total, own.immigrants)
+        effects = rows[..., at["immigration"].start] + rows[..., at["immigration_year"].start + t]
+        mean = np.multiply.outer(own.immigration * np.exp(effects) * total, own.immigrants)
         found += rng.poisson(np.minimum(mean, 1e15)).reshape(found.shape)
     return found
 
 
-def _whole_year(
+def whole_year(
     life: LifeCycle,
     present: np.ndarray,
     survival: np.ndarray,
     recruits: np.ndarray,
-    moved: Callable[[np.ndarray], np.ndarray],
-    rng: np.random.Generator,
+    settle: Callable[[np.ndarray], np.ndarray],
+    rng: Chance,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The next census, and the deaths. Survivors are binomial, and recruits are Poisson."""
+    """The next census, and the survivors. Those are binomial, and recruits are Poisson."""
     survivors = rng.binomial(present, survival)
     survivors[..., -1] *= life.open_last
-    settled = moved(survivors)
-    settled[..., -1] *= life.open_last
-    following = life.advanced(settled * 1.0, np.ones(survival.shape))
+    settled, following = settle(survivors), np.empty_like(survivors)
+    following[..., 1:] = settled[..., :-1]
+    following[..., -1] += settled[..., -1] * life.open_last
     following[..., 0] = rng.poisson(np.minimum(recruits, 1e15))
-    # Sources sample ages with replacement, which would count the randomness of each death twice.
-    # So the dead keep their number, and take the ages expected of those who were alive.
+    return following, survivors
+
+
+def _dead(
+    life: LifeCycle, present: np.ndarray, survival: np.ndarray, survivors: np.ndarray
+) -> np.ndarray:
+    """Sources sample ages with replacement, which would count the randomness of each death twice.
+
+    So the dead keep their number, and take the ages expected of those who were alive.
+    """
     ages = life.deaths(present + 1e-9, survival)
     dead = (present - survivors).sum(axis=(1, 2), keepdims=True) + 1e-9
-    return following, ages * dead / ages.sum(axis=(1, 2), keepdims=True)
+    return ages * dead / ages.sum(axis=(1, 2), keepdims=True)
 
 
 def lived(
@@ -124,13 +131,14 @@ def lived(
         pups[0] = np.minimum(rng.poisson(pups[0]), sizes)
     for t in range(years * whole):
         project(population, np.array([t + 1]))
-        taken = _rounded(alive[t] - present[t], rng) if model.removals else 0
+        taken = rounded(alive[t] - present[t], rng) if model.removals else 0
         left, recruits = (
             (alive[t].round().astype(np.int64) - taken).clip(0),
             alive[t + 1, ..., 0].copy(),
         )
-        moved = partial(_moved, model, rows, t, total=path.total[t, :, 0], rng=rng)
-        following, deaths[t] = _whole_year(life, left, survival[t], recruits, moved, rng)
+        settle = partial(moved, model, rows, t, total=path.total[t, :, 0], rng=rng)
+        following, survivors = whole_year(life, left, survival[t], recruits, settle, rng)
+        deaths[t] = _dead(life, left, survival[t], survivors)
         dependent = np.minimum(pups[t + 1] / (recruits.sum(axis=1) + 1e-300), 1)
         pups[t + 1] = rng.binomial(following[..., 0].sum(axis=1).astype(np.int64), dependent)
         path.alive[t + 1] = following.reshape(len(rows), -1, 1)

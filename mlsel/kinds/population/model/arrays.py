@@ -108,6 +108,9 @@ class Guides(NamedTuple):
     variance: np.ndarray  # of that log, as far as it is given; infinite with no count
     sd: np.ndarray  # which fitted SD adds to it, or NONE
     without_pups: np.ndarray  # 1 if the count leaves out the pups
+    part: np.ndarray  # which of ``parts`` it counts, or NONE for all sexes and ages
+    detection: np.ndarray  # where the log of its fitted detection stands in a row, or NONE
+    parts: np.ndarray  # (., 2 A) 1 for each cell that is counted
     damping: np.ndarray  # how far removals have magnified errors since the count before
     log_size: np.ndarray  # (G,) the prior mean of the first census
     size_sd: float  # its prior SD; 0 if nothing counts the animals
@@ -131,7 +134,7 @@ class Path(NamedTuple):
     removal_odds: np.ndarray  # (T, G, 2) at a selectivity of 1
     survival: np.ndarray  # (T, G, 2 A)
     births: np.ndarray  # (T, G, A) as a multiple of those given
-    projected: np.ndarray  # (T + 1, G, 3) before the shock: the total, its variance and the pups
+    projected: np.ndarray  # (T + 1, G, 4) before the shock: total, variance, pups and counted
     deaths: np.ndarray  # (2 A,) of the area and year that is being observed
     scratch: np.ndarray  # (5, 2 A)
     arrived: np.ndarray  # (T, G, 2 A) less those that left; no years if none moves
@@ -195,7 +198,7 @@ def allocate(
         removal_odds=lanes(years, areas, 2),
         survival=lanes(years, areas, cells),
         births=lanes(years, areas, ages),
-        projected=lanes(years + 1, areas, 3),
+        projected=lanes(years + 1, areas, 4),
         deaths=lanes(cells),
         scratch=lanes(5, cells),
         arrived=lanes(years * bool(len(drivers.movement.start)), areas, cells),

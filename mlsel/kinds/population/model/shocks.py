@@ -38,12 +38,25 @@ def guided_backward(
 
 
 @kernel
+def _counted(model: Any, g: int, census: int) -> Lanes:
+    """The projected animals whom the guide covers."""
+    guides, projected = model.guides, as_lanes(model.path.projected)[census, g]
+    if guides.part[census, g] == NONE:
+        return projected[0] - guides.without_pups[census, g] * projected[2]
+    counted, alive = broadcast(TINY), as_lanes(model.path.alive)[census, g]
+    for c in range(len(alive)):
+        counted += alive[c] * guides.parts[guides.part[census, g], c]
+    return counted
+
+
+@kernel
 def _terms(model: Any, g: int, census: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The variance of log N, that of the guide, the animals whom it counts, and its gap."""
     guides, projected = model.guides, as_lanes(model.path.projected)[census, g]
-    variance = broadcast(guides.size_sd**2)
-    counted = projected[0] - guides.without_pups[census, g] * projected[2]
+    variance, counted = broadcast(guides.size_sd**2), projected[3]
     gap = guides.target[census, g] - log(clip(counted, TINY, 1 / TINY))
+    if guides.detection[census, g] != NONE:
+        gap -= as_lanes(model.path.rows)[g, guides.detection[census, g]]
     if census:
         variance = log1p(projected[1] / (projected[0] * projected[0]))
     else:
@@ -67,6 +80,7 @@ def apply_shock(model: Any, g: int, census: int) -> Lanes:
     z = standard = as_lanes(path.rows)[g, model.at.shock + census]
     shock, share = broadcast(0.0), broadcast(1.0)
     if _is_random(guides, census):
+        as_lanes(path.projected)[census, g, 3] = _counted(model, g, census)
         variance, error, _, gap = _terms(model, g, census)
         sd = sqrt(variance)
         shock, share = guided(z, sd, variance / error + guides.damping[census, g], gap)
@@ -93,7 +107,7 @@ def shock_backward(model: Any, g: int, census: int) -> tuple[Lanes, Lanes]:
     z, scale = as_lanes(path.rows)[g, model.at.shock + census], total / projected[0]
     shock_bar = total_bar * total + pups_bar * as_lanes(path.pups)[census, g]
     total_bar, pups_bar = total_bar * scale, pups_bar * scale
-    z_bar, spread_bar = 0.0 - z, broadcast(0.0)
+    z_bar, spread_bar, part_bar = 0.0 - z, broadcast(0.0), broadcast(0.0)
     if _is_random(guides, census):
         for c in range(len(alive)):
             shock_bar += alive_bar[c] * alive[c]
@@ -101,8 +115,13 @@ def shock_backward(model: Any, g: int, census: int) -> tuple[Lanes, Lanes]:
         sd, pull = sqrt(variance), variance / error + guides.damping[census, g]
         shock = guided(z, sd, pull, gap)[0]
         z_bar, pull_bar, gap_bar = guided_backward(z, sd, pull, gap, shock_bar - shock / variance)
-        total_bar -= gap_bar / counted
-        pups_bar += guides.without_pups[census, g] * gap_bar / counted
+        if guides.part[census, g] == NONE:
+            total_bar -= gap_bar / counted
+            pups_bar += guides.without_pups[census, g] * gap_bar / counted
+        else:
+            part_bar -= gap_bar / counted
+        if guides.detection[census, g] != NONE:
+            as_lanes(bars.rows)[g, guides.detection[census, g]] -= gap_bar
         if guides.sd[census, g] != NONE:
             fitted = as_lanes(path.sds)[guides.sd[census, g]] / error
             as_lanes(bars.log_sds)[guides.sd[census, g]] -= (
@@ -117,4 +136,7 @@ def shock_backward(model: Any, g: int, census: int) -> tuple[Lanes, Lanes]:
     as_lanes(bars.rows)[g, model.at.shock + census] += z_bar
     for c in range(len(alive)):
         alive_bar[c] = alive_bar[c] * scale + total_bar
+    if guides.part[census, g] != NONE:
+        for c in range(len(alive)):
+            alive_bar[c] += part_bar * guides.parts[guides.part[census, g], c]
     return spread_bar, pups_bar

@@ -101,6 +101,36 @@ def summarise(given: Population, wanted: Summaries) -> None:
                         _fill_causes(model, found, g, t, first, last, chances)
 
 
+class YearRates(NamedTuple):
+    """One year of many rows. Each array starts with the passes and areas, and ends with WIDTH."""
+
+    year: int
+    rows: np.ndarray  # (row,)
+    totals: np.ndarray  # () at its census
+    survival: np.ndarray  # (2 A,) this and the next two are filled
+    births: np.ndarray  # (A,)
+    shares: np.ndarray  # (causes, classes) with no causes if none is wanted
+
+
+@EntryPoint
+def fill_year(given: Population, asked: YearRates) -> None:
+    model, own = view(given), view(asked)
+    rows, shares, t = as_lanes(own.rows), as_lanes(own.shares), own.year
+    for i in range(len(rows)):
+        for g in range(rows.shape[1]):
+            for k in range(rows.shape[2]):
+                as_lanes(model.path.rows)[g, k] = rows[i, g, k]
+            as_lanes(model.path.total)[t, g] = as_lanes(own.totals)[i, g]
+            fill_lasting(model, g)
+            survival, births = as_lanes(own.survival)[i, g], as_lanes(own.births)[i, g]
+            fill_rates(model, g, t, 1.0, density_of(model, g, t, 1.0), survival, births)
+            if shares.shape[2]:
+                fill_shares(model, g, t, 1.0)
+            for cause in range(shares.shape[2]):
+                for c in range(shares.shape[3]):
+                    shares[i, g, cause, c] = as_lanes(model.path.shares)[cause, c]
+
+
 @EntryPoint
 def all_shares(given: Population, found: np.ndarray) -> None:
     """(G, T, causes, classes, WIDTH) of the path's rows and totals."""

@@ -5,6 +5,7 @@ import pandas as pd
 
 from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.kinds.known_fate.animals import read_tally
+from mlsel.study.settings import Span
 from mlsel.tables import identity
 from mlsel.tables.dates import read_years
 from mlsel.tables.extent import Extent, read_areas
@@ -24,8 +25,12 @@ _UNSEXED = {
 }
 
 
+class BirthOptions(TableOptions):
+    ages: Span | None = None  # of the females whose own is not given
+
+
 def read_births(
-    source: Source, options: TableOptions, extent: Extent, classes: tuple[int, int]
+    source: Source, options: BirthOptions, extent: Extent, classes: tuple[int, int]
 ) -> tuple[pd.DataFrame, Ledger]:
     """``females`` and ``young`` by year, area and classes. An unknown area is blank."""
     grid = read_grid(source, options, header_score(NAMES, options), "births")
@@ -38,6 +43,8 @@ def read_births(
     year = read_years(table, extent.year_starts) if timed else np.full(size, np.nan)
     area = read_areas(table, extent.areas) if "area" in table else np.full(size, UNKNOWN)
     age = read_ages(table, classes[1]) if "age" in table else np.full((size, 2), np.nan)
+    if options.ages:
+        age = np.where(np.isnan(age), options.ages, age)
     numbers = {name: read_tally(table, name) for name in NAMES[:2]}
     for name, own in numbers.items():
         table.refuse_sentinels(name, own, np.zeros(size))

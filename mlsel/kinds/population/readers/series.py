@@ -13,8 +13,8 @@ _WORDS = {"F": "females", "M": "males", "U": "animals"}
 TOTAL = "total"
 
 
-def series_name(sex: str, youngest: float, oldest: float, classes: tuple[int, int]) -> str:
-    youngest, oldest = (int(np.clip(age, *classes)) for age in (youngest, oldest))
+def series_name(sex: str, ages: np.ndarray, classes: tuple[int, int]) -> str:
+    youngest, oldest = (int(np.clip(age, *classes)) for age in ages)
     if (youngest, oldest) == classes:
         return TOTAL if sex == "U" else _WORDS[sex]
     return f"{_WORDS[sex]} aged {youngest} to {oldest}"
@@ -60,7 +60,7 @@ def read_series(
             f"outside the age classes, {classes[0]} to {classes[1]}. Widen `ages` under "
             "[population], or add these counts to the last class's",
         )
-    return np.array([series_name(s, *own, classes) for s, own in zip(sexes, spans, strict=True)])
+    return np.array([series_name(s, own, classes) for s, own in zip(sexes, spans, strict=True)])
 
 
 def with_series_columns(rows: pd.DataFrame, last_class: int) -> pd.DataFrame:

@@ -160,7 +160,7 @@ class Counts(Source):
         """Whether no series says how many animals there are."""
         return bool((self.doubt[self.measures] == INDEX_SD).all())
 
-    def _effects(self, slots: Slots) -> np.ndarray:
+    def effects(self, slots: Slots) -> np.ndarray:
         return np.where(
             self.doubt > 0, slots.at[self.name].start + np.cumsum(self.doubt > 0) - 1, NONE
         )
@@ -187,7 +187,7 @@ class Counts(Source):
             variance=1 / self.precision[order],
             sd=self.sd_slots(slots)[order],
             small=self.small[order].astype(np.int64),
-            effect=self._effects(slots)[self.measure][order],
+            effect=self.effects(slots)[self.measure][order],
             parts=Sets.of(self.parts),
             bias=slots.at["counts bias"].start,
         )

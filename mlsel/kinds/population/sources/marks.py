@@ -90,6 +90,12 @@ def _year(data: Any, cohort: int, t: int, cell: int, ages: int) -> tuple[Lanes, 
     return rates[0, t, cell], rates[1, t, kind] * data.searched[cohort, t], kind
 
 
+@inline
+def _unfound(data: Any, survival: Lanes, find: Lanes) -> Lanes:
+    """The chance of living through a year without a record."""
+    return survival if data.dead else survival * (1.0 - find)
+
+
 @kernel
 def _observe_cohort(data: Any, model: Any, g: int, cohort: int) -> Lanes:
     first, years, ages = data.year[cohort], data.found.shape[1], len(model.life.late)
@@ -108,7 +114,7 @@ def _observe_cohort(data: Any, model: Any, g: int, cohort: int) -> Lanes:
             s, p, _ = _year(data, cohort, t, cell, ages)
             find = unfound * p * (1.0 - s if data.dead else s)
             chance[t], never = chance[t] + find, never - find
-            unfound, cell = unfound * s * (1.0 - p * (not data.dead)), _older(cell, ages)
+            unfound, cell = unfound * _unfound(data, s, p), _older(cell, ages)
     never = clip(never, 1e-15, 1.0)
     density, never_bar, mean = (
         data.never[cohort] * log(never),
@@ -126,7 +132,7 @@ def _observe_cohort(data: Any, model: Any, g: int, cohort: int) -> Lanes:
         unfound, value = (alive[cell] + TINY) / among, broadcast(0.0)
         for t in range(first, years):
             s, p, _ = _year(data, cohort, t, cell, ages)
-            reach[t], unfound = unfound, unfound * s * (1.0 - p * (not data.dead))
+            reach[t], unfound = unfound, unfound * _unfound(data, s, p)
             cell = _older(cell, ages)
         for t in range(years - 1, first - 1, -1):
             cell = released + min(t - first, ages - 1 - released % ages)
@@ -220,7 +226,7 @@ class Marks(Source):
         return Cohorts(
             start=np.searchsorted(self.areas, np.arange(slots.areas + 1)),
             year=self.times.copy(),
-            kind=self.records.kind,
+            kind=self.records.kind.copy(),
             never=self.never,
             found=self.found,
             searched=np.ascontiguousarray(self.searched),

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError, counted, listing
-from mlsel.tables import values
-from mlsel.tables.dates import read_years
-from mlsel.tables.extent import Extent, read_areas
-from mlsel.tables.ledger import Ledger
-from mlsel.tables.options import TableOptions
-from mlsel.tables.table import Source, Table, header_score, read_grid
-from mlsel.tables.variables import read_variable
+
+from . import values
+from .dates import read_years
+from .extent import Extent, read_areas
+from .ledger import Ledger
+from .options import TableOptions
+from .table import Source, Table, header_score, read_grid
+from .variables import read_variable
 
 
 def read_covariates(
