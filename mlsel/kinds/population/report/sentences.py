@@ -99,7 +99,8 @@ def _changes(table: pd.DataFrame, data: CarcassCount) -> list[str]:
 
 def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int) -> list[str]:
     found, when = [], f"In {'a typical ' * bool(data.typical)}{year}"
-    for name, noun, link in (("stages", "survival", " for "), ("growth", "the growth rate", " ")):
+    growth = "the growth rate" + " without movement" * bool(data.settings.movement)
+    for name, noun, link in (("stages", "survival", " for "), ("growth", growth, " ")):
         table = averaged[name]
         fixed = np.array(data.areas)[data.fixed_years[:, data.years.index(year)]]
         every = table[table["year"] == year]
