@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .api.projections import Projection, project, spread
+    from .api.projections import Projection, forecast, project, spread
     from .api.result import Result
     from .api.runs import bootstrap, load, run
     from .api.simulations import simulate
@@ -26,6 +26,7 @@ __all__ = [
     "average",
     "bootstrap",
     "dredge",
+    "forecast",
     "load",
     "project",
     "register_likelihood",
@@ -44,6 +45,7 @@ _HOMES = {
     "average": "kinds.regression.fitted_results",
     "bootstrap": "api.runs",
     "dredge": "kinds.regression.dredging",
+    "forecast": "api.projections",
     "load": "api.runs",
     "project": "api.projections",
     "register_likelihood": "kinds.regression.custom",

@@ -4,12 +4,13 @@ import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mlsel import limits
 from mlsel.demography.checks import HUGE, number, numbers
 from mlsel.demography.spread import Front, KernelName
 from mlsel.errors import InputError, listing, located
@@ -24,11 +25,14 @@ from mlsel.kinds.population.forecast.baselines import (
 )
 from mlsel.kinds.population.forecast.keys import (
     FromRun,
+    Scenarios,
     ScenarioSource,
     read_scenarios,
 )
-from mlsel.kinds.population.forecast.outlook import TAILS, Outlook, ProjectionReport
+from mlsel.kinds.population.forecast.outlook import Outlook, ProjectionReport
 from mlsel.kinds.population.forecast.scenarios import regime_of
+from mlsel.kinds.population.forecast.stochastic import forecast_of
+from mlsel.kinds.population.futures import TAILS
 from mlsel.report.presenter import Presenter
 from mlsel.runs.paths import expanded
 from mlsel.selection.executor import one_thread
@@ -71,7 +75,7 @@ class Projection:
         """The population under each scenario."""
         from mlsel.report.figures.style import drawn
 
-        return drawn(self._report.plot.draw, False)
+        return drawn(self._report.plots[0].draw, False)
 
     def report(self, out: PathLike) -> None:
         """Write the tables, the figure and the summary into a folder.
@@ -102,17 +106,54 @@ def project(scenarios: ScenarioSource, run: Result | PathLike | None = None) -> 
         home = Path() if isinstance(scenarios, Mapping) else Path(scenarios).parent
         run = home / os.path.expanduser(keys.run.folder or "") if run is None else run
         with located(origin.place("run")):
-            source = drawn_start(_result(run), keys.run, keys)
+            result = _result(run)
+        if keys.stochastic:
+            with one_thread():
+                return Projection(forecast_of(result, keys, origin, home))
+        with located(origin.place("run")):
+            source = drawn_start(result, keys.run, keys)
 
     years, outlooks = range(*keys.population.years), []
     goal = keys.recovery.target if keys.recovery else None
+    censuses, threshold = range(years.start, years.stop + 1), keys.risk.below if keys.risk else None
     for index, scenario in enumerate(keys.scenario):
         regime = regime_of(keys, index, source.baseline, origin)
         course = recovery.project(regime, first_census(keys, regime, source, origin), years)
-        outlooks.append(
-            Outlook(scenario.name, regime, course, range(years.start, years.stop + 1), goal)
-        )
+        outlooks.append(Outlook(scenario.name, regime, course, censuses, goal, threshold))
     return Projection(ProjectionReport(keys.title, outlooks, source.words, source.cautions))
+
+
+def forecast(
+    run: Result | PathLike,
+    years: int = 20,
+    below: float | None = None,
+    *,
+    trend: Literal["hold", "continue"] = "hold",
+    draws: int = 2000,
+    seed: int = 1,
+) -> Projection:
+    """A stochastic forecast from a run's last census. It is a short form of ``project``.
+
+    Args:
+        run: A result or run folder, of a study with ``[process]``.
+        years: How many years to forecast.
+        below: A number of animals, to find the risk of falling below it.
+        trend: Whether a fitted trend is held at its last level, or continues.
+        draws, seed: How many futures to simulate, and from what seed.
+    """
+    if not 1 <= years <= limits.YEARS:
+        raise InputError(f"A forecast covers 1 to {limits.YEARS} years, not {years}.")
+    result = _result(run)
+    last = population_of(result).years.stop
+    given = {
+        "title": result.analysis.settings.title,
+        "population": {"years": [last, last + years]},
+        "run": {"stochastic": True, "trend": trend, "draws": draws, "seed": seed},
+        "risk": None if below is None else {"below": below},
+    }
+    origin = Origin("the forecast")
+    with one_thread():
+        return Projection(forecast_of(result, validate(Scenarios, given, origin), origin, Path()))
 
 
 def _result(run: Result | PathLike) -> Presenter:

@@ -50,6 +50,8 @@ def simulate(
     births: int | None = None,
     recaptures: int | None = None,
     recoveries: int | None = None,
+    counts: int | None = None,
+    count_cv: float | None = None,
 ) -> dict[str, Any]:
     """A study of simulated data, as keys that ``mlsel.run`` takes; its tables are under ``"data"``.
 
@@ -63,6 +65,8 @@ def simulate(
         births: How many females are examined.
         recaptures: How many marked animals are released, to be seen again.
         recoveries: How many are released, to be found dead.
+        counts: How many evenly spaced censuses are counted.
+        count_cv: The coefficient of variation of every count.
 
     >>> int(mlsel.simulate("runs/carcasses", carcasses=50)["carcasses"]["data"]["n"].sum())
     50
@@ -74,6 +78,8 @@ def simulate(
         "births": births,
         "recaptures": recaptures,
         "recoveries": recoveries,
+        "counts": counts,
+        "count_cv": count_cv,
     }
     sizes = {name: size for name, size in asked.items() if size is not None}
     return simulated_keys(simulator_of(expanded(source), expanded(truth)), seed, sizes)

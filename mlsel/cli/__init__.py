@@ -52,6 +52,7 @@ for _command in (
     submit.submit,
     simulations.simulate,
     simulations.bootstrap,
+    projections.forecast,
     projections.project,
 ):
     app.command()(_with_paths_expanded(_command))

@@ -2,11 +2,42 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
 from mlsel.errors import counted
+
+if TYPE_CHECKING:
+    from mlsel.api.projections import Projection
+
+
+def forecast(
+    run: Annotated[
+        Path, typer.Argument(metavar="RUN", help="A finished run of the state-space model.")
+    ],
+    years: Annotated[int, typer.Option(metavar="N", help="How many years to forecast.")] = 20,
+    below: Annotated[
+        float | None, typer.Option(metavar="N", help="Give the risk of fewer animals than this.")
+    ] = None,
+    trend: Annotated[
+        Literal["hold", "continue"], typer.Option(help="What becomes of a fitted trend.")
+    ] = "hold",
+    draws: Annotated[int, typer.Option(metavar="N", help="How many futures to simulate.")] = 2000,
+    seed: Annotated[
+        int, typer.Option(metavar="S", help="The same seed gives the same futures.")
+    ] = 1,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to write the results. Default: RUN-forecast."),
+    ] = None,
+) -> None:
+    """Forecast a fitted population, with good and bad years, and give its risks."""
+    from mlsel.api import projections
+
+    projection = projections.forecast(run, years, below, trend=trend, draws=draws, seed=seed)
+    home = run.resolve() if run.name in ("", "..") else run
+    _show(projection, out or home.with_name(f"{home.name}-forecast"))
 
 
 def project(
@@ -23,7 +54,10 @@ def project(
     """Project a population under several scenarios, and time its recovery."""
     from mlsel.api import projections
 
-    projection, folder = projections.project(scenarios, run), out or Path("runs", scenarios.stem)
+    _show(projections.project(scenarios, run), out or Path("runs", scenarios.stem))
+
+
+def _show(projection: "Projection", folder: Path) -> None:
     projection.report(folder)
     print(f"{projection!r}\n\nThe tables (CSV) and the figure are in {folder}", flush=True)
     if cautions := projection.cautions:

@@ -1,7 +1,7 @@
 """Simulated data, and the bootstrap."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -49,6 +49,14 @@ def simulate(
         list[int] | None,
         typer.Option(metavar="N", help="Releases, to be found dead. Repeatable with --power."),
     ] = None,
+    counts: Annotated[
+        list[int] | None,
+        typer.Option(metavar="N", help="Censuses counted, evenly spaced. Repeatable with --power."),
+    ] = None,
+    count_cv: Annotated[
+        list[float] | None,
+        typer.Option(metavar="CV", help="The precision of every count. Repeatable with --power."),
+    ] = None,
     power: Annotated[
         int | None,
         typer.Option(
@@ -66,13 +74,15 @@ def simulate(
     from mlsel.report.csv_files import write_csv
     from mlsel.runs.workers import Workers
 
-    asked = {
+    asked: dict[str, list[Any] | None] = {
         "carcasses": carcasses,
         "fates": fates,
         "standing_ages": standing_ages,
         "births": births,
         "recaptures": recaptures,
         "recoveries": recoveries,
+        "counts": counts,
+        "count_cv": count_cv,
     }
     designs = [{name: size} for name, own in asked.items() for size in dict.fromkeys(own or ())]
     sizes = {name: size for design in designs for name, size in design.items()}
@@ -96,7 +106,7 @@ def simulate(
         write_csv(out / f"{name}.csv", table)
     means = (
         tables["power"]
-        .groupby(["sex", "stage", *world.sizes], sort=False)[
+        .groupby(["sex", "stage", *{**world.sizes, **sizes}], sort=False, dropna=False)[
             ["change", "detected", "width", "replicates"]
         ]
         .mean()

@@ -113,6 +113,14 @@ def area_positions(data: CarcassCount, run: FromRun) -> list[int]:
     return [known.index(label_key(area)) for area in run.areas or data.areas]
 
 
+def survival_year(data: CarcassCount, run: FromRun) -> int:
+    if (year := data.years[-1] if run.year is None else run.year) not in data.years:
+        raise InputError(
+            f"the run has no survival year {year}. Choose from {data.years[0]} to {data.years[-1]}."
+        )
+    return year
+
+
 def drawn_rates(result: Presenter, run: FromRun, census: int | None = None) -> RateSource:
     """Draws of one year's survival and, at a census counted from 0, of the population."""
     data = population_of(result)
@@ -121,11 +129,7 @@ def drawn_rates(result: Presenter, run: FromRun, census: int | None = None) -> R
             "fixed rates would leave out the run's density, fecundity or movement. Add "
             "stochastic = true under [run], or use `mlsel forecast`."
         )
-    areas, year = area_positions(data, run), data.years[-1] if run.year is None else run.year
-    if year not in data.years:
-        raise InputError(
-            f"the run has no survival year {year}. Choose from {data.years[0]} to {data.years[-1]}."
-        )
+    areas, year = area_positions(data, run), survival_year(data, run)
     shape = (run.draws, len(areas), 2, len(data.ages))
     if np.prod(shape) > _MOST_NUMBERS:
         raise InputError("there are too many draws for these areas and ages. Use fewer `draws`.")

@@ -18,6 +18,7 @@ from mlsel.tables.options import Label, Section
 
 MOST_SCENARIOS = 24
 MOST_DRAWS = 100_000
+ACTIONS = ("releases", "removals", "cause")  # the events that only a stochastic forecast takes
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -33,6 +34,7 @@ Range = Annotated[Span, BeforeValidator(_as_span)]  # one value, or [first, last
 Share = Annotated[float, Field(ge=0, le=1)]
 Multiplier = Annotated[float, Field(ge=0, le=1e6)]
 Size = Annotated[float, Field(gt=0, le=1e15)]
+Number = Annotated[int, Field(ge=0, le=10**18)]
 OneOrMore = BeforeValidator(_as_tables)
 
 
@@ -82,6 +84,9 @@ class FromRun(Section):
     year: Whole | None = None
     draws: Annotated[int, Field(ge=100, le=MOST_DRAWS)] = 2000
     seed: Annotated[int, Field(ge=0)] = 1
+    stochastic: bool = False
+    trend: Literal["hold", "continue"] = "hold"
+    covariates: str | None = None  # a table of their values in the years to come
 
 
 class Recovery(Section):
@@ -95,8 +100,40 @@ class Classes(Section):
     sex: Literal["F", "M"] | None = None
 
 
-class Rates(Classes):
-    years: Range | None = None
+class Risk(Section):
+    below: Size
+    at_most: Annotated[float, Field(gt=0, lt=1)] | None = None  # for which to find the largest take
+    take: Classes = Classes()
+
+
+class Dated(Classes):
+    years: Range | None = None  # by default, all
+
+
+class Removals(Dated):
+    area: Label | None = None
+    number: Number | None = None
+    rate: Share | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.number is None) == (self.rate is None):
+            raise ValueError("give one of `number` and `rate`")
+        return self
+
+
+class Releases(Dated):
+    ages: Range
+    area: Label | None = None
+    number: Number
+
+
+class Cause(Dated):
+    name: Label
+    multiply_hazard: Multiplier
+
+
+class Rates(Dated):
     survival: Chances | None = None
     multiply_survival: Multiplier | None = None
     multiply_births: Multiplier | None = None
@@ -149,6 +186,9 @@ class Events(Section):
     catastrophe: Annotated[tuple[Catastrophe, ...], OneOrMore] = ()
     density: Annotated[tuple[Density, ...], OneOrMore] = ()
     equilibrium: Equilibrium | None = None
+    removals: Annotated[tuple[Removals, ...], OneOrMore] = ()
+    releases: Annotated[tuple[Releases, ...], OneOrMore] = ()
+    cause: Annotated[tuple[Cause, ...], OneOrMore] = ()
 
 
 class Scenario(Events):
@@ -165,7 +205,38 @@ class Scenarios(Events):
     reproduction: Reproduction | None = None
     run: FromRun | None = None
     recovery: Recovery | None = None
+    risk: Risk | None = None
     scenario: Annotated[tuple[Scenario, ...], OneOrMore] = (Scenario(name="baseline"),)
+
+    @property
+    def stochastic(self) -> bool:
+        return bool(self.run and self.run.stochastic)
+
+    @model_validator(mode="after")
+    def _check_the_method(self) -> Self:
+        holders, run, risk = list[Events]([self, *self.scenario]), self.run, self.risk
+        if risk and not run:
+            raise ValueError("[risk] needs the draws of a [run]. Add one, or remove [risk]")
+        if risk and risk.take != Classes() and risk.at_most is None:
+            raise ValueError("[risk] take needs `at_most`, the risk that you accept, as 0.05")
+        stochastic = {name: any(getattr(own, name) for own in holders) for name in ACTIONS} | {
+            "at_most": risk and risk.at_most,
+            "trend": run and run.trend != "hold",
+            "covariates": run and run.covariates,
+        }
+        fixed = {
+            "equilibrium": any(own.equilibrium for own in holders),
+            "start": self.start,
+            "size": self.population.size,
+            "structure": self.population.structure not in (None, "fitted"),
+        }
+        for name in (k for k, given in (fixed if self.stochastic else stochastic).items() if given):
+            raise ValueError(
+                f"a stochastic forecast takes the population as it was fitted. Remove `{name}`"
+                if self.stochastic
+                else f"`{name}` needs a stochastic forecast. Add stochastic = true under [run]"
+            )
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:

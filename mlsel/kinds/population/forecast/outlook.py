@@ -11,6 +11,7 @@ import pandas as pd
 
 from mlsel.errors import InputError, counted
 from mlsel.formulas.predictions import crossed
+from mlsel.kinds.population.futures import TAILS, ever
 from mlsel.report.csv_files import write_csv
 from mlsel.report.presenter import Plot
 from mlsel.report.summary import bullets
@@ -22,7 +23,6 @@ from mlsel.runs.folder import MANIFEST
 from .recovery import Course, below, years_to_recover
 from .scenarios import Regime
 
-TAILS = (0.025, 0.975)
 _SEXES = {"F": "females", "M": "males"}
 
 
@@ -35,6 +35,7 @@ class Outlook:
     course: Course
     censuses: range
     goal: float | None  # by default, the first census
+    threshold: float | None = None
 
     @property
     def uncertain(self) -> bool:
@@ -66,6 +67,10 @@ class Outlook:
         if self.uncertain:
             table["p_decline"] = course.declined.mean(axis=0)
             table["p_recovered"] = (self.since + self.waits[:, None] <= self.censuses).mean(axis=0)
+        if self.threshold:
+            table["p_below"] = ever(total < self.threshold)
+        if course.by_area is not None:
+            table["p_extinct"] = ever(course.sexes[..., 0] == 0)
         return table
 
     def recovery(self) -> pd.DataFrame:
@@ -144,8 +149,25 @@ class Outlook:
             f"{last['upper']:,.0f}). The chance that this is fewer than in {self.censuses[0]} is "
             f"{percent(row['p_decline'])}."
         )
+        if self.threshold:
+            text += (
+                f" The chance of having been below {self.threshold:,.0f} by then is "
+                f"{percent(last['p_below'])}."
+            )
+        if "p_extinct" in last:
+            text += f" The chance of extinction is {percent(last['p_extinct'])}."
         if self.goal is None and not self.regime.catastrophes:
             return text
+        if (
+            self.goal
+            and np.median(self.course.total[:, 0]) >= self.goal
+            and (self.waits == 0).any()
+        ):
+            return (
+                f"{text} It starts above {self.goal:,.0f}. The chance that it falls below that is "
+                f"{percent((self.waits > 0).mean())}, and that it falls and has not come back by "
+                f"then, {percent(1 - row['p_recovered'])}."
+            )
         goal = f"its {self.censuses[0]} size" if self.goal is None else f"{self.goal:,.0f}"
         text += f" The chance of recovery to {goal} by then is {percent(row['p_recovered'])}."
         if row["outcome"] == "recovered":
@@ -188,16 +210,19 @@ class ProjectionReport:
         }
 
     @property
-    def plot(self) -> Plot:
+    def plots(self) -> list[Plot]:
         from .figure import trajectories
 
         draw = partial(trajectories, self.tables["trajectories"], self.tables["recovery"])
-        return Plot("projection", "The population under each scenario.", draw)
+        return [Plot("projection", "The population under each scenario.", draw)]
+
+    def sentences(self) -> list[str]:
+        return [outlook.sentence() for outlook in self.outlooks]
 
     def summary(self) -> str:
         lines = [
             self.title,
-            *bullets("Scenarios", [outlook.sentence() for outlook in self.outlooks]),
+            *bullets("Scenarios", self.sentences()),
             *bullets("Method", [self.source]),
             *bullets("Reasons for caution", self.cautions),
         ]
@@ -212,6 +237,7 @@ class ProjectionReport:
             )
         for name, table in self.tables.items():
             write_csv(out / f"{name}.csv", table)
-        for kind, content in rendered((False, FORMATS), self.plot.draw).items():
-            write_file(out / f"{self.plot.name}.{kind}", content)
+        for plot in self.plots:
+            for kind, content in rendered((False, FORMATS), plot.draw).items():
+                write_file(out / f"{plot.name}.{kind}", content)
         write_file(out / "summary.txt", self.summary() + "\n")

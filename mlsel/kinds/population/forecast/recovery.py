@@ -21,6 +21,7 @@ class Course:
     recruits: np.ndarray  # (D, T + 1) the first age class
     structure: np.ndarray  # (T + 1, 2, A) the mean over draws
     survival: np.ndarray  # (T, 2, A) the mean over draws and areas, catastrophes included
+    by_area: np.ndarray | None = None  # (D, T + 1, G, 2) if the animals are whole
 
     @property
     def total(self) -> np.ndarray:

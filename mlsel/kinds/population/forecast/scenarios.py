@@ -13,7 +13,7 @@ from mlsel.errors import InputError, located
 from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.study.toml import Origin
 
-from .keys import Catastrophe, Classes, Density, Equilibrium, Rates, Scenarios, SexShares
+from .keys import ACTIONS, Catastrophe, Classes, Density, Equilibrium, Rates, Scenarios, SexShares
 
 Placed = list[tuple[Any, str]]  # keys, each with its place in the file
 
@@ -46,6 +46,7 @@ class Regime:
     dated: Placed
     densities: list[Density]
     catastrophes: list[Catastrophe]
+    actions: Placed
 
     def spared(self, year: int) -> np.ndarray:
         """(2, A) the share that the year's catastrophes leave alive."""
@@ -55,10 +56,17 @@ class Regime:
                 share *= np.where(self.baseline.cells(event), _column(event.surviving), 1)
         return share
 
-    def rates(self, year: int, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """After a census of ``size`` (D,): survival, and a multiplier (D, G, 1, A) of births."""
-        base = self.baseline
-        survival, births = base.survival, self.births[..., None, None] * np.ones(len(base.ages))
+    def rates(
+        self, year: int, size: np.ndarray, drawn: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """After a census of ``size`` (D,): survival, and a multiplier (D, G, 1, A) of births.
+
+        Those ``drawn`` for the year take the baseline's place. In a good year, a multiple of
+        survival then stops at 1.
+        """
+        base = replace(self.baseline, survival=drawn[0]) if drawn else self.baseline
+        survival = base.survival
+        births = drawn[1] if drawn else self.births[..., None, None] * np.ones(len(base.ages))
         for density in self.densities:
             room = (
                 1 - np.minimum(size / density.capacity, 100)[:, None, None, None] ** density.shape
@@ -69,11 +77,11 @@ class Regime:
                 logistic = base.survival + (_column(density.maximum) - base.survival) * room
                 survival = np.where(base.cells(density), np.maximum(logistic, 0), survival)
         for change, place in self.dated:
-            if not change.years[0] <= year <= change.years[1]:
+            if change.years and not change.years[0] <= year <= change.years[1]:
                 continue
             if change.multiply_births is None:
                 with located(f"{place}, in {year}"):
-                    survival = _changed(base, survival, change)
+                    survival = _changed(base, survival, change, capped=bool(drawn))
             else:
                 births = births * np.where(base.cells(change)[0], change.multiply_births, 1)
         return survival, births
@@ -98,9 +106,11 @@ def regime_of(keys: Scenarios, index: int, given: Baseline, origin: Origin) -> R
 
     survival, births = given.survival, given.births * np.ones(given.survival.shape[:2])
     for change, place in placed("rates"):
-        if change.years is None:
-            with located(place):
+        with located(place):
+            if change.years is None:
                 survival = _changed(given, survival, change)
+            elif keys.stochastic and change.multiply_survival:
+                _changed(given, survival, change)  # refuses what even a typical year cannot bear
     if equilibrium := own.equilibrium or keys.equilibrium:
         with located(origin.place(*("scenario", index) * bool(own.equilibrium), "equilibrium")):
             survival, births = _steady(replace(given, survival=survival), equilibrium)
@@ -110,9 +120,10 @@ def regime_of(keys: Scenarios, index: int, given: Baseline, origin: Origin) -> R
         baseline,
         births,
         equilibrium,
-        [(change, place) for change, place in placed("rates") if change.years],
+        [(change, place) for change, place in placed("rates") if change.years or keys.stochastic],
         [density for density, _ in densities],
         [event for event, _ in placed("catastrophe")],
+        [own for kind in ACTIONS for own in placed(kind)],
     )
 
 
@@ -125,9 +136,13 @@ def _in_draws(faulty: np.ndarray) -> str:
     return f" in {count:,} of the {len(faulty):,} draws" * (len(faulty) > 1)
 
 
-def _changed(base: Baseline, survival: np.ndarray, change: Rates) -> np.ndarray:
+def _changed(
+    base: Baseline, survival: np.ndarray, change: Rates, capped: bool = False
+) -> np.ndarray:
     new = _column(change.survival) if change.survival else survival * change.multiply_survival
     changed = np.where(base.cells(change), new, survival)
+    if capped:
+        return np.minimum(changed, 1)
     if (faulty := changed > 1).any():
         raise InputError(
             f"`multiply_survival` takes survival to {changed.max():.4g}{_in_draws(faulty)}, and "

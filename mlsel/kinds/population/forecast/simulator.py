@@ -27,8 +27,11 @@ from mlsel.study.settings import Rate
 from mlsel.study.study import Study
 from mlsel.study.toml import Origin, read_toml, validate
 
+from .count_designs import recounted
+
 _SIZED = ("carcasses", "fates", "standing_ages", "births", "recaptures", "recoveries")
-Sizes = Mapping[str, int]  # new totals, by table
+_OF_COUNTS = ("counts", "count_cv")  # how many censuses are counted, and how precisely
+Sizes = Mapping[str, Any]  # new totals, by table
 TruthSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
@@ -142,6 +145,10 @@ class Simulator:
     def tables(
         self, seed: int, number: int = 0, sizes: Sizes | None = None
     ) -> dict[str, pd.DataFrame]:
+        if sizes and sizes.keys() & _OF_COUNTS:
+            study = recounted(self.study, *map(sizes.get, _OF_COUNTS))
+            others = {name: size for name, size in sizes.items() if name not in _OF_COUNTS}
+            return Simulator.stated(study, self.keys.model_dump()).tables(seed, number, others)
         for name, size in (sizes or {}).items():
             if not (0 < size <= 10**9 and name in self.sizes):
                 raise InputError(

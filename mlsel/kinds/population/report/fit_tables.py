@@ -98,7 +98,7 @@ def counted_totals(counts: Counts, noise: Sds) -> pd.DataFrame:
 def elasticities(
     data: CarcassCount, averaged: Mapping[str, pd.DataFrame], log_births: float = 0.0
 ) -> pd.DataFrame:
-    """Of the first year's growth to each stage's female survival, at the averaged rates."""
+    """Of the first year's growth to each stage's female survival, and to all births."""
     step = 1e-6
     rates = (
         averaged["survival"]["estimate"]
@@ -116,10 +116,13 @@ def elasticities(
         np.nan,
         (growth[:, :1] - growth[:, 1:]) / step,
     )
+    fewer = data.life.growth(np.nan_to_num(rates, nan=0.5) * lowered[0], np.exp(log_births - step))
+    of_births = (growth[:, :1] - np.log(fewer)[:, None]) / step + 0 * elasticity
     changes = averaged["changes"].query("sex == 'F'")
     return (
         changes[["area", "stage"]]
         .assign(elasticity=elasticity.ravel().round(5), mortality_change=0 - changes["estimate"])
+        .assign(births_elasticity=of_births.ravel().round(5))
         .reset_index(drop=True)
     )
 

@@ -14,6 +14,7 @@ from mlsel.report.presenter import Answer, Listing, Plot, Presenter, Section
 
 from . import births_sensitivity, fit_tables, retrospective, sentences
 from .checks import ages, counts, course
+from .hindcasts import hindcast_plot
 from .methods import methods
 from .sections import Sections
 
@@ -142,7 +143,7 @@ class CarcassPresenter(Presenter):
     def retrospective(self, years: int) -> Answer:
         from .figures.years import peeled_estimates
 
-        peels = retrospective.peels(self.analysis, years)
+        peels, hindcasts = retrospective.peels(self.analysis, years)
         rho = retrospective.mohns_rho(peels)
         caption = (
             "Each line is the whole selection, repeated on the data up to its dot, over the whole "
@@ -158,7 +159,11 @@ class CarcassPresenter(Presenter):
             "retrospective": Listing("The estimates of each peel", peels, folded=True),
         }
         draw = partial(peeled_estimates, peels[peels["area"].isin(self.shown.some_areas)], rho)
-        return Answer(listings, [Plot("retrospective", caption + self.shown.which_areas, draw)])
+        plots = [Plot("retrospective", caption + self.shown.which_areas, draw)]
+        if hindcasts is not None:
+            listings["hindcasts"] = Listing("Each peel's forecast of the counts", hindcasts, True)
+            plots.append(hindcast_plot(hindcasts))
+        return Answer(listings, plots)
 
     @cached_property
     def shown(self) -> Sections:

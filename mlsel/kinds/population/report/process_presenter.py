@@ -1,5 +1,6 @@
 """What a report adds when the study has [process]."""
 
+import re
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +23,9 @@ from mlsel.selection.survey import evenly
 
 from . import births_sensitivity, sentences
 from .checks import counts, sampling
+from .contributions import contributions, contributions_section
 from .explanations import ExplanationsReport
+from .forecasts import forecast_section
 from .methods import estimation
 from .presenter import CarcassPresenter
 from .sections import some_areas
@@ -250,8 +253,22 @@ class ProcessPresenter(CarcassPresenter):
             )
         return found
 
+    @cached_property
+    def contributions(self) -> pd.DataFrame | None:
+        if not self.analysis.sampled:
+            return None
+        breaks = re.findall("[0-9]+", str(self.analysis.described_models["breaks"].iloc[0]))
+        growth, first = self.averaged["growth"], int(breaks[0]) if breaks else 0
+        return contributions(self.data, self.some_vectors, growth, first)
+
+    def outlook_sections(self) -> list[Section]:
+        drove = [] if self.contributions is None else [contributions_section(self.contributions)]
+        return drove + forecast_section(self.analysis) * (not self.failures)
+
     def own_tables(self) -> dict[str, pd.DataFrame]:
         own = {"process": self.process} | self.of_sources.tables | self.explained.tables
+        if self.contributions is not None:
+            own["contributions"] = self.contributions
         return super().own_tables() | own
 
     def own_sections(self) -> list[Section]:
@@ -260,6 +277,7 @@ class ProcessPresenter(CarcassPresenter):
             self.shown.abundance(),
             survival,
             *self.explained.sections(),
+            *self.outlook_sections(),
             *rest,
             self.of_sources.section(),
             self.shown.process(),

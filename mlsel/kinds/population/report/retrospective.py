@@ -5,15 +5,19 @@ from dataclasses import replace
 import pandas as pd
 
 from mlsel.errors import InputError, MlselError, counted
-from mlsel.inference.sampling import repeated_averages
+from mlsel.inference.sampling import Rounds, averages, sampler_of
 from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.state_space import StateSpace
 from mlsel.runs.analysis import Analysis
-from mlsel.selection.executor import one_thread
+from mlsel.selection.executor import Executor, one_thread
 from mlsel.selection.loop import check_repeatable, select
 from mlsel.selection.plan import Plan
 from mlsel.study.study import Study
 
+from .hindcasts import hindcast
+
 TABLES = ("stages", "growth", "abundance")
+HINDCASTS = "hindcasts"
 _LABELS = ["table", "area", "sex", "stage"]
 _AT_A_CENSUS = ("counts", "standing_ages")  # the other tables are of the year that follows one
 
@@ -50,8 +54,13 @@ def _refitted(context: tuple[Study, bool], years: int) -> dict[str, pd.DataFrame
         with one_thread():
             plan = Plan.of(peeled(study, years))
             wanted = {k: own for k, own in plan.likelihood.quantities().items() if k in TABLES}
-            estimates = repeated_averages(select(plan, multimodal), wanted)
-            return {name: estimates.table(name) for name in wanted}
+            sampler = sampler_of(ranking := select(plan, multimodal))
+            sampled = Rounds(ranking, sampler).finish(Executor()) if sampler else None
+            estimates = averages(ranking, sampled, wanted)
+            tables = {name: estimates.table(name) for name in wanted}
+            if sampled and isinstance(whole := study.likelihood(), StateSpace) and whole.counts:
+                tables[HINDCASTS] = hindcast(whole, sampled)
+            return tables
     except MlselError as error:
         raise InputError(
             f"With {counted(years, 'year')} peeled off, the study cannot be fitted: {error} "
@@ -59,8 +68,8 @@ def _refitted(context: tuple[Study, bool], years: int) -> dict[str, pd.DataFrame
         ) from None
 
 
-def peels(analysis: Analysis, count: int) -> pd.DataFrame:
-    """The averaged tables with no year peeled off, and with each number up to ``count``."""
+def peels(analysis: Analysis, count: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """The averaged tables with 0 to ``count`` years peeled off, and any hindcasts."""
     run, settings = analysis.runs[0], analysis.settings
     assert isinstance(settings, CarcassCountSettings)
     if len(analysis.runs) > 1 or analysis.partial:
@@ -79,13 +88,17 @@ def peels(analysis: Analysis, count: int) -> pd.DataFrame:
         for index, tables in workers.map(_refitted, context, range(1, count + 1), seconds):
             found[index + 1] = tables
             advance(1)
+    forecasts = {k: found[k].pop(HINDCASTS) for k in sorted(found) if HINDCASTS in found[k]}
     rows = pd.concat(
         table.assign(peel=peel, table=name)
         for peel in sorted(found)
         for name, table in found[peel].items()
     )
     columns = ["peel", *_LABELS, "year", "estimate", "se", "lower", "upper"]
-    return rows[columns].fillna({"sex": "", "stage": ""}).reset_index(drop=True)
+    rows = rows[columns].fillna({"sex": "", "stage": ""}).reset_index(drop=True)
+    if not any(map(len, forecasts.values())):
+        return rows, None
+    return rows, pd.concat(forecasts, names=["peel"]).reset_index("peel").reset_index(drop=True)
 
 
 def mohns_rho(rows: pd.DataFrame) -> pd.DataFrame:

@@ -1,0 +1,91 @@
+"""Whether forecasts hold the future, and how fast they are.
+
+python -m benchmarks.futures calibration [SETS [SEED]]
+python -m benchmarks.futures hindcasts STUDY ...
+python -m benchmarks.futures speed
+"""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mlsel
+from mlsel.inference.sampling import Rounds, Sampled, sampler_of
+from mlsel.kinds.population.futures import TAILS, Futures
+from mlsel.kinds.population.report.hindcasts import hindcast
+from mlsel.kinds.population.report.retrospective import peeled
+from mlsel.kinds.registry import read_study
+from mlsel.selection.executor import Executor, one_thread
+from mlsel.selection.loop import select
+from mlsel.selection.plan import Plan
+from mlsel.study.study import Study
+
+from .common import ROOT, scratch, show
+from .herds import Herd, simulate
+
+_YEARS, _FALLS = 20, (0.9, 0.7, 0.5)
+
+
+def sampled_of(study: Study) -> Sampled:
+    with one_thread():
+        ranking = select(Plan.of(study), multimodal=False)
+        return Rounds(ranking, sampler_of(ranking)).finish(Executor())
+
+
+def _trial(seed: Any) -> list[dict[str, float]]:
+    """A herd lives 40 years, of which the fit sees 20."""
+    keys, truth = simulate(Herd((600,), years=2 * _YEARS, year_sd=0.25), seed)
+    study = peeled(read_study(keys | {"process": {"draws": 1000}}), _YEARS)
+    totals, true = (
+        Futures.of(sampled_of(study), 2000, 1).totals(_YEARS),
+        truth["abundance"][_YEARS:],
+    )
+    lower, upper = np.quantile(totals, TAILS, axis=0)
+    held = {f"held at {k} years": lower[k] <= true[k] <= upper[k] for k in (5, _YEARS)}
+    return [
+        held | {"stated": (totals.min(axis=1) < below).mean(), "happened": true.min() < below}
+        for below in np.median(totals[:, 0]) * np.array(_FALLS)
+    ]
+
+
+def calibration(sets: str = "200", seed: str = "2026") -> None:
+    rows = pd.DataFrame(row for i in range(int(sets)) for row in _trial([int(seed), i])) * 1.0
+    show(f"95% bands, in {sets} futures", rows.filter(like="held").mean().reset_index())
+    bins = rows.groupby(pd.cut(rows["stated"], [-1, 0.1, 0.25, 0.5, 0.75, 1]), observed=True)
+    risks = bins[["stated", "happened"]].mean().assign(cases=bins.size())
+    show(f"The risk of falling to {_FALLS} of the last size, in {_YEARS} years", risks)
+
+
+def hindcasts(*studies: str) -> None:
+    rows = []
+    for path in map(Path, studies):
+        study = read_study(path)
+        table = hindcast(study.likelihood(), sampled_of(peeled(study, 5)))
+        rows.append(
+            {
+                "study": path.stem,
+                "counts": len(table),
+                "held": table["observed"].between(table["lower"], table["upper"]).sum(),
+                "mean error": (table["estimate"] / table["observed"] - 1).abs().mean(),
+            }
+        )
+    show("Forecasts of the last five years", rows)
+
+
+def speed() -> None:
+    with scratch() as folder:
+        mlsel.forecast(mlsel.run(simulate(Herd(), 1)[0], folder / "compiled", jobs=1))
+        began = time.perf_counter()
+        mlsel.run(ROOT / "models" / "falling_otters.toml", folder / "demo")
+        ran = time.perf_counter()
+        mlsel.forecast(folder / "demo", 50, 1000, draws=10_000).report(folder / "forecast")
+        seconds = {"run": ran - began, "forecast": time.perf_counter() - ran}
+    show("The demo, and 10,000 futures of 50 years", [seconds])
+
+
+if __name__ == "__main__":
+    {own.__name__: own for own in (calibration, hindcasts, speed)}[sys.argv[1]](*sys.argv[2:])

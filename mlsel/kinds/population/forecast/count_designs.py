@@ -1,0 +1,43 @@
+"""A study whose counts are made more often, or more precisely."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mlsel.errors import InputError
+from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.study.study import Study
+
+
+def _series(rows: pd.DataFrame, years: np.ndarray) -> pd.DataFrame:
+    """Its counts are only rough sizes, since each is then simulated."""
+    rows = rows.sort_values("year")
+    sizes, cv = rows["count"].clip(lower=1), rows["se"] / rows["count"].clip(lower=1)
+    count = np.interp(years, rows["year"], sizes)
+    if (rows["count"] == 0).any():  # so that the series stays one of small numbers
+        count[np.abs(years - rows["year"].iloc[rows["count"].argmin()]).argmin()] = 0
+    se = np.maximum(count, 1) * (cv.median() if cv.notna().all() else np.nan)
+    return rows.iloc[[0] * len(years)].assign(year=years, count=count, se=se)
+
+
+def recounted(study: Study, censuses: int | None, cv: float | None) -> Study:
+    """With so many evenly spaced counts in every series, or with that CV for every count."""
+    assert isinstance(study.settings, CarcassCountSettings)
+    if (rows := study.tables.get("counts")) is None:
+        raise InputError(
+            "The study has no counts, so nothing says how many animals there would be to count. "
+            "Give it a small made-up table of [counts], and a stated --truth."
+        )
+    first, last = study.settings.population.years
+    if censuses is not None:
+        if not 2 <= censuses <= last - first + 1:
+            raise InputError(f"Give 2 to {last - first + 1} counts, the censuses of the study.")
+        years = np.linspace(first, last, censuses).round().astype(np.int64)
+        series = (_series(own, years) for _, own in rows.groupby(["area", "measure"], sort=False))
+        rows = pd.concat(series, ignore_index=True)
+    if cv is not None:
+        if not 0 < cv <= 2:
+            raise InputError("A count's CV must be above 0 and at most 2. Write 10% as 0.1.")
+        rows = rows.assign(se=cv * rows["count"].clip(lower=1))
+    return replace(study, tables={**study.tables, "counts": rows})

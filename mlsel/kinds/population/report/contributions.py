@@ -1,0 +1,146 @@
+"""What drove realised growth: a transient life table response experiment (Koons et al. 2016, 2017).
+
+A year's growth is taken as linear in its rates and age structure, about their means over the
+years. Each source's part of that line gives its contribution, and the remainder is the error.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from mlsel.kinds.population.futures import TAILS
+from mlsel.kinds.population.model.life_cycle import LifeCycle
+from mlsel.kinds.population.state_space import StateSpace
+from mlsel.report.presenter import Listing, Plot, Section
+
+ALL, TOTAL, REMAINDER = "all", "total", "remainder"
+_STEP = 1e-6
+_FEWEST_YEARS = 4
+_NUMBERS = 1_500_000  # of drawn rates
+Parts = dict[str, np.ndarray]  # by source, each (draws, areas, years)
+
+
+def _growth(life: LifeCycle, rates: Mapping[str, np.ndarray]) -> np.ndarray:
+    present = rates["shares"] * rates["spared"]
+    return life.advanced(present, rates["survival"], rates["births"]).sum(axis=(-2, -1))
+
+
+def linear_parts(
+    life: LifeCycle, rates: Mapping[str, np.ndarray], stages: Mapping[str, np.ndarray]
+) -> Parts:
+    """From shares, spared, survival and births (draws, areas, years, ., A), and stages (A,)."""
+    means = {name: own.mean(axis=2, keepdims=True) for name, own in rates.items()}
+    sources = {f"survival, {name}": ("survival", ages) for name, ages in stages.items()}
+    every = np.ones(len(life.late))
+    sources |= {"births": ("births", every), "removals": ("spared", every)}
+    sources |= {"age structure": ("shares", every)}
+    usual = _growth(life, means)
+    return {
+        source: (_growth(life, means | {name: means[name] + _STEP * change}) - usual) / _STEP
+        for source, (name, ages) in sources.items()
+        if np.abs(change := (rates[name] - means[name]) * ages).max() > 1e-12
+    }
+
+
+def _stages(data: StateSpace) -> dict[str, np.ndarray]:
+    """Each age counts in the first stage that has it."""
+    left, found = np.ones(len(data.ages), dtype=bool), {}
+    for name, (youngest, oldest) in data.stages.items():
+        found[name] = left & (data.ages >= youngest) & (data.ages <= oldest)
+        left = left & ~found[name]
+    return found | {"other ages": left}
+
+
+def _parts(data: StateSpace, vectors: np.ndarray, years: np.ndarray) -> tuple[Parts, np.ndarray]:
+    """With the realised growth as their total; and the sizes at the start of each year."""
+    model, names = data.model, ("alive", "present", "survival", "births", "projected", "total")
+    drawn = model.parameters.rows_of(vectors), model.parameters.sds_of(vectors)
+    alive, present, survival, births, projected, total = (
+        own.swapaxes(1, 2) for own in model.projected(*drawn, *names)
+    )
+    alive, present, survival = (
+        own[:, :, years].reshape(*own.shape[:2], len(years), 2, -1)
+        for own in (alive, present, survival)
+    )
+    sizes, expected = total[..., years], projected[..., years + 1, 0] / total[..., years]
+    rates = {
+        "shares": alive / sizes[..., None, None],
+        "spared": (present + 1e-200) / (alive + 1e-200),
+        "survival": survival,
+        "births": births[:, :, years, None],
+    }
+    parts, realised = linear_parts(data.life, rates, _stages(data)), total[..., years + 1] / sizes
+    if data.settings.movement:
+        parts["movement"] = expected - _growth(data.life, rates)
+    if model.guides.demographic:
+        parts["demographic stochasticity"] = realised - expected
+    return parts | {TOTAL: realised}, sizes
+
+
+def _with_all_areas(parts: Parts, sizes: np.ndarray) -> Parts:
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
+    usual, realised = shares.mean(axis=2, keepdims=True), parts.pop(TOTAL)
+    pooled = {name: (own * usual).sum(axis=1) for name, own in parts.items()}
+    shifts = (shares - usual) * realised.mean(axis=2, keepdims=True)
+    pooled |= {"shifts among areas": shifts.sum(axis=1), TOTAL: (shares * realised).sum(axis=1)}
+    parts = parts | {"shifts among areas": 0 * realised, TOTAL: realised}
+    return {name: np.concatenate([pooled[name][:, None], parts[name]], axis=1) for name in pooled}
+
+
+def split(parts: Parts, later: np.ndarray) -> dict[str, Parts]:
+    """(draws, areas) each source's part of the variance, and of the change to the later years."""
+    centred = {name: own - own.mean(axis=2, keepdims=True) for name, own in parts.items()}
+    realised = centred.pop(TOTAL)
+    line = sum(centred.values())
+    variance = {name: (own * line).mean(axis=2) for name, own in centred.items()}
+    contrast = later / later.sum() - ~later / (~later).sum()
+    change = {name: own @ contrast for name, own in centred.items()}
+    totals = {"variance": (variance, realised.var(axis=2)), "change": (change, realised @ contrast)}
+    return {
+        measure: own | {REMAINDER: total - sum(own.values()), TOTAL: total}
+        for measure, (own, total) in totals.items()
+    }
+
+
+def contributions(
+    data: StateSpace, vectors: np.ndarray, growth: pd.DataFrame, break_year: int
+) -> pd.DataFrame | None:
+    """Over the years whose ``growth`` is known everywhere. Periods part at a break, or midway."""
+    known = growth["estimate"].notna().to_numpy().reshape(len(data.areas), -1).all(axis=0)
+    if len(steps := np.flatnonzero(known)) < _FEWEST_YEARS:
+        return None
+    years, each = steps + data.years[0], growth.shape[0] * len(data.ages)
+    within = years[0] < break_year <= years[-1]
+    later = years >= (break_year if within else years[len(years) // 2])
+    batches = np.array_split(vectors, min(len(vectors), 1 + len(vectors) * each // _NUMBERS))
+    found, several = [], len(data.areas) > 1
+    for some in batches:
+        parts, sizes = _parts(data, some, steps)
+        found.append(split(_with_all_areas(parts, sizes) if several else parts, later))
+    spans = [f"{own[0]} to {own[-1]}" for own in (years, years[later], years[~later])]
+    named, tables = {"variance": spans[0], "change": f"{spans[1]} less {spans[2]}"}, []
+    for measure, sources in found[0].items():
+        for source in sources:
+            draws = np.concatenate([own[measure][source] for own in found])
+            lower, upper = np.quantile(draws, TAILS, axis=0)
+            labels = {"area": [ALL] * several + list(data.areas), "measure": measure}
+            values = {"estimate": draws.mean(axis=0), "lower": lower, "upper": upper}
+            tables.append(
+                pd.DataFrame(labels | {"years": named[measure], "source": source} | values)
+            )
+    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+def contributions_section(table: pd.DataFrame) -> Section:
+    from .figures import forecasts
+
+    first = table.iloc[: len(table.drop_duplicates(["measure", "source"]))]
+    caption = (
+        "How much each rate added to the variance of the population's yearly growth, and to the "
+        "change in its mean growth between two periods, with 95% intervals. The remainder is the "
+        "error of this transient life table response experiment (Koons et al. 2016, 2017)."
+    )
+    plot = Plot("contributions", caption, partial(forecasts.contributions, first))
+    return Section("What drove the change", [plot, Listing("Contributions", table, folded=True)])

@@ -1,0 +1,212 @@
+"""Stochastic forecasts, their scenarios, and what drove the past."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mlsel
+from benchmarks.futures import sampled_of
+from benchmarks.herds import Herd, simulate
+from mlsel.compiled.inversion import Inverted
+from mlsel.errors import InputError
+from mlsel.kinds.population.future_formulas import Assumptions
+from mlsel.kinds.population.futures import Futures
+from mlsel.kinds.population.model.life_cycle import LifeCycle
+from mlsel.kinds.population.report.contributions import linear_parts, split
+from mlsel.kinds.population.report.hindcasts import hindcast
+from mlsel.kinds.population.report.retrospective import peeled
+from mlsel.kinds.registry import read_study
+
+LAST = 2013
+QUICK = {"process": {"draws": 500}}
+
+
+@pytest.fixture(scope="module")
+def herd(tmp_path_factory):
+    keys = simulate(Herd((500, 300), years=12, movement=0.05), 3)[0]
+    keys |= QUICK | {"causes": {}, "movement": {"rate": 0.05}}
+    return mlsel.run(keys, tmp_path_factory.mktemp("herd") / "run", jobs=1)
+
+
+def forecast(result, *scenarios, years=3, **keys):
+    keys = {"population": {"years": [LAST, LAST + years]}, "run": {"stochastic": True}} | keys
+    named = [{"name": f"s{i}"} | own for i, own in enumerate(scenarios)]
+    return mlsel.project(keys | ({"scenario": named} if named else {}), result)
+
+
+@pytest.mark.parametrize(("size", "chance"), [(0, 0.3), (7, 0.9), (400, 0.1), (10**6, 0.7)])
+def test_inversion_gives_the_quantiles(size, chance):
+    uniforms = np.random.default_rng(1).random(2000)
+    found = Inverted(np.random.default_rng(1)).binomial(np.full(2000, size), np.array(chance))
+    assert np.mean(found == stats.binom.ppf(uniforms, size, chance)) > 0.99
+    found = Inverted(np.random.default_rng(1)).poisson(np.full(2000, size * chance))
+    assert np.mean(found == stats.poisson.ppf(uniforms, size * chance)) > 0.99
+
+
+def test_it_continues_the_fitted_abundance_at_the_fitted_growth(herd):
+    areas = mlsel.forecast(herd, 5).tables["areas"]
+    fitted = herd.tables["abundance"].query(f"year == {LAST}")
+    assert areas.query(f"year == {LAST}")["total"].tolist() == pytest.approx(
+        fitted["estimate"].tolist(), rel=0.02
+    )
+    totals, growth = areas.groupby("year")["total"].sum(), herd.tables["typical_growth"]["estimate"]
+    assert (totals[LAST + 5] / totals[LAST]) ** 0.2 == pytest.approx(growth.mean(), abs=0.01)
+
+
+def test_scenarios_share_their_random_numbers(herd):
+    adults = {"ages": [2, 11], "sex": "M", "years": LAST}
+    found = forecast(
+        herd,
+        {"removals": adults | {"number": 0}},
+        {"removals": adults | {"number": 50}},
+        {"releases": adults | {"number": 50, "area": 2}},
+        {"removals": {"rate": 0.5, "years": LAST}},
+        {"catastrophe": {"year": LAST, "surviving": 0.5}},
+    )
+    after = found.tables["differences"].query(f"year == {LAST + 1}").set_index("scenario")
+    assert after.loc["s0", ["lower", "upper"]].tolist() == [0, 0]
+    assert after["difference"][["s1", "s2"]].tolist() == pytest.approx([-44, 44], abs=2)
+    assert after["upper"]["s1"] - after["lower"]["s1"] < 25
+    whole = found.trajectories.query(f"year == {LAST + 1} and scenario == 'baseline'")["total"]
+    assert after["difference"][["s3", "s4"]].tolist() == pytest.approx(
+        [-whole.item() / 2] * 2, 0.02
+    )
+
+
+def test_without_one_cause_the_others_take_their_share(herd):
+    rates = forecast(herd, {"cause": {"name": "Wolves", "multiply_hazard": 0}}).tables["rates"]
+    hazard = -np.log(rates.query("age == 6").groupby("scenario")["survival"].mean())
+    causes = herd.tables["causes"].query("stage == 'adult'").groupby("cause")["estimate"].mean()
+    assert hazard["s0"] / hazard["baseline"] == pytest.approx(
+        1 - causes["wolves"] / causes.sum(), abs=0.03
+    )
+
+
+def test_the_largest_take_is_the_last_that_is_safe(herd):
+    risk = {"below": 300, "at_most": 0.1, "take": {"sex": "F"}}
+    run = {"stochastic": True, "draws": 300}
+    take = int(forecast(herd, risk=risk, run=run).tables["take"]["take"].item())
+    quotas = [{"removals": {"sex": "F", "number": n}} for n in (take, int(1.01 * take) + 1)]
+    found = forecast(herd, *quotas, risk={"below": 300}, run=run).trajectories
+    risks = found.groupby("scenario")["p_below"].last()
+    assert risks["s0"] <= 0.1 < risks["s1"]
+
+
+def test_a_population_with_no_females_is_extinct(herd):
+    found = forecast(herd, {"removals": {"sex": "F", "rate": 1, "years": LAST + 1}}).trajectories
+    assert found["p_extinct"].tolist() == [0, 0, 1, 1] + [0] * 4
+
+
+def test_a_start_above_the_target_is_no_recovery(herd):
+    said = " ".join(repr(forecast(herd, recovery={"target": 100})).split())
+    assert "starts above 100" in said
+    assert "chance of recovery" not in said
+
+
+@pytest.mark.parametrize(
+    ("keys", "said"),
+    [
+        ({"cause": {"name": "wolf", "multiply_hazard": 0}}, "wolves"),
+        ({"removals": {"ages": 40, "number": 1}}, "age classes"),
+        ({"removals": {"number": 1, "rate": 0.1}}, "one of"),
+        ({"removals": {"number": 1}, "run": {}}, "stochastic = true"),
+        ({"equilibrium": {"solve": "births"}}, "Remove `equilibrium`"),
+        ({"population": {"years": [2010, 2020]}}, f"Start `years` at {LAST}"),
+        ({"run": {"stochastic": True, "draws": 100_000}, "years": 400}, "too many"),
+    ],
+)
+def test_refusals(herd, keys, said):
+    with pytest.raises(InputError, match=said):
+        forecast(herd, **keys)
+
+
+def test_the_papers_model_is_told_to_add_a_process(two_stage):
+    with pytest.raises(InputError, match=r"Add \[process\]"):
+        mlsel.forecast(two_stage.folder)
+
+
+def test_the_command_writes_beside_the_run(herd, cli):
+    assert cli("forecast", herd.folder, "--years", 5, "--below", 700).code == 0
+    table = pd.read_csv(f"{herd.folder}-forecast/trajectories.csv")
+    assert table["p_below"].is_monotonic_increasing
+    assert table["p_below"].iloc[-1] > table["p_below"].iloc[0]
+
+
+def test_trends_and_covariates_carry_on_as_they_were_fitted():
+    keys = simulate(Herd(years=12), 1)[0] | {"process": {"draws": 500, "year_sd": 0}}
+    snow = np.sin(2.0 * np.arange(12))
+    keys |= {
+        "covariates": {"data": pd.DataFrame({"year": range(2001, LAST), "snow": snow})},
+        "survival": {"always": "(age >= 1) + snow + time", "time": "linear"},
+    }
+    futures = Futures.of(sampled_of(read_study(keys)), 200, 1)
+    model = futures.data.model
+    drawn = model.parameters.rows_of(futures.vectors), model.parameters.sds_of(futures.vectors)
+    past = model.projected(*drawn, "survival")[0]
+
+    def survival(given):
+        censuses = list(replace(futures, given=given).censuses(3))[1:]
+        return np.stack([own.survival for own in censuses], 1).reshape(past[:, :3].shape)
+
+    # From year 5, the years that followed it can be told to the single precision of a draw.
+    later = pd.DataFrame({"snow": snow[6:9]})
+    assert survival(Assumptions(5, True, later)) == pytest.approx(past[:, 6:9], abs=1e-6)
+    same = pd.DataFrame({"snow": [snow[5]] * 3})
+    assert survival(Assumptions(5, False, same)) == pytest.approx(past[:, [5] * 3], abs=1e-6)
+    assert np.ptp(survival(Assumptions(5)), axis=1).mean() > 1e-4
+
+
+def test_a_hindcast_takes_the_removals_that_followed():
+    study = read_study(simulate(Herd(years=12, births=1.0, hunted=0.1), 1)[0] | QUICK)
+    table = hindcast(study.likelihood(), sampled_of(peeled(study, 4)))
+    assert table["year"].tolist() == [2010, 2011, 2012, 2013]
+    assert (table["estimate"] / table["observed"]).mean() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("source", ["survival, young", "survival, old", "births"])
+def test_contributions_name_the_one_rate_that_varies(source):
+    life, young = LifeCycle.birth_pulse(np.array([0, 0.5, 1.0]), True), np.array([1, 0, 0])
+    stages, noise = {"young": young, "old": 1 - young}, np.random.default_rng(1).normal(0, 0.1, 30)
+    survival = 0.7 + noise[:, None, None] * stages.get(source.split()[-1], 0) + np.zeros((2, 3))
+    births = 1 + noise[:, None, None] * (source == "births") + np.zeros(3)
+    alive = [life.stable(survival.mean(axis=0))]
+    for own in zip(survival, births, strict=True):
+        alive.append(life.advanced(alive[-1], *own))
+    sizes = np.sum(alive, axis=(1, 2))
+    rates = {"shares": (alive / sizes[:, None, None])[:-1], "survival": survival, "births": births}
+    rates = {name: own[None, None] for name, own in (rates | {"spared": survival**0}).items()}
+    parts = linear_parts(life, rates, stages) | {"total": (sizes[1:] / sizes[:-1])[None, None]}
+    found = {name: own.item() for name, own in split(parts, np.arange(30) > 14)["variance"].items()}
+    assert found.keys() == {source, "age structure", "remainder", "total"}
+    assert found[source] > 0.7 * found["total"]
+    assert abs(found["remainder"]) < 0.1 * found["total"]
+
+
+def test_a_run_splits_its_realised_growth(herd):
+    table = herd.tables["contributions"].query("area == 'all' and measure == 'variance'")
+    parts = table.set_index("source")["estimate"]
+    sizes = (
+        herd.draws("abundance")
+        .groupby(["chain", "draw", "year"])["value"]
+        .sum()
+        .unstack()
+        .to_numpy()
+    )
+    assert parts["total"] == pytest.approx((sizes[:, 1:] / sizes[:, :-1]).var(1).mean(), rel=0.1)
+    assert abs(parts["remainder"]) < 0.05 * parts["total"]
+
+
+def test_growth_is_as_elastic_as_the_life_cycle_is_long(herd):
+    """With a pulse, survival's elasticities sum to 1, and that of births is 1 / generation time."""
+    table = herd.tables["elasticities"].query("area == '1'")
+    assert table["elasticity"].sum() == pytest.approx(1, abs=1e-3)
+    assert 1 / table["births_elasticity"].iloc[0] == pytest.approx(10, abs=2)
+
+
+def test_a_simulation_can_count_less_often_and_more_precisely(herd):
+    counts = mlsel.simulate(herd.folder, counts=4, count_cv=0.02)["counts"]["data"]
+    assert counts["year"].tolist() == [2001, 2005, 2009, 2013] * 2
+    assert (counts["total_se"] / counts["total"]).tolist() == pytest.approx([0.02] * 8, rel=0.01)
