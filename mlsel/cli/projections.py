@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 
-from mlsel.errors import counted
-
 if TYPE_CHECKING:
     from mlsel.api.projections import Projection
 
@@ -62,7 +60,7 @@ def _show(projection: "Projection", folder: Path) -> None:
     print(f"{projection!r}\n\nThe tables (CSV) and the figure are in {folder}", flush=True)
     if cautions := projection.cautions:
         print(
-            f"Warning: read the {counted(len(cautions), 'reason')} for caution before you use "
+            f"Warning: read the reason{'s' * (len(cautions) > 1)} for caution before you use "
             "these results.",
             file=sys.stderr,
         )

@@ -83,7 +83,10 @@ def _with_all_areas(parts: Parts, sizes: np.ndarray) -> Parts:
     shares = sizes / sizes.sum(axis=1, keepdims=True)
     usual, realised = shares.mean(axis=2, keepdims=True), parts.pop(TOTAL)
     pooled = {name: (own * usual).sum(axis=1) for name, own in parts.items()}
-    shifts = (shares - usual) * realised.mean(axis=2, keepdims=True)
+    moved = parts.get("movement", 0)
+    if "movement" in parts:  # by each year's own shares, so that moves between areas cancel
+        pooled["movement"] = (shares * moved).sum(axis=1)
+    shifts = (shares - usual) * (realised - moved).mean(axis=2, keepdims=True)
     pooled |= {"shifts among areas": shifts.sum(axis=1), TOTAL: (shares * realised).sum(axis=1)}
     parts = parts | {"shifts among areas": 0 * realised, TOTAL: realised}
     return {name: np.concatenate([pooled[name][:, None], parts[name]], axis=1) for name in pooled}
@@ -139,8 +142,8 @@ def contributions_section(table: pd.DataFrame) -> Section:
     first = table.iloc[: len(table.drop_duplicates(["measure", "source"]))]
     caption = (
         "How much each rate added to the variance of the population's yearly growth, and to the "
-        "change in its mean growth between two periods, with 95% intervals. The remainder is the "
-        "error of this transient life table response experiment (Koons et al. 2016, 2017)."
+        f"change in its mean growth ({first['years'].iloc[-1]}), with 95% intervals. The remainder "
+        "is the error of this transient life table response experiment (Koons et al. 2016, 2017)."
     )
     plot = Plot("contributions", caption, partial(forecasts.contributions, first))
     return Section("What drove the change", [plot, Listing("Contributions", table, folded=True)])

@@ -14,6 +14,7 @@ from mlsel.selection.loop import check_repeatable, select
 from mlsel.selection.plan import Plan
 from mlsel.study.study import Study
 
+from .checks.sampling import convergence
 from .hindcasts import hindcast
 
 TABLES = ("stages", "growth", "abundance")
@@ -56,6 +57,8 @@ def _refitted(context: tuple[Study, bool], years: int) -> dict[str, pd.DataFrame
             wanted = {k: own for k, own in plan.likelihood.quantities().items() if k in TABLES}
             sampler = sampler_of(ranking := select(plan, multimodal))
             sampled = Rounds(ranking, sampler).finish(Executor()) if sampler else None
+            if sampled and (check := convergence(sampled)).fatal:
+                raise MlselError(check.detail)
             estimates = averages(ranking, sampled, wanted)
             tables = {name: estimates.table(name) for name in wanted}
             if sampled and isinstance(whole := study.likelihood(), StateSpace) and whole.counts:

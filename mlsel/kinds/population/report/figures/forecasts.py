@@ -2,7 +2,7 @@
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter, StrMethodFormatter
 
 from mlsel.report.figures.style import (
     BLUE,
@@ -44,7 +44,8 @@ def risk_curves(rows: pd.DataFrame, below: float) -> Figure:
     for index, (name, own) in enumerate(rows.groupby("scenario", sort=False)):
         colour = COLOURS[index % len(COLOURS)]
         axes.plot(own["year"], own["p_below"], color=colour, label=f" {short(name)}")
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(PercentFormatter(1, 0))
     axes.set_ylim(0, max(0.1, 1.05 * rows["p_below"].max()))
     if several:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
@@ -68,7 +69,7 @@ def hindcasts(rows: pd.DataFrame) -> Figure:
 def contributions(rows: pd.DataFrame) -> Figure:
     """Of one area, or of all together."""
     parts = dict(list(rows.groupby("measure", sort=False)))
-    titles = ["Variance of growth", f"Change, {rows['years'].iloc[-1]}"][: len(parts)]
+    titles = ["Variance of growth", "Change in mean growth"]
     height = 0.13 * rows["source"].nunique()
     figure, grid = panels(titles, "Contribution", "", height=height, left=1.9)
     for axes, own in zip(grid, parts.values(), strict=True):
@@ -78,6 +79,6 @@ def contributions(rows: pd.DataFrame) -> Figure:
         axes.hlines(places, own["lower"], own["upper"], color=INK, linewidth=0.7)
         axes.axvline(0, color=GREY, linewidth=0.7)
         axes.set_yticks(places, [short(name, 28) for name in own["source"]])
-        axes.locator_params(axis="x", nbins=4)
+        axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
     return figure
