@@ -64,7 +64,6 @@ def hindcasts(*studies: str) -> None:
     rows = []
     for path in map(Path, studies):
         study = read_study(path)
-        study = study if study.settings.process else study.reconsidered({}, process={})
         table = hindcast(study.likelihood(), sampled_of(peeled(study, 5)))
         rows.append(
             {

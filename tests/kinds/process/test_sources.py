@@ -223,7 +223,7 @@ def test_without_process_each_is_refused(name):
         (otters("counts", "effort"), "Add use_totals = true"),
         (otters("carcasses", effort=rows("year,effort 2001,-1")), "negative"),
         (otters(births=rows("age,females,young 2,5,1")), "females of age 2 have young"),
-        (otters(births=rows("year,females,young 2002,0,1")), "no female, beside young"),
+        (otters(births=rows("year,females,young 2002,0,1")), "young but no female"),
         (
             otters(fates=rows("interval,area,died 1,1,0")),
             "first_year = 2001 and intervals_per_year",
