@@ -1,4 +1,4 @@
-"""The tutorial's R example runs."""
+"""The manual's R example runs."""
 
 import os
 import shutil
@@ -14,7 +14,7 @@ from tests.test_manual import blocks
 @pytest.mark.skipif(not (shutil.which("Rscript") or os.environ.get("CI")), reason="R is missing")
 @pytest.mark.system
 def test_r_runs_a_study_and_reads_its_tables(tmp_path):
-    (code,) = blocks("tutorial.md", "r")
+    (code,) = blocks("from-r.md", "r")
     (tmp_path / "example.R").write_text(f'{code}\nwrite.csv(females, "females.csv")\n')
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     subprocess.run(

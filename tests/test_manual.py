@@ -1,17 +1,16 @@
-"""The manual's examples run, its links lead somewhere, and it names every key."""
+"""The manual's examples run, its links lead somewhere, and its generated pages are current."""
 
 import re
 import shlex
 import shutil
+import tomllib
 
 import pytest
+import typer
 
-from mlsel.kinds.known_fate import keys as known_fate
-from mlsel.kinds.population import keys as carcass_count
-from mlsel.kinds.population import process_keys, truth
-from mlsel.kinds.recapture import keys as recapture
-from mlsel.kinds.regression import observations
-from mlsel.study import settings
+import mlsel
+from docs import generate
+from mlsel.cli import app
 from tests.support import ROOT
 
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -19,6 +18,11 @@ PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("mlsel ")]
 
 
 @pytest.fixture
@@ -47,28 +51,50 @@ def test_report_commands(line, desk, cli):
     assert done.code == 0, done.err
 
 
-@pytest.mark.parametrize(
-    "section",
-    [
-        carcass_count.PopulationCarcassKeys,
-        carcass_count.StandingAgeKeys,
-        carcass_count.FateKeys,
-        carcass_count.CountKeys,
-        carcass_count.PopulationKeys,
-        process_keys.Process,
-        process_keys.Priors,
-        carcass_count.Reproduction,
-        known_fate.Fates,
-        recapture.Marks,
-        observations.Observations,
-        settings.Selection,
-        settings.Terms,
-        truth.TruthKeys,
-    ],
-)
-def test_every_key_is_named(section):
-    text = "".join(PAGES.values())
-    assert [key for key in section.model_fields if not re.search(rf"`\[?{key}\]?`", text)] == []
+@pytest.mark.parametrize("page", ["collars.md", "marked-animals.md"])
+@pytest.mark.system
+def test_a_guide_runs_and_shows_its_own_keys(page, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    copy, run = commands(page)
+    assert cli(*copy).code == 0
+    done = cli(*run, "--jobs", 1)
+    assert done.code == 0, done.err
+    example = tomllib.loads((tmp_path / run[1]).read_text("utf-8"))
+    del example["title"]
+    assert tomllib.loads(*blocks(page, "toml")) == example
+
+
+@pytest.mark.system
+def test_the_study_in_the_carcass_guide_finds_the_fall(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    cli("example", "falling_otters", "otters")
+    (tmp_path / "study.toml").write_text(*blocks("carcasses.md", "toml"))
+    changes = mlsel.run("study.toml", jobs=1).tables["changes"]
+    assert (changes.query("area == '10'")["estimate"] < -0.05).all()
+
+
+@pytest.mark.parametrize("page", ["tutorial.md", "sources.md", "explanations.md", "method.md"])
+def test_a_long_example_names_the_file_that_it_copies(page, tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    assert cli(*commands(page)[0]).code == 0
+    (study,) = [words[1] for words in commands(page) if words[0] == "run"]
+    assert (tmp_path / study).is_file()
+
+
+@pytest.mark.parametrize("page", sorted(PAGES))
+def test_every_command_has_the_options_shown_and_all_toml_parses(page):
+    group = typer.main.get_command(app)
+    for words in commands(page):
+        command = group.commands[words[2] if words[0] == "--plugin" else words[0]]
+        known = {n for p in group.params + command.params for n in p.opts + p.secondary_opts}
+        assert {word.split("=")[0] for word in words if word.startswith("--")} <= known
+    for text in blocks(page, "toml"):
+        tomllib.loads(text)
+
+
+@pytest.mark.parametrize("page", ["keys.md", "commands.md", "api.md", "api-demography.md"])
+def test_the_generated_pages_are_current(page):
+    assert PAGES[page] == generate.PAGES[page](), "Run `make reference`."
 
 
 @pytest.mark.parametrize(

@@ -13,4 +13,4 @@ def test_the_examples_give_what_the_manual_shows():
 
 
 def test_every_public_name_is_in_the_manual():
-    assert [name for name in demography.__all__ if f"`{name}(" not in PAGE] == []
+    assert [name for name in demography.__all__ if f"`{name}`" not in PAGE] == []

@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks import published
 
-PAGE = (Path(__file__).parents[2] / "docs" / "published-values.md").read_text("utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = (DOCS / "published-values.md").read_text("utf-8")
 # From a separate computation on each paper's own inputs; right to the last digit shown.
 RECOMPUTED = {
     "Aleutian 4-10: survival": "0.9387",
@@ -125,6 +126,6 @@ def test_every_value_that_explains_an_observed_speed(figures):
 
 
 def test_the_page_holds_the_tables_and_explains_each_note(papers, figures):
-    assert published.tables(papers) in PAGE
+    assert published.tables(papers).strip() in (DOCS / "published-tables.md").read_text("utf-8")
     notes = {figure.note for figure in figures.values()} - {None}
     assert notes == set(map(int, re.findall(r"^(\d+)\. ", PAGE, re.MULTILINE)))
