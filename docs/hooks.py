@@ -17,6 +17,9 @@ def on_page_content(content: str, **_: object) -> str:
     def as_mathml(found: re.Match[str]) -> str:
         display = "block" if found[1] == "div" else "inline"
         math = convert(html.unescape(found[2]).strip(), display=display)
-        return f'<{found[1]} class="arithmatex">{math}</{found[1]}>'
+        math = math.replace("<mi>~</mi>", "<mo>&#x223C;</mo>")  # \sim is a relation
+        if display == "inline":
+            return math
+        return f'<div style="overflow: auto hidden; padding: 0.5em 0">{math}</div>'
 
     return MARKED.sub(as_mathml, content)
