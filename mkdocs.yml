@@ -10,6 +10,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+extra_css: [site.css]
 plugins: [search]
 hooks: [docs/hooks.py]
 markdown_extensions:
