@@ -116,7 +116,7 @@ def simulate(
         "which its 95% interval excludes 0, and that interval's width. All are means over areas.\n",
         means.sort_index(level=["sex", "stage"], sort_remaining=False, kind="stable")
         .reset_index()
-        .to_string(index=False, float_format="{:.3g}".format),
+        .to_string(na_rep="as now", index=False, float_format="{:.3g}".format),
         f"\nEach area is in {out / 'power.csv'}; how often each term is chosen, in choices.csv.",
         sep="\n",
     )
