@@ -1,14 +1,14 @@
 """Whether forecasts hold the future, and how fast they are.
 
-python -m benchmarks.futures calibration [SETS [SEED]]
+python -m benchmarks.futures calibration [varied | steady [SETS [SEED]]]
 python -m benchmarks.futures hindcasts STUDY ...
 python -m benchmarks.futures speed
 """
 
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,9 +36,16 @@ def sampled_of(study: Study) -> Sampled:
         return Rounds(ranking, sampler_of(ranking)).finish(Executor())
 
 
-def _trial(seed: Any) -> list[dict[str, float]]:
-    """A herd lives 40 years, of which the fit sees 20."""
-    keys, truth = simulate(Herd((600,), years=2 * _YEARS, year_sd=0.25), seed)
+def _trial(varied: bool, seed: list[int]) -> list[dict[str, float]]:
+    """A herd lives 40 years, of which the fit sees 20.
+
+    If every herd has the same rates, their true risks are alike, whatever their pasts suggest.
+    """
+    herd, rng = Herd((600,), years=2 * _YEARS, year_sd=0.25), np.random.default_rng([*seed, 1])
+    if varied:
+        births = herd.births * rng.lognormal(0, 0.25)
+        herd = replace(herd, births=births, year_sd=rng.uniform(0.1, 0.4))
+    keys, truth = simulate(herd, seed)
     study = peeled(read_study(keys | {"process": {"draws": 1000}}), _YEARS)
     totals, true = (
         Futures.of(sampled_of(study), 2000, 1).totals(_YEARS),
@@ -52,8 +59,9 @@ def _trial(seed: Any) -> list[dict[str, float]]:
     ]
 
 
-def calibration(sets: str = "200", seed: str = "2026") -> None:
-    rows = pd.DataFrame(row for i in range(int(sets)) for row in _trial([int(seed), i])) * 1.0
+def calibration(herds: str = "varied", sets: str = "200", seed: str = "2026") -> None:
+    trials = (_trial(herds == "varied", [int(seed), i]) for i in range(int(sets)))
+    rows = pd.DataFrame(row for trial in trials for row in trial) * 1.0
     show(f"95% bands, in {sets} futures", rows.filter(like="held").mean().reset_index())
     bins = rows.groupby(pd.cut(rows["stated"], [-1, 0.1, 0.25, 0.5, 0.75, 1]), observed=True)
     risks = bins[["stated", "happened"]].mean().assign(cases=bins.size())
