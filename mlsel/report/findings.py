@@ -22,13 +22,32 @@ def model_name(row: pd.Series) -> str:
     return "; ".join(filter(None, [row["formula"], *details]))
 
 
+def ranked_by(analysis: Analysis) -> str:
+    """With a model prior in it, the ranking is no longer the criterion's."""
+    return "score" if analysis.ranking.prior else analysis.selection.criterion
+
+
+def what_the_score_is(analysis: Analysis) -> str:
+    """Empty where the criterion alone ranks the models."""
+    if not analysis.ranking.prior:
+        return ""
+    spaces = [run.space for run in analysis.ranking.pool]
+    text = f"A model's score is its {analysis.selection.criterion} less twice its log model prior"
+    if any(space.n_breaks.any() for space in spaces):
+        text += ", with its likelihood averaged over its break years, which K does not count"
+    if any(space.grouped.any() for space in spaces):
+        text += "; the prior, and not K, charges for boundaries between areas"
+    return f"{text}."
+
+
 def averaging_rule(analysis: Analysis) -> str:
-    rules, name = analysis.ranking.selection, analysis.selection.criterion
+    rules, name = analysis.ranking.selection, ranked_by(analysis)
     parts = []
     if rules.delta is not None:
         parts.append(f"within {rules.delta:g} {name} units of the best")
     if rules.cumulative_weight:
-        parts.append(f"up to a cumulative {name} weight of {rules.cumulative_weight:g}")
+        kind = "model" if analysis.ranking.prior else name
+        parts.append(f"up to a cumulative {kind} weight of {rules.cumulative_weight:g}")
     if rules.best:
         parts.append(f"among the best {rules.best:,} by {name}")
     conditions = _conditions(analysis)
@@ -170,7 +189,7 @@ def restriction(analysis: Analysis) -> list[str]:
         f"This report describes only the {counted(described.size, 'model')} "
         f"{joined(_conditions(analysis))}, of {whole.size:,}. They had "
         f"{percent(max(whole.admitted['weight'].sum(), 1e-300))} of the weight, and the best of "
-        f"them is {whole.admitted['delta'].iloc[0]:,.1f} {analysis.selection.criterion} units "
+        f"them is {whole.admitted['delta'].iloc[0]:,.1f} {ranked_by(analysis)} units "
         "behind the best of all. Support is among these alone."
     ]
 

@@ -8,7 +8,7 @@ from mlsel.space.priors import ODDS
 from mlsel.space.space import NO_TIME, Space
 from mlsel.version import __version__
 
-from .findings import averaging_rule
+from .findings import averaging_rule, ranked_by, what_the_score_is
 from .wording import joined
 
 
@@ -61,28 +61,28 @@ def methods(analysis: Analysis, likelihood: str, estimation: str) -> str:
             "averaged over" if ranking.prior else "fitted, and counted as parameters"
         )
         breaks += (
-            "; doubt about them was added to each model's variance."
+            "; their uncertainty was added to each model's variance."
             if rules.break_doubt
             else "; variances are conditional on the best."
         )
     balanced = (
-        "a prior that gave even odds to each factor's being in or out, and shared them among its "
-        "formulas, time forms and groupings"
+        "a model prior that gave each factor an inclusion probability of 0.5, and shared it among "
+        "its formulas, time forms and groupings"
     )
     if (name := ranking.balanced.selection.prior) == "parsimonious":
         balanced += (
             f", with each further term making a model {ODDS[name].term:g} times as likely, and "
             f"each further boundary {ODDS[name].boundary:g} times"
         )
-    prior = f" Weights came from {balanced}." if ranking.prior else ""
+    prior = f" {what_the_score_is(analysis)} Weights came from {balanced}." if ranking.prior else ""
     if not ranking.prior and ranking.size > 1:
         prior = " In the averages, every model had the same prior."
         prior += f" The support for a factor came from {balanced}." * bool(len(analysis.support))
     return (
         "".join(dict.fromkeys(_candidates(run.space) for run in ranking.pool))
         + f"We fitted {counted(ranking.size, 'model')} by maximum {likelihood} "
-        f"with mlsel {__version__}, and ranked them by {rules.criterion} (n = "
+        f"with mlsel {__version__}, and ranked them by {ranked_by(analysis)} (n = "
         f"{ranking.criterion.n:,}).{prior}{breaks} We averaged the estimates of the "
         f"{counted(len(ranking.chosen), 'model')} {averaging_rule(analysis)}, with weights "
-        f"renormalised over them. {estimation}"
+        f"renormalised over them (Burnham and Anderson 2002).\n{estimation}"
     )

@@ -15,6 +15,7 @@ from mlsel.runs.folder import versions
 
 from . import findings
 from .presenter import Plot, Presenter, Section
+from .references import cited_in
 
 _MODELS_SHOWN = 200
 _ROWS_SHOWN = 2_000
@@ -82,8 +83,12 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
     )
     environment.filters.update(table=_table, with_code=_with_code)
     environment.tests["plot"] = lambda item: isinstance(item, Plot)
+    headlines, methods = presenter.headlines(), presenter.methods()
+    plots = {own.name: own for part in sections for own in part.items if isinstance(own, Plot)}
     return environment.get_template("report.html").render(
-        title=analysis.settings.title or "Model selection",
+        title=presenter.title,
+        headlines=headlines,
+        lead=plots.get(presenter.lead_figure) if headlines else None,
         partial=analysis.partial,
         failed=findings.FAILED,
         misses=presenter.failures,
@@ -94,7 +99,8 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         ],
         restricted=analysis.described is not ranking,
         cautions=presenter.cautions(),
-        balanced=presenter.analysis.ranking.prior is not None,
+        score=findings.what_the_score_is(analysis),
+        ranked_by=findings.ranked_by(analysis),
         criterion=analysis.selection.criterion,
         n_models=analysis.described.size,
         models=models,
@@ -105,7 +111,9 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         health=pd.DataFrame(health),
         failures=findings.failures(analysis),
         ledgers=analysis.study.ledgers.values(),
-        methods=presenter.methods(),
+        methods=methods.splitlines(),
+        given_and_fitted=presenter.given_and_fitted(),
+        references=cited_in(methods),
         manifest=analysis.runs[0].folder.manifest,
         versions=versions(),
     )

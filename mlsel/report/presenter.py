@@ -1,7 +1,7 @@
 """What the report shows. A kind of data adds its own findings, tables and figures by a subclass."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -26,6 +26,7 @@ class Plot:
     name: str
     caption: str
     draw: Callable[[], "Figure"]  # holds only plain data, so that a worker can draw it
+    folded_as: str = ""  # the line that stands for it, if it is folded away
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,8 @@ class Listing:
 class Section:
     title: str
     items: list[Plot | Listing] = field(default_factory=list)
+    folded: bool = False
+    has_models: bool = False  # whether it opens with the ranked models
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,10 @@ class Presenter:
         return [overdispersion("the data", statistic, freedom, 2, self.c_hat)]
 
     @property
+    def title(self) -> str:
+        return self.analysis.settings.title or "Model selection"
+
+    @property
     def c_hat(self) -> float:
         return self.analysis.ranking.criterion.c_hat
 
@@ -95,6 +102,26 @@ class Presenter:
         with one_thread():
             own = [*findings.restriction(self.analysis), *self.own_findings()]
         return [*self.premises(), *own, *self.bootstrap.findings]
+
+    def headlines(self) -> list[str]:
+        """A few plain sentences for the first screen. With none, the findings stand there."""
+        if self.failures:
+            return []
+        with one_thread():
+            return self.own_headlines()
+
+    def own_headlines(self) -> list[str]:
+        return []
+
+    @property
+    def lead_figure(self) -> str:
+        """The name of the plot that leaves its section to stand beside the headlines."""
+        return ""
+
+    @property
+    def withheld(self) -> set[str]:
+        """The factors whose support rests on no data, and so is neither stated nor drawn."""
+        return set()
 
     def best_model(self) -> str:
         best = self.analysis.described_models.iloc[0]
@@ -130,6 +157,10 @@ class Presenter:
         text = methods.methods(self.analysis, self.maximised, self.estimation())
         return text + self.bootstrap.methods
 
+    def given_and_fitted(self) -> list[Listing]:
+        """What stands under the methods."""
+        return []
+
     def estimation(self) -> str:
         return methods.by_delta_method(self.analysis, "the observed Hessian")
 
@@ -138,6 +169,10 @@ class Presenter:
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
         return {}
+
+    def diagnostics(self) -> list[Plot | Listing]:
+        """What stands under the table of checks."""
+        return []
 
     def own_sections(self) -> list[Section]:
         from .figures import estimates
@@ -188,15 +223,13 @@ class Presenter:
 
     @cached_property
     def sections(self) -> list[Section]:
-        caption = "Every check of the fit, with those that could not be made"
         with one_thread():
-            own = [self._support(), *self.own_sections()]
-        return [
-            *own,
-            Section("Checks", [Listing(caption, checks_table(self.checks), prose=True)]),
-            self._bootstrap_section(),
-            self._sensitivity(),
-        ]
+            return [
+                *(replace(own, folded=bool(self.failures)) for own in self.own_sections()),
+                self._checks_section(),
+                Section("Model selection", [*self._support(), self._cutoffs()], has_models=True),
+                self._bootstrap_section(),
+            ]
 
     @property
     def plots(self) -> dict[str, Plot]:
@@ -207,11 +240,22 @@ class Presenter:
             if isinstance(item, Plot)
         }
 
-    def _support(self) -> Section:
+    def _checks_section(self) -> Section:
+        table = checks_table(self.checks)
+        passed, failed, skipped = (
+            int((table["result"] == result).sum()) for result in ("passed", "failed", "skipped")
+        )
+        caption = (
+            f"Checks of the fit: {passed} passed, {failed} failed and {skipped} could not be made"
+        )
+        listing = Listing(caption, table, folded=not failed, prose=True)
+        return Section("Checks", [listing, *self.diagnostics()])
+
+    def _support(self) -> list[Plot | Listing]:
         from .figures import selection
 
         analysis, items = self.analysis, list[Plot | Listing]()
-        support, name = analysis.described.support, analysis.selection.criterion
+        support, name = analysis.described.support, findings.ranked_by(analysis)
         boundaries = analysis.boundaries.assign(weight=support.boundaries)
         if analysis.described.size > 1:
             best = analysis.described_models.dropna(subset="criterion").head(
@@ -221,23 +265,24 @@ class Presenter:
                 f"Weight (bars) and distance from the best model in {name} units (line). Dark "
                 "bars were averaged."
             )
-            items.append(Plot("weights", caption, partial(selection.weight_profile, best, name)))
+            draw = partial(selection.weight_profile, best, name)
+            items.append(Plot("weights", caption, draw, "Model weights by rank"))
         terms = support.terms[support.terms["models"] < support.time_forms["models"].sum()]
+        barred = [
+            str(t) for t in analysis.ranking.pool[0].space.terms if t.variables & self.withheld
+        ]
+        terms, timed = terms[~terms["term"].isin(barred)], "time" not in self.withheld
         forms = support.time_forms.rename(columns={"time": "term"}).assign(
             term=lambda table: "time form: " + table["term"]
         )
-        if len(terms) or len(forms) > 1:
+        forms = forms[: len(forms) * (timed and len(forms) > 1)]
+        if len(terms) or len(forms):
             caption = "Summed weight of the models that hold each term, and their number." + (
                 " A term in many models collects weight by that alone, so the findings give "
-                "each factor even odds beforehand, and their figures differ from these."
+                "each factor a prior probability of 0.5, and their figures differ from these."
             ) * (not analysis.ranking.prior)
-            items.append(
-                Plot(
-                    "terms",
-                    caption,
-                    partial(selection.term_support, terms, forms[: len(forms) * (len(forms) > 1)]),
-                )
-            )
+            caption += " Terms in time are left out, as in the findings." * (not timed)
+            items.append(Plot("terms", caption, partial(selection.term_support, terms, forms)))
         if boundaries["weight"].any():
             caption = (
                 "Summed weight of the models in which two neighbouring areas are in different "
@@ -245,17 +290,15 @@ class Presenter:
                 + " The final search had only those that the screen kept, and overstates them."
                 * (analysis.screen is not None)
             )
-            items.append(
-                Plot("boundaries", caption, partial(selection.boundary_support, boundaries))
-            )
-        if len(analysis.break_years):
+            draw = partial(selection.boundary_support, boundaries)
+            items.append(Plot("boundaries", caption, draw, "Support for boundaries between areas"))
+        if len(analysis.break_years) and timed:
             caption = (
                 "Weight, among the averaged models, of a new period starting in each year. A "
                 "model's weight is shared among its break years by their likelihoods."
             )
-            items.append(
-                Plot("breaks", caption, partial(selection.break_support, analysis.break_years))
-            )
+            draw = partial(selection.break_support, analysis.break_years)
+            items.append(Plot("breaks", caption, draw, "Support for break years"))
         items.append(
             Listing(
                 "Coefficients of the best model, on the scale of its formula",
@@ -263,7 +306,7 @@ class Presenter:
                 folded=True,
             )
         )
-        return Section("Support", items)
+        return items
 
     def _bootstrap_section(self) -> Section:
         from .figures import selection
@@ -293,9 +336,9 @@ class Presenter:
             )
         return Section("Bootstrap", items)
 
-    def _sensitivity(self) -> Section:
+    def _cutoffs(self) -> Listing:
         caption = (
             f"How the {self.analysis.likelihood.headline} table moves when fewer models are "
             "averaged; shifts are from the last row. Every value is in cutoffs.csv."
         )
-        return Section("The cutoff", [Listing(caption, cutoff_shifts(self.tables["cutoffs"]))])
+        return Listing(caption, cutoff_shifts(self.tables["cutoffs"]), folded=True)

@@ -33,6 +33,9 @@ def account(ledger: Ledger) -> list[str]:
 def summary(presenter: Presenter) -> str:
     analysis = presenter.analysis
     among = " of those chosen" * (analysis.described is not analysis.ranking)
+    among += f", by a score of {analysis.selection.criterion} and the model prior" * bool(
+        analysis.ranking.prior
+    )
     lines = [
         analysis.settings.title,
         "",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-SOME_SUPPORT = 0.7  # of the weight
+SOME_SUPPORT, STRONG_SUPPORT = 0.7, 0.95  # of the weight
 
 
 def percent(share: float) -> str:
@@ -38,7 +38,7 @@ def support(weight: float) -> str:
     """What a factor's weight says. With nothing in it, a factor still draws about a third."""
     words = (
         "Strong support"
-        if weight >= 0.95
+        if weight >= STRONG_SUPPORT
         else "Some support"
         if weight >= SOME_SUPPORT
         else "No clear support"

@@ -20,7 +20,10 @@ from .objective import MarkObjective
 
 _RARE = 0.003  # as the other checks' three standard errors
 _STRATUM_LEVELS = 10  # a number with more values makes no strata
-_MODELS = {RECAPTURES: "the Cormack-Jolly-Seber model", RECOVERIES: "Seber's model"}
+_MODELS = {
+    RECAPTURES: "the Cormack-Jolly-Seber model (Lebreton et al. 1992)",
+    RECOVERIES: "Seber's model (Seber 1970)",
+}
 _DEPARTURES = {
     TRANSIENCE: (
         "Transients",

@@ -11,12 +11,12 @@ from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY, OF_MA
 from mlsel.kinds.population.rate_tables import TYPICAL, Latent, RateTables, capacities
 from mlsel.kinds.population.state_space import StateSpace
 from mlsel.report.presenter import Listing, Plot, Section
-from mlsel.report.wording import SOME_SUPPORT, support, with_interval
+from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, support, with_interval
 
+from . import estimable
 from .sentences import whose
 
 _TAILS = (0.025, 0.975)
-_STRONG = 0.95  # of the weight
 _FEW_YEARS = 15  # over which density dependence is hard to tell from a trend
 LEAST_RATE = 0.01  # of movement or immigration, above which the data are said to show it
 _TRADED = -0.25  # a posterior correlation of two SDs that explain the same scatter
@@ -74,18 +74,28 @@ class ExplanationsReport:
             *(text for name in OF_MARKS for text in self._supports(name, name)),
         ]
 
+    @cached_property
+    def crowding(self) -> dict[str, tuple[str, float]]:
+        """Which way survival and births go with density, over ages and areas, and how surely."""
+        found = {}
+        for rate, factor in ((DENSITY, DENSITY), (FECUNDITY, f"{FECUNDITY}:{DENSITY}")):
+            own = self.data.explanations.rates.get(rate)
+            if own is None or not len(basis := own.bases[2]):
+                continue
+            block = self.rows[..., self.data.model.parameters.at[f"{rate} formula"]]
+            slopes = (block[..., -len(basis) :] @ basis).mean(axis=(1, 2))
+            # A draw of a model with no such term has no slope.
+            if len(slopes := slopes[np.abs(slopes) > 1e-9]):
+                hazard = rate == DENSITY and self.data.settings.link == "log_hazard"
+                rising = float(((slopes > 0) != hazard).mean())
+                chance = max(rising, 1 - rising) * self.support.get(factor, 1.0)
+                found[rate] = "rose" if rising > 0.5 else "fell", chance
+        return found
+
     def _direction(self, rate: str, weight: float) -> str:
-        """Of a rate's change with density, over all ages and areas."""
-        if rate == CAUSES or weight < SOME_SUPPORT:
+        if rate not in self.crowding or weight < SOME_SUPPORT:
             return ""
-        basis = self.data.explanations.rates[rate].bases[2]
-        slopes = self.rows[..., self.data.model.parameters.at[f"{rate} formula"]][
-            ..., -len(basis) :
-        ]
-        hazard = rate == DENSITY and self.data.settings.link == "log_hazard"
-        return (
-            f", which {'rose' if ((slopes @ basis).mean() > 0) != hazard else 'fell'} with crowding"
-        )
+        return f", which {self.crowding[rate][0]} with crowding"
 
     def _supports(self, rate: str, subject: str) -> list[str]:
         found = []
@@ -128,7 +138,7 @@ class ExplanationsReport:
         if CAUSES not in self.averaged:
             return []
         found, years = self._supports(CAUSES, "the causes of death"), self.data.years
-        changes = self.averaged["cause_changes"].dropna(subset="estimate")
+        changes = self._known("cause_changes").dropna(subset="estimate")
         clear = changes[(changes["lower"] > 0) | (changes["upper"] < 0)]
         if len(clear):
             # When one cause takes more, the others are left with fewer to take.
@@ -177,7 +187,11 @@ class ExplanationsReport:
     def _movement_could_explain(self) -> list[str]:
         """Movement takes animals from large areas to small ones, which then seem to do better."""
         data = self.data
-        if data.settings.movement or not data.counts or self.support.get("group", 0) < _STRONG:
+        if (
+            data.settings.movement
+            or not data.counts
+            or self.support.get("group", 0) < STRONG_SUPPORT
+        ):
             return []
         sizes = self._rates.latent.totals().mean(axis=(0, 2))
         inflow = np.diff(np.pad(sizes, 1, mode="edge"), 2) / sizes
@@ -188,10 +202,7 @@ class ExplanationsReport:
             "difference between areas."
         ] * bool(growth.std() > 0 and growth.corr(pd.Series(inflow, growth.index)) > 0.3)
 
-    def sections(self) -> list[Section]:
-        return [self._births(), self._causes(), self._density(), self._movement(), self._marks()]
-
-    def _marks(self) -> Section:
+    def marks(self) -> Section:
         from mlsel.report.figures.estimates import estimates_by
 
         items = list[Plot | Listing]()
@@ -202,36 +213,43 @@ class ExplanationsReport:
             items.append(Listing(label, table, folded=True))
         return Section("Marked animals", items)
 
-    def _some(self, name: str) -> pd.DataFrame:
-        return self.averaged[name][self.averaged[name]["area"].isin(self.areas)]
+    def _known(self, name: str) -> pd.DataFrame:
+        return estimable.rates(self.averaged[name], self.data, self.averaged["stages"])
 
-    def _births(self) -> Section:
+    def _some(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["area"].isin(self.areas)]
+
+    def births(self) -> list[Plot | Listing]:
         from .figures.explanations import births_by_year
 
         counted = {"young counted", "pups counts"} & set(self.data.model.parameters.sds)
         caption = "Young for each female of breeding age, in each year, with 95% intervals."
         caption += " The band is that of a typical year." * bool(self.data.settings.fecundity)
-        if not (counted or self.data.settings.births):
+        if unseen := not (counted or self.data.settings.births):
             caption += " No young were counted, so these follow the ages and the prior."
-        shown = [self._some(n) for n in (FECUNDITY, TYPICAL + FECUNDITY) if n in self.averaged]
+        names = [name for name in (FECUNDITY, TYPICAL + FECUNDITY) if name in self.averaged]
+        shown = [self._some(self.averaged[name]) for name in names]
         if not self.data.settings.fecundity:
             shown = [shown[0][shown[0]["area"] == self.areas[0]]]
         table = self.averaged[FECUNDITY].drop(columns="undetermined")
-        plot = Plot(FECUNDITY, caption, partial(births_by_year, *shown))
-        return Section("Births", [plot, Listing("Births by year", table, folded=True)])
+        fold = "Births by year, as the model infers them with no count of young" * unseen
+        plot = Plot(FECUNDITY, caption, partial(births_by_year, *shown), fold)
+        return [plot, Listing("Births by year", table, folded=True)]
 
-    def _causes(self) -> Section:
+    def causes(self) -> Section:
         from .figures.explanations import causes_by_year
 
         if CAUSES not in self.averaged:
             return Section("Causes of death")
         caption = "A female's chance of dying of each cause within the year, with 95% bands. "
-        changes = self.averaged["cause_changes"].drop(columns="undetermined")
+        changes = self._known("cause_changes").drop(columns="undetermined")
         return Section(
             "Causes of death",
             [
                 Plot(
-                    CAUSES, caption + _CAUSES_ASSUMED, partial(causes_by_year, self._some(CAUSES))
+                    CAUSES,
+                    caption + _CAUSES_ASSUMED,
+                    partial(causes_by_year, self._some(self._known(CAUSES))),
                 ),
                 Listing(
                     "The change in each chance, from a typical first year to the last",
@@ -241,12 +259,12 @@ class ExplanationsReport:
             ],
         )
 
-    def _density(self) -> Section:
+    def density(self) -> Section:
         from .figures.explanations import growth_by_size
 
         if not self.data.has_density:
             return Section("Density")
-        rows = self._some("growth").merge(
+        rows = self._some(self._known("growth")).merge(
             self.averaged["abundance"][["area", "year"]].assign(
                 size=self.averaged["abundance"]["estimate"]
             )
@@ -256,14 +274,14 @@ class ExplanationsReport:
             "shaded range is the 95% interval of the capacity, where most draws have one."
         )
         about = (
-            "Capacity: the size at which a typical last year, with no movement or removals, gives "
-            "a growth rate of 1. p_none is the chance that there is no such size, and `filled` is "
-            "the last census as a share of it"
+            "Carrying capacity: the size at which a typical last year, with no movement or "
+            "removals, gives a growth rate of 1. `p_none` is the chance that there is no such "
+            "size, and `filled` is the last census as a share of it"
         )
         plot = Plot(DENSITY, caption, partial(growth_by_size, rows, self.capacity))
         return Section("Density", [plot, Listing(about, self.capacity)])
 
-    def _movement(self) -> Section:
+    def movement(self) -> Section:
         from .figures.explanations import movement_rates
 
         if not (dispersal := self.data.explanations.dispersal):

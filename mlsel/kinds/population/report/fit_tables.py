@@ -95,6 +95,12 @@ def counted_totals(counts: Counts, noise: Sds) -> pd.DataFrame:
     )
 
 
+def over_all_areas(totals: pd.DataFrame, areas: int) -> pd.DataFrame:
+    """The counted totals of the years in which every area has one. Their limits do not add up."""
+    summed = totals.groupby("year")["count"].sum(min_count=areas).dropna().reset_index()
+    return summed.assign(area="all", lower=np.nan, upper=np.nan)
+
+
 def elasticities(
     data: CarcassCount, averaged: Mapping[str, pd.DataFrame], log_births: float = 0.0
 ) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A population's methods paragraph, for the paper's model or with [process]."""
 
 import numpy as np
+import pandas as pd
 
 from mlsel.kinds.population.likelihood import CarcassCount
 from mlsel.kinds.population.process_keys import Gamma
@@ -8,6 +9,9 @@ from mlsel.kinds.population.reproduction import by_age
 from mlsel.report.wording import joined
 from mlsel.runs.analysis import Analysis
 
+from . import fitted_values
+
+_MOST_SAID = 10
 _EFFECTS = {
     "year_sd": "a year effect on survival",
     "local_sd": "each area's own year effect",
@@ -71,7 +75,9 @@ def _births(data: CarcassCount) -> str:
         if given is not None:
             values = _schedule(by_age(given, data.ages, first_age=keys.first_age), data.ages)
             said.append(f"{words}: {values}" + f", from {given}" * isinstance(given, str))
-    return f"Reproduction was given, as a {keys.kind.replace('_', ' ')} ({'; '.join(said)}). "
+    process = data.settings.process
+    how = "'s prior was centred on" if process and process.births_cv else " was given, as"
+    return f"Reproduction{how} a {keys.kind.replace('_', ' ')} ({'; '.join(said)}). "
 
 
 def _prior(prior: Gamma) -> str:
@@ -80,23 +86,42 @@ def _prior(prior: Gamma) -> str:
     return f"a gamma prior of mean {prior.mean:g} and SD {prior.sd:g}"
 
 
-def _process(data: CarcassCount) -> str:
+def _posterior(fitted: pd.DataFrame, name: str) -> str:
+    said = fitted_values.said(fitted, name).replace(" (", ", ").removesuffix(")")
+    return f"fitted as {said}" * bool(said)
+
+
+def _observation(fitted: pd.DataFrame) -> str:
+    """What was fitted beside the process, by its name in process.csv."""
+    told = {*_EFFECTS, "year_correlation", fitted_values.BIRTHS}
+    names = fitted.dropna(subset="lower").query("source not in @told", local_dict={"told": told})
+    said = [f"{name}, {fitted_values.said(fitted, name)}" for name in names["source"][:_MOST_SAID]]
+    more = f"; and {len(names) - len(said)} more in the table below" * (len(names) > len(said))
+    return (
+        "The other fitted SDs, and any rates of recovery or detection, were: "
+        f"{'; '.join(said)}{more}. "
+    ) * bool(said)
+
+
+def _process(data: CarcassCount, fitted: pd.DataFrame) -> str:
     process, effects = data.settings.process, []
     assert process
     priors = process.priors
     for name, words in _EFFECTS.items():
         if (given := process.sd(name)) and (name != "local_sd" or len(data.areas) > 1):
             sd = _prior(priors.of_process(name)) if given == "fit" else f"fixed at {given:g}"
+            sd = "; ".join(filter(None, [sd, _posterior(fitted, name)]))
             effects.append(f"{words} (SD: {sd})")
     effects += ["demographic stochasticity"] * bool(process.demographic and data.counts)
-    text = f"The model was a state-space one, with random effects for {joined(effects)}. " * bool(
-        effects
-    )
+    kind = "an integrated population model (Besbeas et al. 2002), in state-space form"
+    kind = kind if len(data.sources) > 1 else "a state-space model"
+    text = f"The model was {kind}, with random effects for {joined(effects)}. " * bool(effects)
     if process.year_sd:
         tails = f"Student's t with {process.freedom:g} degrees of freedom"
         normal = priors.year_correlation
         correlation = (
-            f"a Normal({normal.mean:g}, {normal.sd:g}) prior, within ±0.9, on its lag-1 correlation"
+            f"a Normal({normal.mean:g}, {normal.sd:g}) prior, within ±0.9, on its lag-1 "
+            f"correlation ({_posterior(fitted, 'year_correlation')})"
             if process.correlation == "fit"
             else f"a lag-1 correlation of {process.correlation:g}"
         )
@@ -106,10 +131,14 @@ def _process(data: CarcassCount) -> str:
         text += f"Each count error that was not given had {_prior(priors.count_sd)}. "
     if any(s.extra and (process.overdispersed or not s.optional_extra) for s in data.sources):
         text += f"The SD of each source's overdispersion had {_prior(priors.overdispersion)}. "
+    births = fitted_values.births(fitted, data)
     level = f"had a lognormal prior with a CV of {process.births_cv:g}"
     return (
-        f"{text}The level of births {level if process.births_cv else 'was exact'}"
-        f"{', and each first size was estimated' * bool(data.n_sizes)}. The formula's values had "
+        f"{text}{_observation(fitted)}The level of births "
+        f"{level if process.births_cv else 'was exact'}. "
+        f"{births}{' ' * bool(births)}"
+        f"{'Each initial population size was estimated. ' * bool(data.n_sizes)}"
+        "The formula's values had "
         f"a normal prior with an SD of {process.prior_sd('formula'):g}, and their changes between "
         f"years one of {priors.change.sd:g}. To score each formula, the effects were integrated "
         "out of a quadratic approximation to the likelihood. A typical year has no year effects. "
@@ -130,9 +159,9 @@ def _explanations(data: CarcassCount) -> str:
             "taken as missing at random. "
         )
     if settings.recaptures:
-        text += "Recaptures followed the Cormack-Jolly-Seber model. "
+        text += "Recaptures followed the Cormack-Jolly-Seber model (Lebreton et al. 1992). "
     if settings.recoveries:
-        text += "Recoveries followed Seber's model. "
+        text += "Recoveries followed Seber's model (Seber 1970). "
     if moves := settings.movement:
         ways = ["moved to neighbouring areas"] * (moves.rate != 0 and len(data.areas) > 1)
         ways += ["were joined by immigrants"] * bool(moves.immigration)
@@ -146,9 +175,10 @@ def estimation(analysis: Analysis) -> str:
     posterior, process = analysis.sampled.posterior, getattr(analysis.settings, "process", None)
     return (
         f"Estimates and standard errors are the means and SDs of {len(posterior.params):,} draws "
-        f"of the exact posterior, from {posterior.chains} chains of Hamiltonian Monte Carlo that "
-        f"moved among those models (seed {process and process.seed}). The 95% intervals are their "
-        "quantiles. Convergence was judged by rank-normalised split R-hat (Vehtari et al. 2021)."
+        f"of the exact posterior, from {posterior.chains} chains of Hamiltonian Monte Carlo "
+        f"(Neal 2011) that moved among those models (seed {process and process.seed}). The 95% "
+        "intervals are their quantiles. Convergence was judged by rank-normalised split R-hat "
+        "(Vehtari et al. 2021)."
     )
 
 
@@ -164,7 +194,8 @@ def _biases(data: CarcassCount) -> list[str]:
     return [what for what, used in allowed.items() if used]
 
 
-def methods(analysis: Analysis, data: CarcassCount) -> str:
+def methods(analysis: Analysis, data: CarcassCount, fitted: pd.DataFrame | None) -> str:
+    """``fitted`` is the table of process.csv, if there is one. Each line is a paragraph."""
     settings, search = data.settings, analysis.runs[0].plan.search
     population = settings.population
     text = (
@@ -177,8 +208,8 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
     )
     start = "an estimated size" if population.initial == "estimated" else "the first census"
     text += (
-        _process(data) + _explanations(data)
-        if settings.process
+        f"\n{_process(data, fitted)}\n{_explanations(data)}"
+        if fitted is not None
         else "The projection had no process variation, and began at the stable age distribution"
         f"{f', scaled to {start}' * bool(data.counts)}. "
     )
@@ -195,5 +226,7 @@ def methods(analysis: Analysis, data: CarcassCount) -> str:
             f"the fullest model, and kept the best {search.keep_boundaries} boundaries. "
         )
     return text + (
-        "Stage survival is the mean over a stage's ages, weighted by the stable age distribution. "
+        "Stage survival is the mean over a stage's ages, weighted by the stable age distribution, "
+        "and the growth rate is the dominant eigenvalue of the year's projection matrix (Caswell "
+        "2001).\n"
     )

@@ -10,10 +10,12 @@ from mlsel.kinds.population.likelihood import CarcassCount, CarcassObjective
 from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.report.checks import Check
+from mlsel.report.findings import factors
 from mlsel.report.presenter import Answer, Listing, Plot, Presenter, Section
 
 from . import births_sensitivity, fit_tables, retrospective, sentences
 from .checks import ages, counts, course
+from .headlines import Headlines
 from .methods import methods
 from .sections import Sections
 
@@ -25,6 +27,12 @@ class CarcassPresenter(Presenter):
     def data(self) -> CarcassCount:
         assert isinstance(self.analysis.likelihood, CarcassCount)
         return self.analysis.likelihood
+
+    @property
+    def title(self) -> str:
+        what = "Survival and abundance" if self.lead_figure else "Survival and population growth"
+        years = self.data.years
+        return self.analysis.settings.title or f"{what}, {years.start} to {years.stop}"
 
     @cached_property
     def best(self) -> Trajectory:
@@ -104,14 +112,26 @@ class CarcassPresenter(Presenter):
                 weight += model.share * model.objective.unfixed(model.which)
         return float(weight.min(axis=0).max())
 
+    @cached_property
+    def withheld(self) -> set[str]:
+        baseless = sentences.time_is_baseless(self.analysis, self.data, self.unfixed_weight())
+        return {"time"} if baseless else set()
+
     def own_findings(self) -> list[str]:
-        return sentences.findings(self.analysis, self.data, self.typical, self.unfixed_weight())
+        return sentences.findings(self.analysis, self.data, self.typical, "time" in self.withheld)
+
+    def headline_sources(self) -> Headlines:
+        support = {k: own for k, own in factors(self.analysis).items() if k not in self.withheld}
+        return Headlines(self.data, self.averaged, self.typical, support)
+
+    def own_headlines(self) -> list[str]:
+        return self.headline_sources().sentences()
 
     def own_cautions(self) -> list[str]:
         return course.near_the_ceiling(self.data, self.typical["growth"], np.exp(self.log_births))
 
     def methods(self) -> str:
-        return methods(self.analysis, self.data) + super().methods()
+        return methods(self.analysis, self.data, self.tables.get("process")) + super().methods()
 
     @property
     def log_births(self) -> float:
@@ -166,5 +186,8 @@ class CarcassPresenter(Presenter):
         noise = self.count_noise if self.data.counts else {}
         return Sections(self.data, self.tables, self.averaged, self.typical, grouping, noise)
 
+    def diagnostics(self) -> list[Plot | Listing]:
+        return self.shown.fit()
+
     def own_sections(self) -> list[Section]:
-        return [self.shown.survival(), self.shown.growth(), self.shown.fit(), self.shown.births()]
+        return [self.shown.survival(), Section("Births", self.shown.births()), self.shown.growth()]

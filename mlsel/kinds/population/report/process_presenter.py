@@ -1,5 +1,6 @@
 """What a report adds when the study has [process]."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from mlsel.inference.delta_method import shares_of
 from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.objectives import Approximated, Drawn, Fitted
+from mlsel.kinds.population.other_rates import FECUNDITY
 from mlsel.kinds.population.posterior import diagnostics
 from mlsel.kinds.population.rate_tables import TYPICAL
 from mlsel.kinds.population.search.mixture import Mixture
@@ -16,17 +18,19 @@ from mlsel.kinds.population.state_space import StateSpace
 from mlsel.report.checks import Check
 from mlsel.report.findings import factors
 from mlsel.report.methods import by_delta_method
-from mlsel.report.presenter import Section
+from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.runs.analysis import Analysis
 from mlsel.selection.survey import evenly
 
-from . import births_sensitivity, sentences
+from . import births_sensitivity, estimable, fitted_values, sentences
 from .checks import counts, sampling
 from .explanations import ExplanationsReport
+from .headlines import Headlines
 from .methods import estimation
 from .presenter import CarcassPresenter
 from .sections import some_areas
 from .sources_report import SourcesReport
+from .trends import Trend, trend_of
 
 _RIVALS = {
     "time": "a change over time from the year effects",
@@ -54,7 +58,7 @@ def population_presenter(analysis: Analysis) -> CarcassPresenter:
 
 
 class ProcessPresenter(CarcassPresenter):
-    maximised = "marginal likelihood"
+    maximised = "approximate marginal likelihood"
 
     @property
     def data(self) -> StateSpace:
@@ -211,7 +215,33 @@ class ProcessPresenter(CarcassPresenter):
     def own_findings(self) -> list[str]:
         sizes = self.averaged.get("abundance")
         of_size = [] if sizes is None else sentences.abundance(sizes, self.data)
-        return [*super().own_findings(), *of_size, *self.explained.findings()]
+        births = [fitted_values.births(self.process, self.data)]
+        births *= fitted_values.births_moved(self.process)
+        return [*super().own_findings(), *of_size, *births, *self.explained.findings()]
+
+    @cached_property
+    def size(self) -> Trend | None:
+        """Of all areas together."""
+        if (table := self.averaged.get("abundance")) is None:
+            return None
+        return trend_of(self.analysis, "abundance", estimable.censuses(table, self.data), np.sum)
+
+    def headline_sources(self) -> Headlines:
+        name, births = TYPICAL + FECUNDITY, None
+        if name in self.averaged:
+            births = trend_of(self.analysis, name, self.averaged[name], np.mean)
+        return replace(
+            super().headline_sources(),
+            size=self.size,
+            births=births,
+            crowding=self.explained.crowding,
+        )
+
+    @property
+    def lead_figure(self) -> str:
+        if not self.size:
+            return ""
+        return "abundance" if len(self.data.areas) == 1 else "total_abundance"
 
     def own_cautions(self) -> list[str]:
         found = [_SUPERSEDED] * self.analysis.runs[0].folder.superseded + super().own_cautions()
@@ -254,13 +284,26 @@ class ProcessPresenter(CarcassPresenter):
         own = {"process": self.process} | self.of_sources.tables | self.explained.tables
         return super().own_tables() | own
 
-    def own_sections(self) -> list[Section]:
-        survival, *rest = super().own_sections()
+    def given_and_fitted(self) -> list[Listing]:
+        return [self.shown.priors()]
+
+    def diagnostics(self) -> list[Plot | Listing]:
         return [
-            self.shown.abundance(),
-            survival,
-            *self.explained.sections(),
-            *rest,
-            self.of_sources.section(),
-            self.shown.process(),
+            *super().diagnostics(),
+            *self.of_sources.items(self.averaged["stages"]),
+            *self.shown.process(),
+        ]
+
+    def own_sections(self) -> list[Section]:
+        """In the page's order. The checks and the model selection follow them."""
+        shown, explained = self.shown, self.explained
+        return [
+            shown.survival(),
+            Section("Births", [*explained.births(), *shown.births()]),
+            explained.causes(),
+            explained.density(),
+            explained.movement(),
+            explained.marks(),
+            shown.growth(),
+            shown.abundance(self.size),
         ]

@@ -12,7 +12,10 @@ from mlsel.kinds.population.sources.source import Sds
 from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.report.wording import decimals, joined
 
-from . import fit_tables
+from . import estimable, fit_tables, fitted_values
+from .trends import Trend
+
+_FEW_ROWS = 8
 
 
 def some_areas(areas: Sequence[str], grouping: str) -> list[str]:
@@ -53,21 +56,28 @@ class Sections:
 
     @property
     def unfixed(self) -> list[int]:
-        return [
-            y
-            for y, own in zip(self.data.years, self.data.fixed_years.T, strict=True)
-            if not own.any()
-        ]
+        return sorted(set(self.data.years) - set(estimable.fixed_years(self.data)))
+
+    def known(self, table: pd.DataFrame) -> pd.DataFrame:
+        return estimable.rates(table, self.data, self.averaged["stages"])
+
+    @property
+    def which_stages(self) -> str:
+        stages = self.averaged["stages"]
+        if unseen := estimable.unseen_stages(stages):
+            return f" Not drawn, since the data hold no animal of such an age: {joined(unseen)}."
+        untold = " The data hold no ages, so the formula alone tells the stages apart."
+        return untold * bool(stages["extrapolated"].all())
 
     @property
     def ends(self) -> list[int]:
         """The first and last of the years whose level the data fix, or failing any, of all."""
-        years = [year for year in self.data.years if year not in self.unfixed] or self.data.years
+        years = estimable.fixed_years(self.data) or self.data.years
         return sorted({years[0], years[-1]})
 
     @property
     def shading(self) -> str:
-        return " In shaded years, nothing but the formula sets the level." * bool(self.unfixed)
+        return " In the shaded years, the data give no estimate." * bool(self.unfixed)
 
     def survival(self) -> Section:
         from .figures import rates, years
@@ -82,8 +92,11 @@ class Sections:
                 " Where it is hatched, no animal in the data was of such an age: the formula alone "
                 "sets the curve, so no band is drawn."
             )
+        fold = "Survival by age" * (len(self.data.areas) > 3 and len(self.data.years) > 1)
         items: list[Plot | Listing] = [
-            Plot("survival", caption + self.sampled_areas, partial(rates.survival_by_age, ends))
+            Plot(
+                "survival", caption + self.sampled_areas, partial(rates.survival_by_age, ends), fold
+            )
         ]
         if len(self.data.years) > 1:
             caption = (
@@ -93,18 +106,21 @@ class Sections:
                 else "Stage survival by year, with 95% bands."
             )
             shown = [
-                table[table["area"].isin(self.some_areas)]
+                self.known(table[table["area"].isin(self.some_areas)])
                 for table in [self.typical["stages"], *[stages] * yearly]
             ]
             name = "stages" if len(self.data.areas) == 1 else "stages_by_year"
-            caption += self.which_areas + self.shading
-            items.append(Plot(name, caption, partial(years.stages_by_year, self.unfixed, *shown)))
+            caption += self.which_areas + self.which_stages + self.shading
+            items.insert(
+                0, Plot(name, caption, partial(years.stages_by_year, self.unfixed, *shown))
+            )
         if len(self.data.areas) > 1:
             caption = (
                 "Stage survival by area and year. Each stage has its own colour scale; grey is not "
                 "estimable."
             )
-            items.append(Plot("stages", caption, partial(rates.stage_map, stages)))
+            draw, fold = partial(rates.stage_map, self.known(stages)), "Survival in every area"
+            items.append(Plot("stages", caption + self.which_stages, draw, fold))
         digits = decimals([stages["se"].median()])
         cells = [
             "" if s != s else f"{s:.{digits}f} ({'no data' if beyond else f'{se:.{digits}f}'})"
@@ -120,7 +136,8 @@ class Sections:
         )
         at_ends = wide.iloc[:, 1].isin(self.ends)
         caption = f"Stage survival (standard error) in {joined(self.ends)}"
-        items.append(Listing(caption + ", with each year's effects" * yearly, wide[at_ends]))
+        caption += ", with each year's effects" * yearly
+        items.append(Listing(caption, wide[at_ends], folded=at_ends.sum() > _FEW_ROWS))
         if not at_ends.all():
             items.append(
                 Listing("Stage survival (standard error) in every year", wide, folded=True)
@@ -132,7 +149,7 @@ class Sections:
 
         years, growth, items = (
             self.data.years,
-            self.averaged["growth"],
+            self.known(self.averaged["growth"]),
             list[Plot | Listing](),
         )
         if len(growth) > 1:
@@ -150,13 +167,18 @@ class Sections:
         items.append(
             Listing("Growth rates", growth.drop(columns="undetermined"), folded=len(growth) > 1)
         )
-        table = self.tables["elasticities"]
+        changes = self.known(self.averaged["changes"]).reindex(self.averaged["changes"].index)
+        changes = changes[self.averaged["changes"]["sex"] == "F"]
+        table = self.tables["elasticities"].assign(
+            mortality_change=0 - changes["estimate"].to_numpy()
+        )
         if table["stage"].nunique() > 1 and table["elasticity"].notna().any():
             caption = (
-                "How strongly growth responds to each stage's female survival, beside the change "
-                "in its mortality, with 95% limits. All are means over the areas."
+                "How strongly growth responds to each stage's female survival"
+                + ", beside the change in its mortality, with 95% limits"
+                * bool(changes["se"].notna().any())
+                + ". All are means over the areas."
             )
-            changes = self.averaged["changes"].query("sex == 'F'")
             drawn = table.assign(
                 lower=-changes["upper"].to_numpy(), upper=-changes["lower"].to_numpy()
             )
@@ -165,6 +187,7 @@ class Sections:
                     "elasticities",
                     caption,
                     partial(rates.elasticities_beside_change, drawn, years[0], years[-1]),
+                    "Which stage matters most to growth",
                 )
             )
         items.append(
@@ -172,8 +195,8 @@ class Sections:
         )
         return Section("Growth", items)
 
-    def fit(self) -> Section:
-        return Section("Fit to the data", self._count_items() + self._carcass_items())
+    def fit(self) -> list[Plot | Listing]:
+        return self._count_items() + self._carcass_items()
 
     def _count_items(self) -> list[Plot | Listing]:
         from .figures import fit
@@ -189,7 +212,14 @@ class Sections:
                 f"what the averaged models expect.{self.sampled_areas}"
             )
             draw = partial(fit.observed_and_expected, rows, str(measure))
-            items.append(Plot(f"counts_{str(measure).replace(' ', '_')}", caption, draw))
+            items.append(
+                Plot(
+                    f"counts_{str(measure).replace(' ', '_')}",
+                    caption,
+                    draw,
+                    f"The fit to the counts ({measure})" * bool(items or self.data.typical),
+                )
+            )
         ahead = self.data.typical or given.keys.autocorrelated
         caption = (
             f"{'One-step-ahead residuals' if ahead else 'Residuals'} of the counts under "
@@ -197,11 +227,20 @@ class Sections:
             "and standard normal: long runs on one side of zero, or a funnel, mean that it is not."
         )
         if table["residual"].notna().any():
-            items.append(Plot("residuals", caption, partial(fit.count_residuals, table)))
+            items.append(
+                Plot(
+                    "residuals",
+                    caption,
+                    partial(fit.count_residuals, table),
+                    "Residuals of the counts",
+                )
+            )
         fitted = self.tables["count_errors"].dropna(axis=1, how="all")
         if {"sd", "rho"} & set(fitted):
             items.append(
-                Listing(f"Fitted count errors{', on the log scale' * given.lognormal}", fitted)
+                Listing(
+                    f"Fitted count errors{', on the log scale' * given.lognormal}", fitted, True
+                )
             )
         return items
 
@@ -216,6 +255,7 @@ class Sections:
                 f"Carcasses by age in all areas, as found and as {self.whose_fit} would have them. "
                 "A record of several ages is shared among them.",
                 partial(fit.carcasses_by_age, self.tables["fitted_carcasses"]),
+                "The fit to the carcasses' ages" * bool(self.data.counts),
             ),
             Plot(
                 "age_residuals",
@@ -223,47 +263,67 @@ class Sections:
                 "is right: against normal quantiles, and each year's mean with its 95% interval. "
                 "Above zero, the dead were older than expected.",
                 partial(fit.age_residuals, self.tables["age_residuals"]),
+                "Residuals of the carcasses' ages",
             ),
         ]
 
-    def births(self) -> Section:
+    def births(self) -> list[Plot | Listing]:
+        """The given ones, and how much rests on them."""
+        items: list[Plot | Listing] = []
         caption = (
             "How far the estimates move when the best model is fitted again with 0.8 and 1.2 times "
             "the given births. Each value is a mean over the areas and years whose level the data "
             "fix. A shift is blank if its fit did not converge."
         )
-        return Section("The given births", [Listing(caption, self.tables["births_sensitivity"])])
+        process = self.tables.get("process")
+        if process is not None and fitted_values.said(process, fitted_values.BIRTHS):
+            table = fitted_values.births_table(process, self.data)
+            items.append(Listing("The fitted births beside those given, with 95% intervals", table))
+            caption += (
+                " Only the prior of the births moves, so a small shift can mean that the data "
+                "overrule it, and not that births matter little."
+            )
+        return [*items, Listing(caption, self.tables["births_sensitivity"], folded=bool(items))]
 
-    def abundance(self) -> Section:
+    def abundance(self, size: Trend | None) -> Section:
         from .figures.years import abundance
 
         if (table := self.averaged.get("abundance")) is None or table["estimate"].isna().all():
             return Section("Abundance")
-        caption, totals = "The smoothed population, with its 95% band.", None
+        table, totals = estimable.censuses(table, self.data), None
+        areas, items = len(self.data.areas), list[Plot | Listing]()
         if self.data.counts:
             totals = fit_tables.counted_totals(self.data.counts, self.count_noise)
-            caption += (
-                " Points are the counts of all animals, over any given detection, with 95% error "
-                "bars."
-            ) * bool(len(totals))
-        caption += self.sampled_areas + self.shading
-        return Section(
-            "Abundance",
-            [
-                Plot("abundance", caption, partial(abundance, table, totals, self.unfixed)),
-                Listing("Abundance", table.drop(columns="undetermined"), folded=True),
-            ],
+        caption = "The estimated population{}, with its 95% band."
+        points = " Points are the counts, corrected for any given detection rate{}."
+        if areas > 1 and size:
+            summed = None if totals is None else fit_tables.over_all_areas(totals, areas)
+            about = caption.format(f" of all {areas} areas together")
+            about += points.format("") * (summed is not None and bool(len(summed)))
+            draw = partial(abundance, size.yearly, summed, self.unfixed)
+            items.append(Plot("total_abundance", about + self.shading, draw))
+        caption = caption.format(" of each area" * (areas > 1))
+        caption += points.format(", with 95% error bars") * (
+            totals is not None and bool(len(totals))
         )
+        caption += self.sampled_areas + self.shading
+        items.append(Plot("abundance", caption, partial(abundance, table, totals, self.unfixed)))
+        listed = pd.concat([size.yearly, table]) if areas > 1 and size else table
+        items.append(Listing("Abundance by year", listed.drop(columns="undetermined"), folded=True))
+        return Section("Abundance", items)
 
-    def process(self) -> Section:
+    def priors(self) -> Listing:
+        caption = (
+            "Fitted values beside their priors, as means and 95% intervals: the SD of each random "
+            "effect and error, the year effects' correlation, births as a multiple of those given, "
+            "and any share of the dead that is found. A value with no interval was given"
+        )
+        return Listing(caption, self.tables["process"], folded=True)
+
+    def process(self) -> list[Plot | Listing]:
         from .figures.fit import priors_and_posteriors
 
         table = self.tables["process"]
-        caption = (
-            "The SD of each random effect and error, the year effects' correlation, births as a "
-            "multiple of those given, and any share of the dead that is found: means and 95% "
-            "intervals, after the data and before"
-        )
         about = (
             "Each SD's posterior (blue) over its prior (grey), as means with 95% intervals. Where "
             "the two are alike, the data say little, and the prior sets the result. SDs of "
@@ -273,11 +333,11 @@ class Sections:
         sds = table[
             ~table["source"].str.match("births_level|year_correlation|recovery|detection\\[")
         ]
+        draw = partial(priors_and_posteriors, sds)
         items: list[Plot | Listing] = [
-            Plot("process", about, partial(priors_and_posteriors, sds)),
-            Listing(caption, table),
+            Plot("process", about, draw, "Process variation: priors and posteriors")
         ]
         if (sampling := self.tables.get("sampling")) is not None:
             worst = sampling.sort_values("rhat", ascending=False).head(10)
             items.append(Listing("The ten largest R-hats of sampling.csv", worst, folded=True))
-        return Section("Process variation", items)
+        return items

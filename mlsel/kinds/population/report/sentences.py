@@ -1,6 +1,6 @@
 """Whose survival fell, where and when."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,10 @@ from mlsel.report.findings import effects, factors
 from mlsel.report.wording import SOME_SUPPORT, joined, with_interval
 from mlsel.runs.analysis import Analysis
 
-_SEXES = {"F": "females", "M": "males"}
+from . import estimable
+
+SEXES = {"F": "females", "M": "males"}
+_MOST_NAMED = 10  # areas
 _MUCH = 0.25  # of the weight
 ASSUMED = (
     "These findings take the births as exact, and the population as following its projection from "
@@ -19,45 +22,56 @@ ASSUMED = (
 )
 
 
-def whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
-    """The row's stage, with the sexes and areas whose intervals are all but the same."""
+def alike(table: pd.DataFrame, row: pd.Series) -> pd.DataFrame:
+    """The rows of its stage whose intervals are all but the same."""
     own = table[table["stage"] == row["stage"]] if "stage" in table else table
     shown = ["estimate", "lower", "upper"]
-    apart = (own[shown] - row[shown].astype(float)).abs().max(axis=1)
-    alike, words = own[apart <= row["se"] / 10 + 1e-9], []
+    return own[(own[shown] - row[shown].astype(float)).abs().max(axis=1) <= row["se"] / 10 + 1e-9]
+
+
+def of_stage(stage: str, data: CarcassCount) -> str:
+    youngest, oldest = data.stages[stage]
+    ages = f"age {youngest}" if youngest == oldest else f"ages {youngest} to {oldest}"
+    return f"of {ages}" + (f" ({stage})" if data.settings.stages else "")
+
+
+def in_areas(areas: Sequence[str], data: CarcassCount) -> str:
+    if len(areas) == len(data.areas):
+        return "in every area" * (len(areas) > 1)
+    if len(areas) > _MOST_NAMED:
+        return f"in {len(areas)} of the {len(data.areas)} areas"
+    return f"in area{'s' * (len(areas) > 1)} {joined(areas)}"
+
+
+def whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
+    """The row's stage, with the sexes and areas that are alike."""
+    same, words = alike(table, row), []
     if "sex" in table:
-        areas_of_sex = alike.groupby("sex")["area"].agg(frozenset)
+        areas_of_sex = same.groupby("sex")["area"].agg(frozenset)
         both = len(areas_of_sex) == 2 and areas_of_sex.nunique() == 1
-        words.append("both sexes" if both else _SEXES[row["sex"]])
-        alike = alike[alike["sex"] == row["sex"]]
+        words.append("both sexes" if both else SEXES[row["sex"]])
+        same = same[same["sex"] == row["sex"]]
     if "stage" in table:
-        youngest, oldest = data.stages[row["stage"]]
-        ages = f"age {youngest}" if youngest == oldest else f"ages {youngest} to {oldest}"
-        words.append(f"of {ages}" + (f" ({row['stage']})" if data.settings.stages else ""))
-    areas = list(alike["area"].unique())
-    if len(data.areas) > 1:
-        words.append(
-            "in every area"
-            if len(areas) == len(data.areas)
-            else f"in area{'s' * (len(areas) > 1)} {joined(areas)}"
-        )
-    return " ".join(words)
+        words.append(of_stage(row["stage"], data))
+    return " ".join(filter(None, [*words, in_areas(list(same["area"].unique()), data)]))
+
+
+def time_is_baseless(analysis: Analysis, data: CarcassCount, unfixed: float) -> bool:
+    """``unfixed`` is the most weight of models that set some year's level from nothing."""
+    years = len(estimable.fixed_years(data))
+    claimed = bool(factors(analysis).get("time", 0) >= SOME_SUPPORT)
+    return claimed and years < len(data.years) and (years < 2 or unfixed > _MUCH)
 
 
 def findings(
-    analysis: Analysis, data: CarcassCount, averaged: Mapping[str, pd.DataFrame], unfixed: float
+    analysis: Analysis, data: CarcassCount, averaged: Mapping[str, pd.DataFrame], baseless: bool
 ) -> list[str]:
-    """``unfixed`` is the most weight of models that set some year's level from nothing.
-
-    With [process], ``averaged`` is of typical years.
-    """
-    years = np.array(data.years)[data.fixed_years.any(axis=0)].tolist()
+    """With [process], ``averaged`` is of typical years."""
+    years = estimable.fixed_years(data)
     whole = len(years) == len(data.years)
-    claimed = bool(factors(analysis).get("time", 0) >= SOME_SUPPORT)
-    baseless = claimed and not whole and (len(years) < 2 or unfixed > _MUCH)
     found = effects(analysis, set(data.factors.of_place.data), ["time"] * baseless)
     if whole:
-        found += _changes(averaged["changes"], data)
+        found += _changes(estimable.rates(averaged["changes"], data, averaged["stages"]), data)
     elif not years:
         return [*found, "Nothing in the data fixes the level of survival, so none is given."]
     else:
@@ -110,7 +124,7 @@ def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int)
             continue
         where = " where the data determine it," * (len(table) < len(every))
         if name == "stages":
-            table = table[~table["extrapolated"] | table["extrapolated"].all()]
+            table = table[~table["stage"].isin(estimable.unseen_stages(table))]
         ends = [table.iloc[int(pick(table["estimate"]))] for pick in (np.argmin, np.argmax)]
         said = {whose(table, row, data): with_interval(row) for row in ends}
         low, *high = (f"{value}{link}{who}".strip() for who, value in said.items())

@@ -12,9 +12,10 @@ from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.population.sources.carcasses import StandingAges
 from mlsel.kinds.population.state_space import StateSpace
 from mlsel.report.checks import CLEAR, Check
-from mlsel.report.presenter import Listing, Plot, Section
+from mlsel.report.presenter import Listing, Plot
 from mlsel.selection.executor import one_thread
 
+from . import estimable
 from .checks import ages
 
 AGREEMENT = "The sources agree"
@@ -116,7 +117,7 @@ class SourcesReport:
         )
         return [check]
 
-    def section(self) -> Section:
+    def items(self, stages: pd.DataFrame) -> list[Plot | Listing]:
         from .figures.sources import without_each
 
         caption = (
@@ -124,13 +125,17 @@ class SourcesReport:
             "A z beyond 3 means that it lies apart from the other sources, throughout (bias) or "
             "more with the years (trend)"
         )
-        items: list[Plot | Listing] = [Listing(caption, self.tables["sources"])]
+        items: list[Plot | Listing] = [Listing(caption, self.tables["sources"], folded=True)]
         if (table := self.tables.get("sources_left_out")) is not None:
             caption = (
                 "A leading model's typical rates with each source left out in turn, for females: "
                 "means over areas and years, with 1.96 times the mean standard error. The line is "
                 "the estimate from all. A rate is missing where the rest do not determine it."
             )
-            items.append(Plot("sources_left_out", caption, partial(without_each, table)))
+            drawn = table[~table["stage"].isin(estimable.unseen_stages(stages))]
+            if len(estimable.fixed_years(self.data)) < len(self.data.years):
+                drawn = drawn[drawn["rate"] != "change"]
+            draw, name = partial(without_each, drawn), "The influence of each source of data"
+            items.append(Plot("sources_left_out", caption, draw, name))
             items.append(Listing("The rates with each source left out", table, folded=True))
-        return Section("Sources of data", items)
+        return items

@@ -59,7 +59,7 @@ def scale_to_fixed_years(axes: list[Axes], rows: pd.DataFrame, unfixed: list[int
 
 def _note_if_blank(axes: Axes, rows: pd.DataFrame) -> None:
     if rows["estimate"].isna().all():
-        axes.text(0.5, 0.5, "not determined", transform=axes.transAxes, ha="center", color=GREY)
+        axes.text(0.5, 0.5, "not estimable", transform=axes.transAxes, ha="center", color=GREY)
 
 
 def sexes_to_draw(table: pd.DataFrame) -> dict[str, tuple[str, str]]:

@@ -13,7 +13,8 @@ _MOST_STAGES = 3
 def without_each(table: pd.DataFrame) -> Figure:
     """Of females: some stages' survival and its change, and then growth."""
     stages = some_of(list(table.loc[table["sex"] == "F", "stage"].unique()), _MOST_STAGES)
-    cells = [(rate, stage) for rate in ("survival", "change") for stage in stages]
+    rates = [rate for rate in ("survival", "change") if rate in set(table["rate"])]
+    cells = [(rate, stage) for rate in rates for stage in stages]
     titles = [f"{rate.capitalize()}, {stage}" for rate, stage in cells]
     sources = list(table["left_out"].unique())
     labels = ["All data", *(f"No {name.replace('_', ' ')}" for name in sources[1:])]

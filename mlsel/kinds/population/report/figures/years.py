@@ -27,7 +27,7 @@ def _place(area: str, table: pd.DataFrame) -> str:
 def abundance(table: pd.DataFrame, totals: pd.DataFrame | None, unfixed: list[int]) -> Figure:
     areas = some_of(list(table["area"].unique()))
     titles = [f"Area {area}" * (len(areas) > 1) for area in areas]
-    figure, grid = panels(titles, "Census", "Animals", height=1.3, legend=True, shared_y=False)
+    figure, grid = panels(titles, "Year", "Animals", height=1.3, legend=True, shared_y=False)
     for axes, area in zip(grid, areas, strict=True):
         rows = table[table["area"] == area]
         band(axes, rows["year"], rows, BLUE, "Estimated")

@@ -17,3 +17,14 @@ for (const heading of table.tHead.rows[0].cells) {
     table.tBodies[0].append(...rows);
   });
 }
+
+// Paper cannot be unfolded, so everything is opened for as long as the page prints.
+let folded = [];
+addEventListener("beforeprint", () => {
+  folded.push(...document.querySelectorAll("details:not([open])"));
+  for (const detail of folded) detail.open = true;
+});
+addEventListener("afterprint", () => {
+  for (const detail of folded) detail.open = false;
+  folded = [];
+});

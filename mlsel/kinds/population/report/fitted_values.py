@@ -1,0 +1,48 @@
+"""The fitted values beside the given ones and the priors, from the table of process.csv."""
+
+import numpy as np
+import pandas as pd
+
+from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.kinds.population.reproduction import by_age
+
+BIRTHS = "births_level"
+_MOVED = 0.1  # on the log scale
+
+
+def said(process: pd.DataFrame, name: str, times: float = 1.0) -> str:
+    """The posterior mean and interval; empty for what was not fitted."""
+    rows = process[process["source"] == name].dropna(subset="lower")
+    return "".join(
+        "{:.3g} (95% interval {:.3g} to {:.3g})".format(*own)
+        for own in times * rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
+    )
+
+
+def _most_given(data: CarcassCount) -> float:
+    keys = data.settings.reproduction
+    return float(by_age(keys.births, data.ages, first_age=keys.first_age).max())
+
+
+def births(process: pd.DataFrame, data: CarcassCount) -> str:
+    if not (multiple := said(process, BIRTHS)):
+        return ""
+    return (
+        f"The fitted births were {multiple} times those given, so the highest given rate of "
+        f"{_most_given(data):.3g} young per female per year became "
+        f"{said(process, BIRTHS, _most_given(data))}."
+    )
+
+
+def births_moved(process: pd.DataFrame) -> bool:
+    row = process[process["source"] == BIRTHS].iloc[0]
+    return bool(abs(np.log(row["estimate"])) > _MOVED or row["lower"] > 1 or row["upper"] < 1)
+
+
+def births_table(process: pd.DataFrame, data: CarcassCount) -> pd.DataFrame:
+    given = {"as a multiple of those given": 1.0, "young per female, at most": _most_given(data)}
+    level = process.loc[process["source"] == BIRTHS, ["estimate", "lower", "upper"]]
+    fitted = np.outer([*given.values()], level.to_numpy(dtype=float))
+    return pd.DataFrame({"births": [*given], "given": [*given.values()]}).assign(
+        fitted=fitted[:, 0], lower=fitted[:, 1], upper=fitted[:, 2]
+    )
