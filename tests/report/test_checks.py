@@ -37,6 +37,8 @@ def test_the_page_gives_the_failure_in_place_of_findings(case):
     page = render_page(case("births_too_low")._presenter, [], {})
     assert NO_FINDINGS in page
     assert 'id="findings"' not in page
+    assert 'id="headlines"' not in page
+    assert case("births_too_low")._presenter.headlines() == []
 
 
 @either_model

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import mlsel
+from mlsel.report.references import cited_in
 from mlsel.report.wording import percent, with_interval
 from tests.report.reading import said
 from tests.support import fitted
@@ -82,10 +83,17 @@ def test_the_methods_give_the_births_terms_and_priors(case):
     for text in (paper, process):
         assert "0.2 at ages 8 to 50" in text
         assert "candidate terms were sex, age:sex, time and time:age" in text
-        assert "even odds" in text
+        assert "each factor an inclusion probability of 0.5" in text
     assert "no process variation" in paper
     assert re.findall(r"SD: an exponential prior of mean ([\d.]+)", process) == ["0.3"] * 5 + [
         "0.2",
         "0.4",
     ]
     assert "lognormal prior with a CV of 0.15" in process
+    assert len(re.findall(r"prior of mean [\d.]+; fitted as [\d.]+, 95% interval", process)) == 7
+    assert re.search(r"births were [\d.]+ \(95% interval .*?\) times those given", process)
+    assert [work.split(",")[0] for work in cited_in(paper)] == ["Burnham"] * 2 + [
+        "Caswell",
+        "Tinker",
+    ]
+    assert {"Neal", "Vehtari"} <= {work.split(",")[0] for work in cited_in(process)}

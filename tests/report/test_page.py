@@ -56,6 +56,25 @@ def test_the_page_is_quiet_offline_and_sorts(visit, two_stage):
     assert faults == []
 
 
+def test_the_first_screen_has_the_headlines_and_any_caution(visit, two_stage):
+    page, _ = visit(two_stage.folder / "report.html")
+    assert page.locator("#headlines li").all_text_contents() == two_stage._presenter.headlines()
+    assert page.locator("#cautions summary").count() == bool(two_stage.cautions)
+    for part in page.locator("#headlines, #cautions").all():
+        assert part.evaluate("own => own.getBoundingClientRect().bottom") < 800
+    assert not page.locator("#findings").is_visible()
+
+
+def test_detail_unfolds_while_the_page_prints(visit, two_stage):
+    page, _ = visit(two_stage.folder / "report.html")
+    folded = page.locator("details:not([open])")
+    before = folded.count()
+    page.evaluate("dispatchEvent(new Event('beforeprint'))")
+    assert folded.count() == 0 < before
+    page.evaluate("dispatchEvent(new Event('afterprint'))")
+    assert folded.count() == before
+
+
 def test_the_page_fits_a_phone(visit, two_stage):
     page, _ = visit(two_stage.folder / "report.html", 390)
     assert page.evaluate("document.documentElement.scrollWidth") == 390

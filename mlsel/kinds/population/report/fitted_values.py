@@ -34,8 +34,12 @@ def births(process: pd.DataFrame, data: CarcassCount) -> str:
     )
 
 
+def births_level(process: pd.DataFrame) -> pd.Series:
+    return process[process["source"] == BIRTHS].iloc[0]
+
+
 def births_moved(process: pd.DataFrame) -> bool:
-    row = process[process["source"] == BIRTHS].iloc[0]
+    row = births_level(process)
     return bool(abs(np.log(row["estimate"])) > _MOVED or row["lower"] > 1 or row["upper"] < 1)
 
 

@@ -20,9 +20,10 @@ from .sentences import SEXES, alike, in_areas, of_stage, whose
 from .trends import Trend
 
 MOST = 5
+_SURE_OF_CROWDING = 0.9  # a trend passes for crowding too easily for less to make a headline
 ASSUMED = (
     "This analysis takes the births as known and allows for no good or bad years, so these results "
-    "are less sure than their intervals suggest."
+    "may be less sure than their intervals suggest."
 )
 
 
@@ -67,6 +68,7 @@ class Headlines:
     support: Mapping[str, float]  # of the factors
     size: Trend | None = None
     births: Trend | None = None  # of typical years
+    births_level: pd.Series | None = None  # as a multiple of those given
     crowding: Mapping[str, tuple[str, float]] = field(default_factory=dict)  # way and chance
 
     def sentences(self) -> list[str]:
@@ -80,6 +82,8 @@ class Headlines:
             *self._cause(),
             *self._movement(),
             *survival[2:],
+            *self._growth(only_shrinking=True),
+            *self._births_against_given(),
             *self._gap("area", "group"),
             *self._gap("sex", "sex"),
             *self._crowded(FECUNDITY),
@@ -107,12 +111,15 @@ class Headlines:
 
     @property
     def _survival(self) -> str:
-        return "yearly survival" + " (leavers count as dead)" * bool(self.data.settings.recaptures)
+        return "Annual survival" + " (leavers count as dead)" * bool(self.data.settings.recaptures)
 
-    def _ends(self, table: pd.DataFrame, row: pd.Series, *labels: str) -> str:
-        ends = _matching(table, row, "area", "sex", "stage", *labels)["estimate"].iloc[[0, -1]]
-        digits = int(abs(row["estimate"]) < 0.03)
-        return " to ".join(f"{value:.{digits}%}" for value in ends)
+    def _most(self, clear: pd.DataFrame, row: pd.Series, how: str) -> str:
+        """Where any of the ``clear`` changes are, and whose the ``row`` is."""
+        where = in_areas(list(clear["area"].unique()), self.data)
+        who = whose(clear, row, self.data).removesuffix(where).rstrip()
+        if len(alike(clear, row)) < len(clear):
+            return f"{self._span} {where}".rstrip() + f", {how} for {who}"
+        return f"{self._span} for {who} {where}".rstrip()
 
     def _size(self) -> list[str]:
         if not self.size:
@@ -122,22 +129,27 @@ class Headlines:
         who += f" of all {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
         way = _way(ratio, 1)
         return [
-            f"The {who} {f'very likely {way}' if way else 'showed no clear change'}, from about "
-            f"{_about(first['estimate'])} in {first['year']} to {_about(last['estimate'])} in "
-            f"{last['year']} ({', '.join(_percents(ratio, '+', 1))})."
+            f"The {who} {f'very likely {way}' if way else 'showed no clear change'}: it went from "
+            f"about {_about(first['estimate'])} in {first['year']} to {_about(last['estimate'])} "
+            f"in {last['year']} ({', '.join(_percents(ratio, '+', 1))})."
         ]
 
-    def _growth(self) -> list[str]:
-        if (table := self._latest("growth")).empty:
+    def _growth(self, only_shrinking: bool = False) -> list[str]:
+        # A typical year is at the usual density, and not at the latest.
+        if (table := self._latest("growth")).empty or self.crowding:
             return []
         row = table.loc[table["estimate"].idxmin()]
         where, way = whose(table, row, self.data), _way(row, 1)
+        if only_shrinking and way != "fell":
+            return []
         where += ", where it does worst," * (len(alike(table, row)) < len(table))
+        alone = " and with no movement" * bool(self.data.settings.movement)
         verdict = {"fell": "very likely shrink", "rose": "very likely grow"}.get(
             way, "not clearly grow or shrink"
         )
         return [
-            f"At the survival and births of {row['year']}, the population{f' {where}'.rstrip()} "
+            f"At the survival and births of {row['year']}{alone}, the population"
+            f"{f' {where}'.rstrip()} "
             f"would {verdict}: its yearly change would be {_share(row, '+', 1)}."
         ]
 
@@ -148,31 +160,30 @@ class Headlines:
             if (clear := table[ways == way]).empty:
                 continue
             row = clear.loc[(clear["estimate"].abs() / clear["se"]).idxmax()]
-            where = in_areas(list(clear["area"].unique()), self.data)
-            who = whose(clear, row, self.data).removesuffix(where).rstrip()
-            most = "most clearly " * (len(alike(clear, row)) < len(clear))
+            ends = _matching(self.typical["stages"], row, "area", "sex", "stage")["estimate"]
             found.append(
-                f"{self._survival.capitalize()} very likely {way} {self._span}"
-                f"{f' {where}'.rstrip()}, {most}for {who}: from "
-                f"{self._ends(self.typical['stages'], row)} ({_points(row)})."
+                f"{self._survival}{', crowding aside,' * (DENSITY in self.crowding)} very likely "
+                f"{way} {self._most(clear, row, 'most clearly')}: from {ends.iloc[0]:.1%} "
+                f"to {ends.iloc[-1]:.1%} (a change of {_points(row)})."
             )
         return found
 
     def _level(self) -> list[str]:
-        """Of the stage that is best known."""
+        """Of the females' stage that is best known."""
         if (table := self._latest("stages")).empty:
             return ["The data are not enough to estimate survival."]
-        row, changes = table.loc[table["se"].idxmin()], self._known(self.averaged["changes"])
+        row = table.sort_values(["sex", "se"]).iloc[0]
+        changes = self._known(self.averaged["changes"])
         level = f"{_share(row)} for {whose(table, row, self.data)} {self._in(row['year'])}."
         # Where no model lets survival change, the data were never asked.
         if not (changes["se"] > 1e-12).any():
-            return [f"{self._survival.capitalize()} was {level}"]
+            return [f"{self._survival} was {level}"]
         trend = f"showed no clear rise or fall {self._span}"
         if (chance := self.support.get("time", 0)) >= SOME_SUPPORT:
             trend = (
                 f"{_surely(chance)} varied {self._span}, but did not clearly end higher or lower"
             )
-        return [f"{self._survival.capitalize()} {trend}; it was {level}"]
+        return [f"{self._survival} {trend}; it was {level}"]
 
     def _worst_year(self) -> list[str]:
         """A die-off, which the typical years leave out."""
@@ -184,7 +195,7 @@ class Headlines:
         row = yearly.loc[worst := gaps.idxmax()]
         who = whose(_matching(yearly, row, "year"), row, self.data)
         return [
-            f"{self._survival.capitalize()} very likely dropped in {row['year']} for {who}, to "
+            f"{self._survival} very likely dropped in {row['year']} for {who}, to "
             f"{_share(row)} from {usual['estimate'][worst]:.0%} in a typical year."
         ]
 
@@ -208,7 +219,7 @@ class Headlines:
             lower, higher = (f"for {SEXES[row['sex']]}" for row in (low, high))
             who = f"animals {stage} {self._places(_matching(table, low, 'sex'), low)}".rstrip()
         return [
-            f"{self._survival.capitalize()} was {_surely(chance)} lower {lower} than {higher}: "
+            f"{self._survival} was {_surely(chance)} lower {lower} than {higher}: "
             f"{_share(low)} against {_share(high)}, among {who} {self._in(low['year'])}."
         ]
 
@@ -217,9 +228,9 @@ class Headlines:
 
     def _crowded(self, rate: str) -> list[str]:
         way, chance = self.crowding.get(rate, ("", 0.0))
-        if chance < SOME_SUPPORT:
+        if chance < _SURE_OF_CROWDING:
             return []
-        subject = self._survival.capitalize() if rate == DENSITY else "The birth rate"
+        subject = self._survival if rate == DENSITY else "The birth rate"
         return [
             f"{subject} {_surely(chance)} {way} when the population was more crowded, taking all "
             f"ages{' and areas' * (len(self.data.areas) > 1)} together {self._span} (probability "
@@ -237,6 +248,14 @@ class Headlines:
             f"({', '.join(_percents(ratio, '+', 1))})."
         ]
 
+    def _births_against_given(self) -> list[str]:
+        if (level := self.births_level) is None or not (way := _way(level, 1)):
+            return []
+        return [
+            f"Births {self._span} were very likely {'lower' if way == 'fell' else 'higher'} than "
+            f"the rates that were supplied: the data put them at {_share(level)} of those."
+        ]
+
     def _cause(self) -> list[str]:
         if CAUSES not in self.averaged:
             return []
@@ -244,10 +263,10 @@ class Headlines:
         if (clear := table[(table["lower"] > 0) | (table["upper"] < 0)]).empty:
             return []
         row = clear.loc[clear["estimate"].abs().idxmax()]
-        who = whose(_matching(clear, row, "cause"), row, self.data)
+        same = _matching(clear[clear["estimate"] * row["estimate"] > 0], row, "cause")
         return [
             f"Of the causes of death, “{row['cause']}” changed most: the yearly risk of dying of "
-            f"it very likely {_way(row)} {self._span} for {who} ({_points(row)})."
+            f"it very likely {_way(row)} {self._most(same, row, 'most')} ({_points(row)})."
         ]
 
     def _movement(self) -> list[str]:

@@ -131,7 +131,10 @@ class CarcassPresenter(Presenter):
         return course.near_the_ceiling(self.data, self.typical["growth"], np.exp(self.log_births))
 
     def methods(self) -> str:
-        return methods(self.analysis, self.data, self.tables.get("process")) + super().methods()
+        return self.model_methods() + super().methods()
+
+    def model_methods(self) -> str:
+        return methods(self.analysis, self.data, None)
 
     @property
     def log_births(self) -> float:

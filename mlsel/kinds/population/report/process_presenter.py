@@ -26,7 +26,7 @@ from . import births_sensitivity, estimable, fitted_values, sentences
 from .checks import counts, sampling
 from .explanations import ExplanationsReport
 from .headlines import Headlines
-from .methods import estimation
+from .methods import estimation, methods
 from .presenter import CarcassPresenter
 from .sections import some_areas
 from .sources_report import SourcesReport
@@ -160,6 +160,9 @@ class ProcessPresenter(CarcassPresenter):
         drawn = Drawn(self.objective.fits, self.objective.fits.heaviest).estimates(0, self.vectors)
         return [sampling.approximation(self.analysis.averaged["stages"], drawn["stages"])]
 
+    def model_methods(self) -> str:
+        return methods(self.analysis, self.data, self.process)
+
     def estimation(self) -> str:
         return (
             estimation(self.analysis)
@@ -234,6 +237,7 @@ class ProcessPresenter(CarcassPresenter):
             super().headline_sources(),
             size=self.size,
             births=births,
+            births_level=fitted_values.births_level(self.process),
             crowding=self.explained.crowding,
         )
 

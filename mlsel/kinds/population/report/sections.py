@@ -314,9 +314,10 @@ class Sections:
 
     def priors(self) -> Listing:
         caption = (
-            "Fitted values beside their priors, as means and 95% intervals: the SD of each random "
-            "effect and error, the year effects' correlation, births as a multiple of those given, "
-            "and any share of the dead that is found. A value with no interval was given"
+            "Fitted values beside their priors, as means and 95% intervals. They are the SD of "
+            "each random effect and error, the year effects' correlation, births as a multiple of "
+            "those given, and any share of the dead that is found. A value with no interval was "
+            "given."
         )
         return Listing(caption, self.tables["process"], folded=True)
 
