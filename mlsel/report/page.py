@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup, escape
 
+from mlsel.errors import counted
 from mlsel.fitting.fits import Status
 from mlsel.runs.folder import versions
 
@@ -62,6 +63,18 @@ def _model_rows(presenter: Presenter) -> tuple[str, list[dict[Any, Any]]]:
     return " + ".join(terms[0][:shared]), rows.to_dict("records")
 
 
+def _alarm(presenter: Presenter) -> str:
+    """The line that stands for the cautions while they are folded."""
+    count = len(presenter.cautions())
+    failed = sum(check.result == "failed" for check in presenter.checks)
+    return (
+        f"The fit failed {counted(failed, 'check')}. "
+        * bool(failed)
+        + f"Read {'the reason' if count == 1 else f'the {count} reasons'} for caution before you "
+        "act on these results."
+    )
+
+
 def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[str, bytes]) -> str:
     analysis = presenter.analysis
     ranking, (shared, models) = analysis.ranking, _model_rows(presenter)
@@ -99,6 +112,7 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         ],
         restricted=analysis.described is not ranking,
         cautions=presenter.cautions(),
+        alarm=_alarm(presenter),
         score=findings.what_the_score_is(analysis),
         ranked_by=findings.ranked_by(analysis),
         criterion=analysis.selection.criterion,

@@ -107,6 +107,7 @@ def test_the_order_of_the_page(case):
         *("Survival", "Births", "Growth", "Abundance", "Checks", "Model selection")
     ]
     assert page.index('id="headlines"') < page.index('id="lead"') < page.index('id="section-1"')
+    assert "<summary>The fit failed 1 check. Read the" in page
     assert "<h1>Model selection" not in page
 
 

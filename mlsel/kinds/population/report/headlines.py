@@ -20,6 +20,7 @@ from .sentences import SEXES, alike, in_areas, of_stage, whose
 from .trends import Trend
 
 MOST = 5
+_OFF = 1.1  # times the given births, beyond which a manager should hear of it
 _SURE_OF_CROWDING = 0.9  # a trend passes for crowding too easily for less to make a headline
 ASSUMED = (
     "This analysis takes the births as known and allows for no good or bad years, so these results "
@@ -107,11 +108,15 @@ class Headlines:
 
     @property
     def _span(self) -> str:
-        return f"from {self.data.years[0]} to {self.data.years[-1]}"
+        years = estimable.fixed_years(self.data) or self.data.years
+        return f"from {years[0]} to {years[-1]}" if len(years) > 1 else f"in {years[0]}"
 
     @property
     def _survival(self) -> str:
-        return "Annual survival" + " (leavers count as dead)" * bool(self.data.settings.recaptures)
+        settings = self.data.settings
+        notes = ["leavers count as dead"] * bool(settings.recaptures)
+        notes += ["apart from removals"] * bool(settings.removals)
+        return "Annual survival" + f" ({'; '.join(notes)})" * bool(notes)
 
     def _most(self, clear: pd.DataFrame, row: pd.Series, how: str) -> str:
         """Where any of the ``clear`` changes are, and whose the ``row`` is."""
@@ -169,10 +174,11 @@ class Headlines:
         return found
 
     def _level(self) -> list[str]:
-        """Of the females' stage that is best known."""
+        """Of females in their prime, in the area where that is best known."""
         if (table := self._latest("stages")).empty:
             return ["The data are not enough to estimate survival."]
-        row = table.sort_values(["sex", "se"]).iloc[0]
+        prime = table.groupby("stage")["lower"].mean().idxmax()
+        row = table[table["stage"] == prime].sort_values(["sex", "se"]).iloc[0]
         changes = self._known(self.averaged["changes"])
         level = f"{_share(row)} for {whose(table, row, self.data)} {self._in(row['year'])}."
         # Where no model lets survival change, the data were never asked.
@@ -249,10 +255,12 @@ class Headlines:
         ]
 
     def _births_against_given(self) -> list[str]:
-        if (level := self.births_level) is None or not (way := _way(level, 1)):
+        level = self.births_level
+        if level is None or not (level["upper"] < 1 / _OFF or level["lower"] > _OFF):
             return []
+        way = "lower" if level["upper"] < 1 else "higher"
         return [
-            f"Births {self._span} were very likely {'lower' if way == 'fell' else 'higher'} than "
+            f"Births {self._span} were very likely {way} than "
             f"the rates that were supplied: the data put them at {_share(level)} of those."
         ]
 

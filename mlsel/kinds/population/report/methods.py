@@ -76,8 +76,9 @@ def _births(data: CarcassCount) -> str:
             values = _schedule(by_age(given, data.ages, first_age=keys.first_age), data.ages)
             said.append(f"{words}: {values}" + f", from {given}" * isinstance(given, str))
     process = data.settings.process
-    how = "'s prior was centred on" if process and process.births_cv else " was given, as"
-    return f"Reproduction{how} a {keys.kind.replace('_', ' ')} ({'; '.join(said)}). "
+    how = "a prior centred on the" if process and process.births_cv else "the"
+    kind = keys.kind.replace("_", " ")
+    return f"Reproduction was a {kind}, with {how} given rates ({'; '.join(said)}). "
 
 
 def _prior(prior: Gamma) -> str:
@@ -115,7 +116,7 @@ def _process(data: CarcassCount, fitted: pd.DataFrame) -> str:
     effects += ["demographic stochasticity"] * bool(process.demographic and data.counts)
     kind = "an integrated population model (Besbeas et al. 2002), in state-space form"
     kind = kind if len(data.sources) > 1 else "a state-space model"
-    text = f"The model was {kind}, with random effects for {joined(effects)}. " * bool(effects)
+    text = f"The model was {kind}. Its random effects were {joined(effects)}. " * bool(effects)
     if process.year_sd:
         tails = f"Student's t with {process.freedom:g} degrees of freedom"
         normal = priors.year_correlation

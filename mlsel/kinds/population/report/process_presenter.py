@@ -58,7 +58,7 @@ def population_presenter(analysis: Analysis) -> CarcassPresenter:
 
 
 class ProcessPresenter(CarcassPresenter):
-    maximised = "approximate marginal likelihood"
+    maximised = "marginal likelihood"
 
     @property
     def data(self) -> StateSpace:
