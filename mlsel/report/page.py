@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from markupsafe import Markup, escape
 
+from mlsel.errors import counted
 from mlsel.fitting.fits import Status
 from mlsel.runs.folder import versions
 
 from . import findings
 from .presenter import Plot, Presenter, Section
+from .references import cited_in
 
 _MODELS_SHOWN = 200
 _ROWS_SHOWN = 2_000
@@ -61,6 +63,18 @@ def _model_rows(presenter: Presenter) -> tuple[str, list[dict[Any, Any]]]:
     return " + ".join(terms[0][:shared]), rows.to_dict("records")
 
 
+def _alarm(presenter: Presenter) -> str:
+    """The line that stands for the cautions while they are folded."""
+    count = len(presenter.cautions())
+    failed = sum(check.result == "failed" for check in presenter.checks)
+    return (
+        f"The fit failed {counted(failed, 'check')}. "
+        * bool(failed)
+        + f"Read {'the reason' if count == 1 else f'the {count} reasons'} for caution before you "
+        "act on these results."
+    )
+
+
 def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[str, bytes]) -> str:
     analysis = presenter.analysis
     ranking, (shared, models) = analysis.ranking, _model_rows(presenter)
@@ -82,8 +96,12 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
     )
     environment.filters.update(table=_table, with_code=_with_code)
     environment.tests["plot"] = lambda item: isinstance(item, Plot)
+    headlines, methods = presenter.headlines(), presenter.methods()
+    plots = {own.name: own for part in sections for own in part.items if isinstance(own, Plot)}
     return environment.get_template("report.html").render(
-        title=analysis.settings.title or "Model selection",
+        title=presenter.title,
+        headlines=headlines,
+        lead=plots.get(presenter.lead_figure) if headlines else None,
         partial=analysis.partial,
         failed=findings.FAILED,
         misses=presenter.failures,
@@ -94,7 +112,9 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         ],
         restricted=analysis.described is not ranking,
         cautions=presenter.cautions(),
-        balanced=presenter.analysis.ranking.prior is not None,
+        alarm=_alarm(presenter),
+        score=findings.what_the_score_is(analysis),
+        ranked_by=findings.ranked_by(analysis),
         criterion=analysis.selection.criterion,
         n_models=analysis.described.size,
         models=models,
@@ -105,7 +125,9 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         health=pd.DataFrame(health),
         failures=findings.failures(analysis),
         ledgers=analysis.study.ledgers.values(),
-        methods=presenter.methods(),
+        methods=methods.splitlines(),
+        given_and_fitted=presenter.given_and_fitted(),
+        references=cited_in(methods),
         manifest=analysis.runs[0].folder.manifest,
         versions=versions(),
     )
