@@ -179,7 +179,8 @@ def estimation(analysis: Analysis) -> str:
         f"of the exact posterior, from {posterior.chains} chains of Hamiltonian Monte Carlo "
         f"(Neal 2011) that moved among those models (seed {process and process.seed}). The 95% "
         "intervals are their quantiles. Convergence was judged by rank-normalised split R-hat "
-        "(Vehtari et al. 2021)."
+        "(Vehtari et al. 2021). Any contributions to realised growth come from a transient life "
+        "table response experiment on the draws (Koons et al. 2016)."
     )
 
 
