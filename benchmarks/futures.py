@@ -48,7 +48,7 @@ def _trial(varied: bool, seed: list[int]) -> list[dict[str, float]]:
     keys, truth = simulate(herd, seed)
     study = peeled(read_study(keys | {"process": {"draws": 1000}}), _YEARS)
     totals, true = (
-        Futures.of(sampled_of(study), 2000, 1).totals(_YEARS),
+        Futures.of(sampled_of(study), 2000, 1).sizes(_YEARS).sum(axis=(2, 3)),
         truth["abundance"][_YEARS:],
     )
     lower, upper = np.quantile(totals, TAILS, axis=0)

@@ -233,7 +233,7 @@ def _when(analysis: Analysis) -> str:
         # Weights can sum to more than 1 only where models have both breaks.
         word = " and " if years["weight"].sum() > 1 + 1e-6 else " or "
         likely = word.join(f"{y:.0f} ({percent(min(w, 0.999))})" for y, w in years.to_numpy())
-        detail += f" A new period most likely began in {likely}."
+        detail += f" If the change was sudden, it most likely began in {likely}."
     return detail
 
 

@@ -245,9 +245,7 @@ class Presenter:
         passed, failed, skipped = (
             int((table["result"] == result).sum()) for result in ("passed", "failed", "skipped")
         )
-        caption = (
-            f"Checks of the fit: {passed} passed, {failed} failed and {skipped} could not be made"
-        )
+        caption = f"Checks of the fit: {passed} passed, {failed} failed and {skipped} were skipped"
         listing = Listing(caption, table, folded=not failed, prose=True)
         return Section("Checks", [listing, *self.diagnostics()])
 

@@ -125,11 +125,11 @@ class Futures:
         for first in range(0, len(self), size):
             yield from self._lived(slice(first, first + size), years, management or Management())
 
-    def totals(self, years: int) -> np.ndarray:
-        """(futures, years + 1) of all areas, with no management."""
-        found = np.zeros((len(self), years + 1))
+    def sizes(self, years: int) -> np.ndarray:
+        """(futures, years + 1, areas, 2) with no management."""
+        found = np.zeros((len(self), years + 1, len(self.data.areas), 2))
         for census in self.censuses(years):
-            found[census.futures, census.step] = census.alive.sum(axis=(1, 2, 3))
+            found[census.futures, census.step] = np.einsum("dgsa->dgs", census.alive)
         return found
 
     def fitted_totals(self, areas: list[int]) -> pd.DataFrame:

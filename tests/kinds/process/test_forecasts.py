@@ -100,6 +100,13 @@ def test_a_population_with_no_females_is_extinct(herd):
     assert found["p_extinct"].tolist() == [0, 0, 1, 1] + [0] * 4
 
 
+def test_the_summary_names_an_area_that_the_total_hides(herd):
+    found = forecast(herd, {"removals": {"area": 2, "rate": 0.6}})
+    emptied, baseline = " ".join(repr(found).split()).split("- baseline:")
+    assert "In area 2, the median forecast goes from" in emptied
+    assert "In area" not in baseline
+
+
 def test_a_start_above_the_target_is_no_recovery(herd):
     said = " ".join(repr(forecast(herd, recovery={"target": 100})).split())
     assert "starts above 100" in said

@@ -155,7 +155,7 @@ class Outlook:
                 f"{percent(last['p_below'])}."
             )
         if "p_extinct" in last:
-            text += f" The chance of extinction is {percent(last['p_extinct'])}."
+            text += f" The chance of total extinction is {percent(last['p_extinct'])}."
         if self.goal is None and not self.regime.catastrophes:
             return text
         if (

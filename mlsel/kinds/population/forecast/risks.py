@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mlsel.kinds.population.futures import TAILS, ever
+from mlsel.kinds.population.report.forecasts import local_falls
 from mlsel.report.presenter import Plot
-from mlsel.report.wording import percent
 
 from .keys import Risk
 from .outlook import Outlook, ProjectionReport
@@ -68,6 +68,8 @@ class ForecastReport(ProjectionReport):
     def sentences(self) -> list[str]:
         found = super().sentences()
         for index, outlook in enumerate(self.outlooks):
+            assert outlook.course.by_area is not None
+            found[index] += local_falls(self.areas, outlook.course.by_area)
             if index != self.baseline:
                 last = self._difference(outlook).iloc[-1]
                 found[index] += (
@@ -76,16 +78,14 @@ class ForecastReport(ProjectionReport):
                     f"{last['upper']:+,.0f})."
                 )
             if outlook.name in self.takes:
-                found[index] += self._take(**self.takes[outlook.name])
+                found[index] += self._take(self.takes[outlook.name]["take"])
         return found
 
-    def _take(self, take: float, risk: float, risk_without: float) -> str:
+    def _take(self, take: float) -> str:
         assert self.risk and self.risk.at_most is not None
-        level = f"{100 * self.risk.at_most:g}%"
+        limit = f"the risk of fewer than {self.risk.below:,.0f} within {100 * self.risk.at_most:g}%"
         if np.isnan(take):
-            return f" No take is safe, since that risk is {percent(risk_without)} with none."
+            return f" It does not keep {limit}, so no further take is safe."
         if np.isinf(take):
-            return f" Even if all those animals are taken, the risk stays within {level}."
-        return (
-            f" The largest further take that keeps the risk within {level} is {take:,.0f} a year."
-        )
+            return f" Even a take of all those animals keeps {limit}."
+        return f" The largest further take that keeps {limit} is {take:,.0f} a year."

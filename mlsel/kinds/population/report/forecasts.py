@@ -1,17 +1,19 @@
 """The forecast that every report makes, and what any forecast assumes."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from mlsel.errors import listing
 from mlsel.kinds.population.futures import TAILS, Futures
 from mlsel.kinds.population.state_space import StateSpace
 from mlsel.report.presenter import Plot, Section
 from mlsel.report.wording import percent
 from mlsel.runs.analysis import Analysis
 
-_YEARS, _FUTURES = 10, 1000
+_YEARS, _FUTURES = 10, 2000  # as many as `mlsel forecast` has, so that the two agree
 
 
 def why_no_forecast(analysis: Analysis) -> str:
@@ -52,10 +54,24 @@ def assumptions(futures: Futures) -> str:
         else " Covariates follow the table that was given."
     )
     removals = " No animals are removed, unless a scenario says so." * bool(data.settings.removals)
+    unlimited = " The run has no density dependence to limit growth." * (not data.has_density)
     return (
         "The bands allow for uncertainty about the model and its parameters, and for "
         f"environmental and demographic stochasticity. {trend}"
-        f"{covariates * (not data.covariates.empty)}{removals}"
+        f"{covariates * (not data.covariates.empty)}{removals}{unlimited}"
+    )
+
+
+def local_falls(areas: Sequence[str], sizes: np.ndarray) -> str:
+    """What a total can hide, from sizes (futures, censuses, areas, 2)."""
+    first, last = np.median(sizes[:, [0, -1]].sum(axis=3), axis=0)
+    risks = (sizes[..., 0] == 0).any(axis=1).mean(axis=0)
+    if len(areas) == 1 or not (fell := np.flatnonzero((last < first / 2) | (risks > 0.05))).size:
+        return ""
+    return (
+        f" In area{'s' * (len(fell) > 1)} {listing(areas[i] for i in fell.tolist())}, the median "
+        f"forecast goes from {first[fell].sum():,.0f} to {last[fell].sum():,.0f} animals, and the "
+        f"chance of local extinction is {'up to ' * (len(fell) > 1)}{percent(risks[fell].max())}."
     )
 
 
@@ -66,13 +82,15 @@ def forecast_section(analysis: Analysis) -> list[Section]:
         return []
     assert analysis.sampled
     futures = Futures.of(analysis.sampled, _FUTURES, seed=1)
-    totals, first = futures.totals(_YEARS), futures.data.years.stop
+    sizes, first = futures.sizes(_YEARS), futures.data.years.stop
+    totals = sizes.sum(axis=(2, 3))
     median, lower, upper = np.quantile(totals, [0.5, *TAILS], axis=0)
     rows = pd.DataFrame({"total": median, "lower": lower, "upper": upper})
     rows = rows.assign(scenario="", year=range(first, first + _YEARS + 1))
     caption = (
         f"The probability of fewer animals in {first + _YEARS} than in {first} is "
-        f"{percent((totals[:, -1] < totals[:, 0]).mean())}. {assumptions(futures)} For risks and "
+        f"{percent((totals[:, -1] < totals[:, 0]).mean())}."
+        f"{local_falls(futures.data.areas, sizes)} {assumptions(futures)} For risks and "
         "longer forecasts, use `mlsel forecast`."
     )
     past = futures.fitted_totals(list(range(len(futures.data.areas))))

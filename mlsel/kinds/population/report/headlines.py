@@ -136,8 +136,20 @@ class Headlines:
         return [
             f"The {who} {f'very likely {way}' if way else 'showed no clear change'}: it went from "
             f"about {_about(first['estimate'])} in {first['year']} to {_about(last['estimate'])} "
-            f"in {last['year']} ({', '.join(_percents(ratio, '+', 1))})."
+            f"in {last['year']} ({', '.join(_percents(ratio, '+', 1))})"
+            f"{self._local_fall(first['year'], last['year']) * (way != 'fell')}."
         ]
+
+    def _local_fall(self, *years: int) -> str:
+        """What the total hides: the areas whose last interval lies below their first."""
+        table = self.averaged["abundance"].set_index("area")
+        first, last = (table[table["year"] == year] for year in years)
+        if len(fell := first.index[last["upper"] < first["lower"]]) in (0, len(first)):
+            return ""
+        return (
+            f", but {in_areas(list(fell), self.data)} it very likely fell, from about "
+            f"{_about(first['estimate'][fell].sum())} to {_about(last['estimate'][fell].sum())}"
+        )
 
     def _growth(self, only_shrinking: bool = False) -> list[str]:
         # A typical year is at the usual density, and not at the latest.
@@ -153,7 +165,8 @@ class Headlines:
             way, "not clearly grow or shrink"
         )
         return [
-            f"At the survival and births of {row['year']}{alone}, the population"
+            f"At the survival and births of {'a typical year around ' * bool(self.data.typical)}"
+            f"{row['year']}{alone}, the population"
             f"{f' {where}'.rstrip()} "
             f"would {verdict}: its yearly change would be {_share(row, '+', 1)}."
         ]
@@ -169,7 +182,8 @@ class Headlines:
             found.append(
                 f"{self._survival}{', crowding aside,' * (DENSITY in self.crowding)} very likely "
                 f"{way} {self._most(clear, row, 'most clearly')}: from {ends.iloc[0]:.1%} "
-                f"to {ends.iloc[-1]:.1%} (a change of {_points(row)})."
+                f"to {ends.iloc[-1]:.1%}{' in a typical year' * bool(self.data.typical)} (a change "
+                f"of {_points(row)})."
             )
         return found
 

@@ -197,7 +197,8 @@ class ProcessPresenter(CarcassPresenter):
             return Check.skipped(births_sensitivity.CHECK, why)
         multiple, z = conflict
         said = (
-            f"The fit takes {multiple:.2f} times the births in [reproduction], and the data lie "
+            f"With their year effects, the fitted births are {multiple:.2f} times those in "
+            "[reproduction], and the data lie "
             f"{abs(z):.1f} standard deviations from them"
         )
         keys = self.data.settings.carcasses

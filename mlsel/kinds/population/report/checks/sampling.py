@@ -26,7 +26,7 @@ def convergence(sampled: Sampled) -> Check:
         bool(sampled.faults),
         f"Of {len(posterior.params):,} draws in {posterior.chains} chains, the largest R-hat is "
         f"{rhat:.3f}, and {posterior.divergent:.1%} of the trajectories diverged."
-        + f" Nine tenths of the stages have an effective sample size of {size:,.0f} or more."
+        + f" In stages.csv, 90% of the rates have an effective sample size of {size:,.0f} or more."
         * (size == size),
         f"The sampler did not converge, even with longer chains: {joined(sampled.faults)}. "
         f"{causes}",
