@@ -50,8 +50,16 @@ def with_tables(headlines, **tables):
 def test_a_fall_says_whose_where_when_and_how_surely(falling):
     assert falling.sentences()[1] == (
         "Annual survival very likely fell from 1992 to 2001 for females of ages 4 to 20 (adult) in "
-        "areas 9 and 10: from 90.0% to 70.0% (a change of -20.0 percentage points, 95% interval "
-        "-22.0 to -18.0)."
+        "areas 9 and 10: from 90.0% to 70.0% in a typical year (a change of -20.0 percentage "
+        "points, 95% interval -22.0 to -18.0)."
+    )
+
+
+def test_a_fall_in_some_areas_is_not_hidden_by_the_total(falling):
+    rows = falling.data.quantities()["abundance"].rows
+    sizes = estimated(rows, 100 - 60 * rows.eval("area in ['9', '10'] and year == 2002"), 5)
+    assert with_tables(falling, abundance=sizes)._local_fall(1992, 2002) == (
+        ", but in areas 9 and 10 it very likely fell, from about 200 to 80"
     )
 
 
@@ -104,7 +112,8 @@ def test_the_size_is_that_of_the_draws(case):
 def test_the_order_of_the_page(case):
     page = page_of(case("far_count", process=True))
     assert re.findall(r'<h2 id="section-\d+">(.*?)</h2>', page) == [
-        *("Survival", "Births", "Growth", "Abundance", "Checks", "Model selection")
+        *("Survival", "Births", "Growth", "Abundance", "What drove the change", "Forecast"),
+        *("Checks", "Model selection"),
     ]
     assert page.index('id="headlines"') < page.index('id="lead"') < page.index('id="section-1"')
     assert "<summary>The fit failed 1 check. Read the" in page

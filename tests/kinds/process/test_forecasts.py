@@ -217,3 +217,21 @@ def test_a_simulation_can_count_less_often_and_more_precisely(herd):
     counts = mlsel.simulate(herd.folder, counts=4, count_cv=0.02)["counts"]["data"]
     assert counts["year"].tolist() == [2001, 2005, 2009, 2013] * 2
     assert (counts["total_se"] / counts["total"]).tolist() == pytest.approx([0.02] * 8, rel=0.01)
+
+
+def test_future_covariates_come_from_a_table(tmp_path):
+    keys, truth = simulate(Herd(years=12, year_sd=0.5), 1)
+    snow = -np.log(truth["stages"][2::6] / (1 - truth["stages"][2::6]))
+    keys |= QUICK | {
+        "covariates": {"data": pd.DataFrame({"year": range(2001, LAST), "snow": snow})},
+        "survival": {"always": "(age >= 1) + snow"},
+    }
+    result, path = mlsel.run(keys, tmp_path / "run", jobs=1), tmp_path / "snow.csv"
+    run = {"stochastic": True, "covariates": str(path)}
+    path.write_text(f"year,snow\n2014,{snow.min()}\n2013,{snow.max()}\n")
+    rates = forecast(result, run=run, years=2).tables["rates"].query("age == 6 and sex == 'F'")
+    fitted = result.tables["typical_survival"].query("age == 6 and sex == 'F'")["estimate"]
+    assert fitted.max() - fitted.min() > 0.1
+    assert rates["survival"].tolist() == pytest.approx([fitted.min(), fitted.max()], abs=0.02)
+    with pytest.raises(InputError, match="2015"):
+        forecast(result, run=run, years=3)

@@ -72,6 +72,7 @@ def test_the_woodchats(tmp_path):
     assert "apparent" in repr(result)
 
 
+@pytest.mark.system
 def test_an_index_gives_survival_and_no_abundance(tmp_path):
     keys, truth = study_of("recaptures-and-pairs", 1)
     keys["counts"]["detection"] = "fit"

@@ -12,6 +12,7 @@ import pandas as pd
 from mlsel.errors import InputError, counted
 from mlsel.formulas.predictions import crossed
 from mlsel.kinds.population.futures import TAILS, ever
+from mlsel.kinds.population.report.forecasts import simulated_chance
 from mlsel.report.csv_files import write_csv
 from mlsel.report.presenter import Plot
 from mlsel.report.summary import bullets
@@ -152,10 +153,10 @@ class Outlook:
         if self.threshold:
             text += (
                 f" The chance of having been below {self.threshold:,.0f} by then is "
-                f"{percent(last['p_below'])}."
+                f"{simulated_chance(last['p_below'])}."
             )
         if "p_extinct" in last:
-            text += f" The chance of total extinction is {percent(last['p_extinct'])}."
+            text += f" The chance of total extinction is {simulated_chance(last['p_extinct'])}."
         if self.goal is None and not self.regime.catastrophes:
             return text
         if (

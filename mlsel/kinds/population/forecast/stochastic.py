@@ -165,7 +165,7 @@ def forecast_of(result: Presenter, keys: Scenarios, origin: Origin, home: Path) 
                 takes[scenario.name] = forecaster.largest_take(management, course, keys.risk)
 
     names = [data.areas[own] for own in areas]
-    where = f" They cover area {listing(names)}." * (run.areas is not None)
+    where = f" They cover area{'s' * (len(names) > 1)} {listing(names)}." * (run.areas is not None)
     words = (
         f"{counted(run.draws, 'future')} (seed {run.seed}) came from the run "
         f"{result.analysis.folder.name}.{where} {assumptions(futures)}"

@@ -62,6 +62,11 @@ def assumptions(futures: Futures) -> str:
     )
 
 
+def simulated_chance(share: float) -> str:
+    """What happened in no future, or in all, is still not certain."""
+    return percent(float(np.clip(share, 1e-9, 1 - 1e-9)))
+
+
 def local_falls(areas: Sequence[str], sizes: np.ndarray) -> str:
     """What a total can hide, from sizes (futures, censuses, areas, 2)."""
     first, last = np.median(sizes[:, [0, -1]].sum(axis=3), axis=0)
@@ -89,7 +94,7 @@ def forecast_section(analysis: Analysis) -> list[Section]:
     rows = rows.assign(scenario="", year=range(first, first + _YEARS + 1))
     caption = (
         f"The probability of fewer animals in {first + _YEARS} than in {first} is "
-        f"{percent((totals[:, -1] < totals[:, 0]).mean())}."
+        f"{simulated_chance((totals[:, -1] < totals[:, 0]).mean())}."
         f"{local_falls(futures.data.areas, sizes)} {assumptions(futures)} For risks and "
         "longer forecasts, use `mlsel forecast`."
     )
