@@ -76,7 +76,8 @@ def local_falls(areas: Sequence[str], sizes: np.ndarray) -> str:
     return (
         f" In area{'s' * (len(fell) > 1)} {listing(areas[i] for i in fell.tolist())}, the median "
         f"forecast goes from {first[fell].sum():,.0f} to {last[fell].sum():,.0f} animals, and the "
-        f"chance of local extinction is {'up to ' * (len(fell) > 1)}{percent(risks[fell].max())}."
+        f"chance of local extinction is {simulated_chance(risks[fell].max())}"
+        f"{' in the worst of them' * (len(fell) > 1)}."
     )
 
 
