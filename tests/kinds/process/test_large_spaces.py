@@ -20,6 +20,7 @@ from .test_references import AGES, four_areas
 
 @pytest.mark.parametrize("restricted", [False, True])
 @pytest.mark.parametrize("share", [1, 0.2])
+@pytest.mark.system
 def test_groupings_scored_together_score_as_each_does_alone(restricted, share):
     keys = example("falling_otters", survival=one_model("age + time * group", "1 break"))
     keys["survival"]["max_groups"] = 5

@@ -104,6 +104,7 @@ def test_contrasts_allow_for_what_areas_share(run):
         {"stages": {"adult": [4, 9], "rest": [10, 20]}},
     ],
 )
+@pytest.mark.system
 def test_other_selections_give_much_the_same(run, keys):
     new, old = (own.stages.query("stage == 'adult'") for own in (run.average(**keys), run))
     for column in ("estimate", "lower", "upper"):

@@ -187,6 +187,7 @@ def test_half_the_whales_and_the_totals_predict_the_other_half(tmp_path):
         (["counts", "removals", "standing_ages"], True),
     ],
 )
+@pytest.mark.system
 def test_any_mix_runs_and_one_that_fixes_no_level_says_so(tmp_path, sources, fixed):
     keys = otters(*sources)
     assert fixed != any("cannot fix the level" in note for note in Plan.of(read_study(keys)).notes)
