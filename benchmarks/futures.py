@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 
 import mlsel
-from mlsel.inference.sampling import Rounds, Sampled, sampler_of
+from mlsel.inference.sampling import Sampled, sampled_in_memory
 from mlsel.kinds.population.futures import TAILS, Futures
 from mlsel.kinds.population.report.hindcasts import hindcast
 from mlsel.kinds.population.report.retrospective import peeled
 from mlsel.kinds.registry import read_study
-from mlsel.selection.executor import Executor, one_thread
+from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import select
 from mlsel.selection.plan import Plan
 from mlsel.study.study import Study
@@ -32,8 +32,7 @@ _YEARS, _FALLS = 20, (0.9, 0.7, 0.5)
 
 def sampled_of(study: Study) -> Sampled:
     with one_thread():
-        ranking = select(Plan.of(study), multimodal=False)
-        return Rounds(ranking, sampler_of(ranking)).finish(Executor())
+        return sampled_in_memory(select(Plan.of(study), multimodal=False))
 
 
 def _trial(varied: bool, seed: list[int]) -> list[dict[str, float]]:

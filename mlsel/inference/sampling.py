@@ -309,6 +309,11 @@ def sampler_of(ranking: Ranking, repeated: bool = False) -> Sampler | None:
     return averager.sampler(run.space, fits, shares_of(chosen), selection.break_doubt)
 
 
+def sampled_in_memory(ranking: Ranking, repeated: bool = False) -> Sampled | None:
+    sampler = sampler_of(ranking, repeated)
+    return Rounds(ranking, sampler).finish(Executor()) if sampler else None
+
+
 def averages(
     ranking: Ranking,
     sampled: Sampled | None,
@@ -322,6 +327,4 @@ def averages(
 
 def repeated_averages(ranking: Ranking, quantities: Mapping[str, Quantity]) -> Averages:
     """Of one of many searches, with no run folder."""
-    sampler = sampler_of(ranking, repeated=True)
-    sampled = Rounds(ranking, sampler).finish(Executor()) if sampler else None
-    return averages(ranking, sampled, quantities)
+    return averages(ranking, sampled_in_memory(ranking, repeated=True), quantities)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import pandas as pd
 
 from mlsel.errors import InputError, MlselError, counted
-from mlsel.inference.sampling import Rounds, averages, sampler_of
+from mlsel.inference.sampling import averages, sampled_in_memory
 from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.state_space import StateSpace
 from mlsel.runs.analysis import Analysis
-from mlsel.selection.executor import Executor, one_thread
+from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import check_repeatable, select
 from mlsel.selection.plan import Plan
 from mlsel.study.study import Study
@@ -55,8 +55,7 @@ def _refitted(context: tuple[Study, bool], years: int) -> dict[str, pd.DataFrame
         with one_thread():
             plan = Plan.of(peeled(study, years))
             wanted = {k: own for k, own in plan.likelihood.quantities().items() if k in TABLES}
-            sampler = sampler_of(ranking := select(plan, multimodal))
-            sampled = Rounds(ranking, sampler).finish(Executor()) if sampler else None
+            sampled = sampled_in_memory(ranking := select(plan, multimodal))
             if sampled and (check := convergence(sampled)).fatal:
                 raise MlselError(check.detail)
             estimates = averages(ranking, sampled, wanted)
