@@ -81,7 +81,7 @@ class Estimates(Averages):
             for name, (values, variances) in model.delta_method(
                 function, scales, ranking.criterion.c_hat
             ).items():
-                spills[name].append(values, variances)
+                spills[name].append(np.stack([values, variances]))
             ranks.append(model.rank)
             shares.append(model.share)
             tick()
@@ -98,7 +98,8 @@ class Estimates(Averages):
         weights = self.shares[rows] / self.shares[rows].sum()
         blocks = [
             average(weights, values[rows], variances[rows], scale, rules.variance, rules.interval)
-            for values, variances in self.spills[name].blocks()
+            for block in self.spills[name].blocks()
+            for values, variances in [block.reshape(len(block), -1, 2).T]
         ]
         found = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
         return found | {

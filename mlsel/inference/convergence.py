@@ -4,6 +4,8 @@ Draws have shape (quantities, chains, draws). The tests hold both to ArviZ's, wh
 quantity at a time.
 """
 
+from functools import cache
+
 import numpy as np
 
 
@@ -12,21 +14,34 @@ def _split(draws: np.ndarray) -> np.ndarray:
     return np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
 
 
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Of the ranks among all chains. Ties share their mean rank."""
+@cache
+def _scores_by_rank(size: int) -> np.ndarray:
+    """By twice the rank, from 0."""
     from scipy.special import ndtri
 
+    return np.asarray(ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4)))
+
+
+def _order_and_ties(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``sort`` is much quicker than ``argsort``, so a value carries its place in its last bits."""
+    last = (1 << values.shape[1].bit_length()) - 1
+    marked = (values.clip(-1e300, 1e300) + 0.0).view(np.int64) & ~last | np.arange(values.shape[1])
+    marked.view(float).sort(axis=1)
+    return marked & last, (marked[:, 1:] ^ marked[:, :-1]).view(np.uint64) <= last
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Of the ranks among all chains. Ties share their mean rank."""
     flat = draws.reshape(len(draws), -1)
-    order, size = np.argsort(flat, axis=1), flat.shape[1]
-    rising, places = np.take_along_axis(flat, order, axis=1), np.arange(size)
+    size, places = flat.shape[1], np.arange(flat.shape[1])
+    order, tied = _order_and_ties(flat)
     doubled = np.broadcast_to(2 * places, flat.shape).copy()
-    tied = rising[:, 1:] == rising[:, :-1]
     if len(rows := np.flatnonzero(tied.any(axis=1))):
         first = np.maximum.accumulate(np.pad(~tied[rows], ((0, 0), (1, 0))) * places, axis=1)
         ends = np.where(np.pad(tied[rows], ((0, 0), (0, 1))), size, places)
         doubled[rows] = first + np.minimum.accumulate(ends[:, ::-1], axis=1)[:, ::-1]
-    scores, table = np.empty(flat.shape), ndtri((np.arange(2 * size) / 2 + 5 / 8) / (size + 1 / 4))
-    np.put_along_axis(scores, order, table[doubled], axis=1)
+    scores = np.zeros(flat.size)
+    scores[order + size * np.arange(len(flat))[:, None]] = _scores_by_rank(size)[doubled]
     return scores.reshape(draws.shape)
 
 

@@ -20,6 +20,7 @@ from .convergence import rhat_and_ess
 from .delta_method import FittedModel, Function, scales_of, shares_of
 from .intervals import TRANSFORMS
 from .labels import Alignment
+from .spill import Spill
 
 MOST_RHAT = 1.05
 EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400 of 2,000
@@ -27,7 +28,7 @@ MOST_DIVERGENT = 0.02  # of the trajectories
 _OTHER_SUPPORT = 0.03
 _HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
 SAMPLING = "Sampling"
-_NUMBERS = 12_000_000  # of the tables' draws that are held at once
+_SINGLE = 20_000_000  # a table with more numbers is held in single precision, as the draws are
 _AT_ONCE = 128  # draws
 _GAUGE = 256  # draws, which are enough to see that a quantity is vague
 _FEWEST = 20  # draws, from which to give an estimate
@@ -87,40 +88,41 @@ class Sampled:
         self,
         function: Function,
         name: str,
-        rows: slice = slice(None),
         some: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """(draws, rows) of one of a function's quantities."""
         params = self.posterior.params[some]
         return np.concatenate(
             [
-                function(self.model, params[first : first + _AT_ONCE])[name][:, rows].copy()
+                function(self.model, params[first : first + _AT_ONCE])[name]
                 for first in range(0, len(params), _AT_ONCE)
             ]
         )
 
-    @cached_property
-    def _small_tables(self) -> dict[str, np.ndarray]:
-        """(rows, draws) of those that fit in memory, since each is asked for again and again."""
-        params, names, room = self.posterior.params, [], _NUMBERS
-        for name in sorted(self.quantities, key=lambda own: len(self.quantities[own].rows)):
-            room -= len(params) * len(self.quantities[name].rows)
-            names += [name] * (room > 0)
-        found = {name: np.empty((len(self.quantities[name].rows), len(params))) for name in names}
+    def _spilled(self, function: Function, sizes: Mapping[str, int]) -> dict[str, Spill]:
+        params = self.posterior.params
+        spills = {
+            name: Spill(size, np.float32 if size * len(params) > _SINGLE else float)
+            for name, size in sizes.items()
+        }
         for first in range(0, len(params), _AT_ONCE):
-            estimates = self.model.estimates(params[first : first + _AT_ONCE])
-            for name in names[::-1]:
-                found[name][:, first : first + _AT_ONCE] = estimates[name].T
-        return found
+            found = function(self.model, params[first : first + _AT_ONCE])
+            for name, spill in spills.items():
+                spill.append(found[name])
+        return spills
+
+    @cached_property
+    def _judged_tables(self) -> dict[str, Spill]:
+        """The headline table and those no larger, which are asked for again and again."""
+        sizes = {name: len(own.rows) for name, own in self.quantities.items()}
+        most = sizes[self.ranking.pool[0].likelihood.headline]
+        return self._spilled(FittedModel.estimates, {k: n for k, n in sizes.items() if n <= most})
 
     def blocks(self, function: Function, name: str, size: int) -> Iterator[np.ndarray]:
-        """(rows, draws) of its ``size`` rows, as many at a time as memory allows."""
-        if function == FittedModel.estimates and name in self._small_tables:
-            yield self._small_tables[name]
-            return
-        step = _NUMBERS // len(self.posterior.params)
-        for first in range(0, size, step):
-            yield np.ascontiguousarray(self.values(function, name, slice(first, first + step)).T)
+        """(rows, draws) of its ``size`` rows, a few at a time."""
+        kept = self._judged_tables if function == FittedModel.estimates else {}
+        spill = kept.get(name) or self._spilled(function, {name: size})[name]
+        yield from spill.blocks()
 
     def holding(self, factor: str) -> np.ndarray:
         """(draws,) whether each one's model has a term with this variable."""
@@ -156,20 +158,18 @@ class Sampled:
 
         They cover every estimable row of the headline table and of those no larger.
         """
-        likelihood, chains, tables = self.ranking.pool[0].likelihood, self.posterior.chains, []
+        chains, tables = self.posterior.chains, []
 
         def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
-            parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 64)))
+            parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 16)))
             found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in parts]
             rhat, ess = (np.concatenate(own) for own in zip(*found, strict=True))
             return pd.DataFrame({"quantity": labels, "rhat": rhat, "ess": ess, "table": name})
 
-        for name, own in self.quantities.items():
-            if len(own.rows) <= len(self.quantities[likelihood.headline].rows):
-                texts = own.rows.astype(str).to_numpy().tolist()
-                labels = [f"{name}[{', '.join(row)}]" for row in texts]
-                table = judged(name, labels, self.blocks(FittedModel.estimates, name, len(labels)))
-                tables.append(table[~self.model.blank(name)])
+        for name, spill in self._judged_tables.items():
+            texts = self.quantities[name].rows.astype(str).to_numpy().tolist()
+            table = judged(name, [f"{name}[{', '.join(row)}]" for row in texts], spill.blocks())
+            tables.append(table[~self.model.blank(name)])
         if (watched := self.posterior.watched).size:
             tables.append(judged("", list(watched), iter([watched.to_numpy().T])))
         return pd.concat(tables, ignore_index=True).dropna(ignore_index=True)

@@ -184,7 +184,8 @@ class StateSpace(CarcassCount, Averager):
 
     def expand(self, space: Space) -> None:
         if self.expansion is None:
-            self.expansion = expand(self, self.model, space, self._weighed_fits).to_store()
+            self.pilot = expand(self, self.model, space, self._weighed_fits)
+            self.expansion = self.pilot.to_store()
 
     @cached_property
     def pilot(self) -> Expansion:

@@ -181,6 +181,7 @@ class Probe:
         own = parameters.rows_of(draws.vectors), parameters.sds_of(draws.vectors)
         typical, growth = data.model.projected(*own, "typical", "growth")
         draws = draws[(typical[..., [4, 9]] < 0.9 * growth[..., None]).all(axis=(1, 2))]
+        draws = draws[np.sort(np.unique(draws.vectors[:, 0], return_index=True)[1])]
         structure = space.structure(0)
         scores = Scores(
             data.marginal, structure, space.codes(np.zeros(1, int)), np.zeros((1, 0), int)

@@ -188,7 +188,8 @@ class ProcessTwin(Twin):
             tallies = np.array(
                 [np.bincount(own, minlength=alpha.size) for own in product(*choices)]
             )
-            urns = special.poch(alpha, tallies).prod(axis=1) / special.poch(sd**-2, len(choices))
+            each = special.poch(alpha, tallies) * sd ** (2 * tallies)
+            urns = each.prod(axis=1) / (1 + sd**2 * np.arange(len(choices))).prod()
             density += np.log(urns.sum())
         return density
 

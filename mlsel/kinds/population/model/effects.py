@@ -1,7 +1,8 @@
 """The priors: from the sampler's coordinates to the effects and their SDs, and back.
 
-An effect that the data pin down is best sampled as it is, and one that they hardly touch is best
-sampled in units of its SD. ``guided`` passes smoothly between the two as the SD changes.
+The effects are drawn one by one, from the last year to the first. Each is normal, given its prior
+at the present SDs and what the quadratic says of it, given those already drawn. So an effect that
+the data hardly touch scales with its SD, while a sum of effects that the counts pin down stays put.
 """
 
 from typing import Any, NamedTuple
@@ -15,30 +16,45 @@ from mlsel.compiled.views import as_lanes
 
 from .arrays import NONE
 from .rates import clear
-from .shocks import guided, guided_backward
 
 MOST_CORRELATION = 0.9
 
 
+class Messages(NamedTuple):
+    """What the data say of each effect, with the effects before it in the vector integrated out.
+
+    Its score at 0 is ``score`` less a sparse sum over the values after it.
+    """
+
+    information: np.ndarray  # (effects,)
+    score: np.ndarray  # (effects,)
+    start: np.ndarray  # (effects + 1,) each one's first entry; it has a multiple of 4
+    column: np.ndarray
+    weight: np.ndarray
+
+
 class Effects(NamedTuple):
-    """The vector holds the effects, then what is fitted of their priors, then the formula."""
+    """The vector holds the effects, then the scales that are fitted, then the formula."""
 
     source: np.ndarray  # (G, row) each value's place in the vector, or NONE for a 0
-    sd: np.ndarray  # (effects,) which SD each has, or NONE if it is sampled as it is
-    precision: np.ndarray  # (effects,) of the prior of those that are sampled as they are
-    information: np.ndarray  # (effects,) roughly what the data have on each
-    target: np.ndarray  # (effects,) and where they put it
+    messages: Messages
+    sd: np.ndarray  # (effects,) which named SD each has, or NONE
+    own_sd: np.ndarray  # (effects,) of those that have none
     year: np.ndarray  # (effects,) for a shared year effect, its year; or NONE
+    centre: np.ndarray  # (scales,) unconstrained, each is this plus its spread times its coordinate
+    spread: np.ndarray  # (scales,)
     sd_place: np.ndarray  # (SDs,) NONE if it is given
     sd_given: np.ndarray  # (SDs,)
-    sd_unit: np.ndarray  # (SDs,) an SD is this times log(1 + exp(its coordinate))
+    sd_unit: np.ndarray  # (SDs,) an SD is this times log(1 + exp(its unconstrained value))
     sd_prior: np.ndarray  # (SDs, 2) the shape and rate of a gamma distribution
     correlation_place: int
     correlation_prior: np.ndarray  # (2,) a mean and SD; the mean is its value if it is given
     tails_place: int  # of the logs of each year's multiple of the variance, which make Student's t
     freedom: float
     values: np.ndarray  # (vector, WIDTH) the result, in the model's own units
+    bars: np.ndarray  # (vector, WIDTH) of those values; of a scale, when it is unconstrained
     standard: np.ndarray  # (T, WIDTH) each year effect over its SD
+    drawn: np.ndarray  # (effects, 2, WIDTH) its innovation, and its SD over its prior's
 
 
 @inline
@@ -46,30 +62,38 @@ def _logistic(x: Lanes) -> Lanes:
     return 1.0 / (1.0 + exp(clip(0.0 - x, -200.0, 200.0)))
 
 
+@inline
+def _unconstrained(effects: Any, q: Any, place: int) -> Lanes:
+    scale = place - len(effects.sd)
+    return effects.centre[scale] + effects.spread[scale] * q[place]
+
+
 @kernel
-def _fill_scales(effects: Any, x: Any, x_bar: Any, sds: Any) -> Lanes:
-    values, density = as_lanes(effects.values), broadcast(0.0)
+def _fill_scales(effects: Any, q: Any, sds: Any) -> Lanes:
+    values, bars, density = as_lanes(effects.values), as_lanes(effects.bars), broadcast(0.0)
     for k in range(len(sds)):
         place, sds[k] = effects.sd_place[k], broadcast(effects.sd_given[k])
         if place != NONE:
-            sd = effects.sd_unit[k] * log1p(exp(clip(x[place], -200.0, 200.0)))
-            shape, rate, slope = effects.sd_prior[k, 0], effects.sd_prior[k, 1], _logistic(x[place])
+            x = _unconstrained(effects, q, place)
+            sd = effects.sd_unit[k] * log1p(exp(clip(x, -200.0, 200.0)))
+            shape, rate, slope = effects.sd_prior[k, 0], effects.sd_prior[k, 1], _logistic(x)
             density += (shape - 1.0) * log(sd) - rate * sd + log(slope)
-            x_bar[place] = 1.0 - slope + ((shape - 1.0) / sd - rate) * effects.sd_unit[k] * slope
+            bars[place] = 1.0 - slope + ((shape - 1.0) / sd - rate) * effects.sd_unit[k] * slope
             sds[k] = values[place] = sd
     if effects.tails_place != NONE:
         for place in range(effects.tails_place, effects.tails_place + len(effects.standard)):
-            values[place] = exp(clip(x[place], -50.0, 50.0))
-            density -= 0.5 * effects.freedom * (x[place] + 1.0 / values[place])
-            x_bar[place] = 0.5 * effects.freedom * (1.0 / values[place] - 1.0)
+            x = _unconstrained(effects, q, place)
+            values[place] = exp(clip(x, -50.0, 50.0))
+            density -= 0.5 * effects.freedom * (x + 1.0 / values[place])
+            bars[place] = 0.5 * effects.freedom * (1.0 / values[place] - 1.0)
     place = effects.correlation_place
     if place != NONE:
-        share = _logistic(x[place])
+        share = _logistic(_unconstrained(effects, q, place))
         values[place] = MOST_CORRELATION * (2.0 * share - 1.0)
         distance = (values[place] - effects.correlation_prior[0]) / effects.correlation_prior[1]
         slope = 2.0 * MOST_CORRELATION * share * (1.0 - share)
         density += log(slope + 1e-300) - 0.5 * distance * distance
-        x_bar[place] = 1.0 - 2.0 * share - slope * distance / effects.correlation_prior[1]
+        bars[place] = 1.0 - 2.0 * share - slope * distance / effects.correlation_prior[1]
     return density
 
 
@@ -82,31 +106,37 @@ def _correlation(effects: Any) -> Lanes:
 
 @inline
 def _prior_of(effects: Any, sds: Any, i: int) -> tuple[Lanes, Lanes, Lanes]:
-    """An effect's mean and SD given the year before, and its SD by itself."""
-    t, whole = effects.year[i], sds[effects.sd[i]]
+    """An effect's mean and SD given the year after, and its SD by itself."""
+    t = effects.year[i]
+    whole = broadcast(effects.own_sd[i]) if effects.sd[i] == NONE else sds[effects.sd[i]]
     if t != NONE and effects.tails_place != NONE:
         whole *= sqrt(as_lanes(effects.values)[effects.tails_place + t])
-    if t <= 0:
+    if t == NONE or t == len(effects.standard) - 1:
         return broadcast(0.0), whole, whole
     rho = _correlation(effects)
-    return rho * as_lanes(effects.standard)[t - 1] * whole, whole * sqrt(1.0 - rho * rho), whole
+    return rho * as_lanes(effects.standard)[t + 1] * whole, whole * sqrt(1.0 - rho * rho), whole
 
 
 @kernel
-def fill_rows(effects: Any, x: Any, x_bar: Any, path: Any) -> Lanes:
-    """Fill the path's rows and SDs, give the log prior of x, and begin its gradient."""
+def fill_rows(effects: Any, q: Any, path: Any) -> Lanes:
+    """Fill the path's rows and SDs, and give the log prior of q. The formula is filled already."""
     values, sds, rows = as_lanes(effects.values), as_lanes(path.sds), as_lanes(path.rows)
-    for i in range(len(x)):
-        values[i] = x[i]
-    clear(x_bar)
-    density, shares = _fill_scales(effects, x, x_bar, sds), broadcast(1.0)
-    for i in range(len(effects.sd)):
-        if effects.sd[i] == NONE:
-            density -= 0.5 * effects.precision[i] * x[i] * x[i]
-            continue
+    said, drawn = effects.messages, as_lanes(effects.drawn)
+    start, column, weight = said.start, said.column, said.weight
+    clear(as_lanes(effects.bars))
+    density, shares = _fill_scales(effects, q, sds), broadcast(1.0)
+    for i in range(len(effects.sd) - 1, -1, -1):
         mean, sd, whole = _prior_of(effects, sds, i)
-        shift, share = guided(x[i], sd, sd * sd * effects.information[i], effects.target[i] - mean)
-        values[i], innovation = mean + shift, shift / sd
+        kept = 1.0 / (1.0 + sd * sd * said.information[i])
+        share, one = sqrt(kept), said.score[i] - said.information[i] * mean
+        two = three = four = broadcast(0.0)
+        for k in range(start[i], start[i + 1], 4):
+            one -= values[column[k]] * weight[k]
+            two -= values[column[k + 1]] * weight[k + 1]
+            three -= values[column[k + 2]] * weight[k + 2]
+            four -= values[column[k + 3]] * weight[k + 3]
+        innovation = sd * kept * ((one + two) + (three + four)) + share * q[i]
+        values[i], drawn[i, 0], drawn[i, 1] = mean + sd * innovation, innovation, share
         density, shares = density - 0.5 * innovation * innovation, shares * share
         if i % 16 == 0:  # one logarithm serves many
             density, shares = density + log(shares), broadcast(1.0)
@@ -116,50 +146,62 @@ def fill_rows(effects: Any, x: Any, x_bar: Any, path: Any) -> Lanes:
         row, source = rows[g], effects.source[g]
         for j in range(len(row)):
             row[j] = broadcast(0.0) if source[j] == NONE else values[source[j]]
-    return density + log(shares)
+    return density
 
 
 @kernel
-def rows_backward(effects: Any, x: Any, x_bar: Any, path: Any, bars: Any) -> None:
-    sds, log_sds_bar = as_lanes(path.sds), as_lanes(bars.log_sds)
-    for g in range(len(bars.rows)):
-        row_bar, source = as_lanes(bars.rows)[g], effects.source[g]
-        for j in range(len(row_bar)):
-            if source[j] != NONE:
-                x_bar[source[j]] += row_bar[j]
-    values, standard, rho = (
-        as_lanes(effects.values),
+def _effects_backward(effects: Any, q: Any, q_bar: Any, sds: Any, log_sds_bar: Any) -> Lanes:
+    """It gives the bar of the correlation."""
+    bars, standard, drawn = (
+        as_lanes(effects.bars),
         as_lanes(effects.standard),
-        _correlation(effects),
+        as_lanes(effects.drawn),
     )
+    said, rho = effects.messages, _correlation(effects)
+    start, column, weight = said.start, said.column, said.weight
     standard_bar = rho_bar = broadcast(0.0)  # the first is of the year that is next to come
-    for i in range(len(effects.sd) - 1, -1, -1):
-        if effects.sd[i] == NONE:
-            x_bar[i] -= effects.precision[i] * x[i]
-            continue
-        (mean, sd, whole), t, bar = _prior_of(effects, sds, i), effects.year[i], x_bar[i]
+    for i in range(len(effects.sd)):
+        (mean, sd, whole), t, bar = _prior_of(effects, sds, i), effects.year[i], bars[i]
         if t != NONE:
             bar += standard_bar / whole
-        inverse, pull = 1.0 / sd, sd * sd * effects.information[i]
-        innovation, gap = (values[i] - mean) * inverse, effects.target[i] - mean
-        x_bar[i], pull_bar, gap_bar = guided_backward(
-            x[i], sd, pull, gap, bar - innovation * inverse
-        )
-        log_bar = x_bar[i] * x[i] + innovation * innovation + 2.0 * pull_bar * pull
+        innovation, share = drawn[i, 0], drawn[i, 1]
+        kept, innovation_bar = share * share, sd * bar - innovation
+        q_bar[i], score_bar = innovation_bar * share, innovation_bar * sd * kept
+        for k in range(start[i], start[i + 1], 2):
+            bars[column[k]] -= score_bar * weight[k]
+            bars[column[k + 1]] -= score_bar * weight[k + 1]
+        slope = innovation * (2.0 * kept - 1.0) - kept * share * q[i]
+        log_bar = bar * sd * innovation + innovation_bar * slope + kept - 1.0
         if t != NONE:
-            if t:
-                rho_bar += (bar - gap_bar) * standard[t - 1] * whole - log_bar * rho / (
-                    1.0 - rho * rho
-                )
-            log_bar += (bar - gap_bar) * mean - standard_bar * standard[t]
-            standard_bar = (bar - gap_bar) * rho * whole
+            mean_bar = bar - effects.messages.information[i] * score_bar
+            if t < len(standard) - 1:
+                rho_bar += mean_bar * standard[t + 1] * whole - log_bar * rho / (1.0 - rho * rho)
+            log_bar += mean_bar * mean - standard_bar * standard[t]
+            standard_bar = mean_bar * rho * whole
             if effects.tails_place != NONE:
-                x_bar[effects.tails_place + t] += 0.5 * log_bar
-        log_sds_bar[effects.sd[i]] += log_bar
+                bars[effects.tails_place + t] += 0.5 * log_bar
+        if effects.sd[i] != NONE:
+            log_sds_bar[effects.sd[i]] += log_bar
+    return rho_bar
+
+
+@kernel
+def rows_backward(effects: Any, q: Any, q_bar: Any, path: Any, path_bars: Any) -> None:
+    """Fill the gradient of q, and leave the formula's in the bars of the values."""
+    sds, log_sds_bar, bars = as_lanes(path.sds), as_lanes(path_bars.log_sds), as_lanes(effects.bars)
+    for g in range(len(path_bars.rows)):
+        row_bar, source = as_lanes(path_bars.rows)[g], effects.source[g]
+        for j in range(len(row_bar)):
+            if source[j] != NONE:
+                bars[source[j]] += row_bar[j]
+    rho, rho_bar = _correlation(effects), _effects_backward(effects, q, q_bar, sds, log_sds_bar)
     if effects.correlation_place != NONE:
         slope = (MOST_CORRELATION**2 - rho * rho) / (2 * MOST_CORRELATION)
-        x_bar[effects.correlation_place] += rho_bar * slope
+        bars[effects.correlation_place] += rho_bar * slope
     for k in range(len(sds)):
         place = effects.sd_place[k]
         if place != NONE:
-            x_bar[place] += log_sds_bar[k] * effects.sd_unit[k] * _logistic(x[place]) / sds[k]
+            slope = effects.sd_unit[k] * _logistic(_unconstrained(effects, q, place))
+            bars[place] += log_sds_bar[k] * slope / sds[k]
+    for scale in range(len(effects.spread)):
+        q_bar[len(effects.sd) + scale] = bars[len(effects.sd) + scale] * effects.spread[scale]

@@ -17,7 +17,17 @@ from mlsel.kinds.population.sources.removals import Removals
 from mlsel.kinds.population.sources.source import Frame, Slots, Source
 from mlsel.kinds.population.sources.totals import Totals
 
-from .arrays import Bases, Guides, Harvest, Population, allocate, into_lanes, lanes, out_of_lanes
+from .arrays import (
+    NONE,
+    Bases,
+    Guides,
+    Harvest,
+    Population,
+    allocate,
+    into_lanes,
+    lanes,
+    out_of_lanes,
+)
 from .explanations import Explanations
 from .guides import SIZE_SD, guides_of, unguided
 from .life_cycle import LifeCycle, Trajectory
@@ -206,18 +216,22 @@ class Model:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """At n sets of rows: the log-likelihoods, their gradients, and their mean Hessian.
 
-        The last is (areas, 1 + row, 1 + row), and has only these columns filled. n is then 1, or
-        a multiple of WIDTH.
+        The last is (areas, 1 + row, 1 + row), and has only these columns filled. n then divides
+        WIDTH, and spare lanes take further columns; or it is a multiple of WIDTH.
         """
         joint, (areas, width) = joint or self.joint, self.parameters.shape
+        count, copies = len(rows), max(1, WIDTH // len(rows))
+        rows, sds = (np.concatenate([own] * copies) for own in (rows, sds))
+        padded = np.append(columns, np.full(-len(columns) % copies, NONE))
+        stepped = np.repeat(padded, WIDTH // copies).reshape(-1, WIDTH)
         packed, path = into_lanes(rows), joint.population.path
         values, gradients = lanes(len(packed), 1), lanes(*packed.shape[:-1])
         hessian = np.zeros((areas, 1 + width, 1 + width) if len(columns) else (0, 0, 0))
         for i, (path.rows[:], path.sds[:]) in enumerate(zip(packed, into_lanes(sds), strict=True)):
-            differentiate(joint, columns, values[i], gradients[i], hessian)
-        hessian /= len(packed) * WIDTH
-        values = out_of_lanes(values, len(rows))[:, 0] + self.constant
-        return values, out_of_lanes(gradients, len(rows)), hessian
+            differentiate(joint, stepped, values[i], gradients[i], hessian)
+        hessian /= count
+        values = out_of_lanes(values, count)[:, 0] + self.constant
+        return values, out_of_lanes(gradients, count), hessian
 
     def fitted(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The sources' own parameters."""

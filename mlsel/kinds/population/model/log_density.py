@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsel.compiled.jit import EntryPoint, kernel
-from mlsel.compiled.lanes import Lanes, across, broadcast
+from mlsel.compiled.lanes import WIDTH, Lanes, broadcast
 from mlsel.compiled.views import as_lanes, view
 from mlsel.kinds.population.sources.registry import Observed, observe
 
-from .arrays import Population
+from .arrays import NONE, Population
 from .effects import fill_rows, rows_backward
 from .step import begin, begin_backward, clear_bars, open_year, shocks_backward, step, step_backward
 
@@ -84,37 +84,45 @@ def given_rows(joint: Any) -> Lanes:
 
 
 @kernel
-def log_density(joint: Any, effects: Any, x: Any, x_bar: Any) -> Lanes:
+def log_density(joint: Any, effects: Any, q: Any, q_bar: Any) -> Lanes:
     """Of everything, up to a constant, at the sampler's coordinates. It fills their gradient."""
     path = joint.population.path
-    density = fill_rows(effects, x, x_bar, path)
+    density = fill_rows(effects, q, path)
     density += given_rows(joint)
-    rows_backward(effects, x, x_bar, path, joint.population.bars)
+    rows_backward(effects, q, q_bar, path, joint.population.bars)
     return density
+
+
+@kernel
+def _step(rows: Any, columns: Any, size: float) -> None:
+    for lane in range(WIDTH):
+        for g in range(len(rows) * (columns[lane] != NONE)):
+            rows[g, columns[lane], lane] += size
 
 
 @EntryPoint
 def differentiate(
     given: Joint, columns: np.ndarray, value: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
 ) -> None:
-    """``given_rows`` with its gradient, and these rows of its Hessian, summed over the lanes.
+    """``given_rows`` with its gradient, and these rows (passes, WIDTH) of its Hessian, summed.
 
     The Hessian has a first row and column to spare. One pass steps a column in all areas, which is
     exact unless animals move between them. ``quadratic`` says what it then gives.
     """
-    joint, start, sums = view(given), as_lanes(view(gradient)), view(hessian)
-    rows, bars = as_lanes(joint.population.path.rows), as_lanes(joint.population.bars.rows)
-    for i in range(-1, len(columns)):
-        for g in range(len(rows) * (i >= 0)):
-            rows[g, columns[i]] += _STEP
-        density = given_rows(joint)
+    joint, start, sums, stepped = view(given), view(gradient), view(hessian), view(columns)
+    rows, bars = joint.population.path.rows, joint.population.bars.rows
+    as_lanes(view(value))[0] = given_rows(joint)
+    for g in range(len(rows)):
+        for j in range(rows.shape[1]):
+            as_lanes(start)[g, j] = as_lanes(bars)[g, j]
+    for i in range(len(stepped)):
+        _step(rows, stepped[i], _STEP)
+        given_rows(joint)
+        _step(rows, stepped[i], -_STEP)
         for g in range(len(rows)):
             for j in range(rows.shape[1]):
-                if i < 0:
-                    start[g, j] = bars[g, j]
-                else:
-                    sums[g, 1 + columns[i], 1 + j] += across(bars[g, j] - start[g, j]) / _STEP
-            if i >= 0:
-                rows[g, columns[i]] -= _STEP
-        if i < 0:
-            as_lanes(view(value))[0] = density
+                as_lanes(bars)[g, j] = (as_lanes(bars)[g, j] - as_lanes(start)[g, j]) * (1 / _STEP)
+            for lane in range(WIDTH):
+                own, change = sums[g, 1 + stepped[i, lane]], bars[g]
+                for j in range(rows.shape[1]):
+                    own[1 + j] += change[j, lane]

@@ -16,7 +16,7 @@ from .arrays import NONE, TINY
 
 
 @inline
-def guided(z: Lanes, sd: Lanes, pull: Lanes, gap: Lanes) -> tuple[Lanes, Lanes]:
+def _guided(z: Lanes, sd: Lanes, pull: Lanes, gap: Lanes) -> tuple[Lanes, Lanes]:
     """A normal deviate of this SD, and the share of that SD by which z moves it.
 
     z is standard normal if the deviate is also observed to be ``gap``, with ``pull`` times the
@@ -28,7 +28,7 @@ def guided(z: Lanes, sd: Lanes, pull: Lanes, gap: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def guided_backward(
+def _guided_backward(
     z: Lanes, sd: Lanes, pull: Lanes, gap: Lanes, bar: Lanes
 ) -> tuple[Lanes, Lanes, Lanes]:
     """The bars of z, the pull and the gap. The log of that share is part of the density."""
@@ -83,7 +83,7 @@ def apply_shock(model: Any, g: int, census: int) -> Lanes:
         as_lanes(path.projected)[census, g, 3] = _counted(model, g, census)
         variance, error, _, gap = _terms(model, g, census)
         sd = sqrt(variance)
-        shock, share = guided(z, sd, variance / error + guides.damping[census, g], gap)
+        shock, share = _guided(z, sd, variance / error + guides.damping[census, g], gap)
         standard = shock / sd
     scale = exp(clip(shock + (census == 0) * guides.log_size[g], -100.0, 100.0))
     alive, projected = as_lanes(path.alive)[census, g], as_lanes(path.projected)[census, g]
@@ -113,8 +113,8 @@ def shock_backward(model: Any, g: int, census: int) -> tuple[Lanes, Lanes]:
             shock_bar += alive_bar[c] * alive[c]
         variance, error, counted, gap = _terms(model, g, census)
         sd, pull = sqrt(variance), variance / error + guides.damping[census, g]
-        shock = guided(z, sd, pull, gap)[0]
-        z_bar, pull_bar, gap_bar = guided_backward(z, sd, pull, gap, shock_bar - shock / variance)
+        shock = _guided(z, sd, pull, gap)[0]
+        z_bar, pull_bar, gap_bar = _guided_backward(z, sd, pull, gap, shock_bar - shock / variance)
         if guides.part[census, g] == NONE:
             total_bar -= gap_bar / counted
             pups_bar += guides.without_pups[census, g] * gap_bar / counted

@@ -9,18 +9,17 @@ import numpy as np
 
 from mlsel.compiled.lanes import WIDTH
 from mlsel.errors import MlselError
-from mlsel.kinds.population.model.arrays import lanes
+from mlsel.kinds.population.model.arrays import NONE, lanes
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.quadratic import Quadratic
 
 from .coordinates import Coordinates
 from .hamiltonian import DIVERGENT, Iterations, State, Target, run_chains
-from .metric import metric_of
 
 _AT_ONCE = 10  # iterations, between which the length of a trajectory adapts
 _JUMPS = 3  # in an iteration
 _MOST_STEPS = 200
-_TIME = 2.1  # the mean length of a trajectory, in SDs of q
+_TIME = 2.0  # the mean length of a trajectory, in SDs of the slowest coordinate
 
 
 @contextmanager
@@ -82,29 +81,30 @@ class Chains:
         earlier: Draws,
         starts: Draws,
         rng: np.random.Generator,
-        sparse: bool = True,
+        settled: bool = True,
     ) -> None:
         """Its coordinates are fitted to the ``earlier`` draws, and it goes on from ``starts``."""
         self.fits, self.rng, fits = weighed.fits, rng, weighed.fits
-        coordinates = Coordinates(quadratic, np.vstack([earlier.vectors, starts.vectors]), fits)
+        vectors = np.vstack([earlier.vectors, starts.vectors])
+        coordinates = Coordinates(quadratic, vectors, fits, settled)
         # Light fits are proposed more than they weigh, in case the quadratic does them wrong.
         self.proposals = 0.7 * fits.weights + 0.3 / len(fits.weights)
         formulas = coordinates.formulas(weighed.log_priors - np.log(self.proposals))
-        metric, q = metric_of(coordinates, sparse)
-        self.target = Target(quadratic.model.joint, coordinates.effects, metric, formulas)
+        self.target = Target(quadratic.model.joint, coordinates.effects, formulas)
 
+        q = np.array([coordinates.of_effects(vector) for vector in starts.vectors])
         n, size = q.shape[1], q.shape[1] + formulas.width.max()
         self.state = state = State(
             fit=np.zeros((2, WIDTH), dtype=np.int64),
             q=lanes(2, size),
             gradient=lanes(2, size),
             density=lanes(2) - np.inf,
-            values=lanes(len(metric.centre)),
-            x=lanes(2, len(metric.centre)),
+            values=lanes(vectors.shape[1]),
+            taken=lanes(1),
             log_step=np.log(starts.step)[None],
             stride=np.ones(size),
         )
-        state.q[:, :n], state.q[:, n:] = q[-WIDTH:].T, rng.standard_normal((size - n, WIDTH))
+        state.q[:, :n], state.q[:, n:] = q.T, rng.standard_normal((size - n, WIDTH))
         for lane, (vector, numbers) in enumerate(zip(starts.vectors, starts.numbers, strict=True)):
             same = (fits.numbers == numbers).all(axis=1)
             fit = int(same.argmax() if same.any() else rng.choice(len(same), p=fits.weights))
@@ -132,6 +132,7 @@ class Chains:
             fit=np.zeros((count, WIDTH), dtype=np.int64),
             values=np.empty((count, *state.values.shape)),
             q=np.empty((count, *state.q.shape[1:])),
+            gradient=np.empty((count, *state.q.shape[1:])),
         )
         run_chains(self.target, state, found)
         return found
@@ -152,13 +153,16 @@ class Chains:
         rounds, seen, steps = -(-schedule.warm_up // _AT_ONCE), [], []
         for number in range(rounds):
             found = self.iterate(_AT_ONCE, schedule, learning=max(0.6 / (1 + number), 0.1))
-            seen.append(found.q)
+            seen.append([found.q, found.gradient])
             steps.append(self.state.log_step.copy())
             if 0 < number < rounds - 1:
-                # Where q spreads widely its curvature is still about 1, so the stride is between.
-                spread = np.concatenate(seen[len(seen) // 3 :]).std(axis=(0, 2))
-                self.state.stride[:] = np.sqrt(spread.clip(1, 25))
-                self.time = _TIME * float(self.state.stride.max())
+                # A stride lies between a coordinate's SD and its SD given all the others.
+                spread, slope = np.concatenate(seen[len(seen) // 3 :], axis=1).std(axis=(1, 3))
+                self.state.stride[:] = np.sqrt(spread / (slope + 1e-9)).clip(0.2, 5)
+                # Of thousands of effects, the very slowest only seems so.
+                slowness, effects = spread / self.state.stride, self.target.effects
+                scales = slowness[effects.sd_place[effects.sd_place != NONE]]
+                self.time = _TIME * min(max(1, np.quantile(slowness, 0.997), *scales), 5)
         if rounds:
             self.state.log_step[:] = np.median(steps[rounds // 2 :])
 

@@ -45,7 +45,7 @@ def _score_tests(fit: Mixture, source: Source) -> list[float]:
 def sources_table(best: Scores, vectors: np.ndarray, path: Trajectory) -> pd.DataFrame:
     """A steady bias in the counts is only another size, and in the totals another recovery."""
     model, rows = best.marginal.quadratic.model, []
-    fit = refitted(best, Quadratic.over(model, vectors, biased=True), vectors)
+    fit = refitted(best, Quadratic.over(model, vectors, biased=True, rough=True), vectors)
     sds = dict(
         zip(model.parameters.sds, model.parameters.sds_of(vectors).mean(axis=0), strict=True)
     )

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlsel.compiled.lanes import WIDTH, aligned_zeros
 from mlsel.kinds.population.model.arrays import NONE, lanes
-from mlsel.kinds.population.model.effects import MOST_CORRELATION, Effects
+from mlsel.kinds.population.model.effects import MOST_CORRELATION, Effects, Messages
 from mlsel.kinds.population.model.parameters import Parameters
 from mlsel.kinds.population.process_keys import Gamma
 from mlsel.kinds.population.search.fits import Fits
@@ -15,8 +15,7 @@ from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.quadratic import Quadratic
 
 from .hamiltonian import Formulas
-
-_CENTRING = 0.4  # of an effect's information given all others, since those can move too
+from .messages import messages_of
 
 
 def typical(parameters: Parameters, vectors: np.ndarray) -> np.ndarray:
@@ -25,46 +24,12 @@ def typical(parameters: Parameters, vectors: np.ndarray) -> np.ndarray:
     return np.asarray(vector)
 
 
-def effects_of(
-    parameters: Parameters, information: np.ndarray, target: np.ndarray, unit: np.ndarray
-) -> Effects:
-    """``information`` and ``target`` are by effect, and ``unit`` by named SD."""
-    process, scales, columns = parameters.process, parameters.scales, parameters.effect_columns
-    year, given = parameters.at["year"], parameters.sds_of(np.zeros(parameters.size))
-    place = np.full(len(given), NONE)
-    place[[parameters.sd_slot[name] for name in parameters.fitted_sds]] = range(
-        scales["sds"].start, scales["sds"].stop
-    )
-    priors = [
-        own.shape_and_rate if isinstance(own, Gamma) else (1, 1) for own in parameters.sds.values()
-    ]
-    correlation = process.priors.year_correlation
-    mean = correlation.mean if parameters.fits_correlation else parameters.correlation_of(given)
-    return Effects(
-        source=parameters.source,
-        sd=parameters.effect_sds,
-        precision=parameters.prior_sd(given + 1)[columns] ** -2,
-        information=information,
-        target=target,
-        year=np.where((columns >= year.start) & (columns < year.stop), columns - year.start, NONE),
-        sd_place=place,
-        sd_given=given,
-        sd_unit=unit,
-        sd_prior=np.array(priors, dtype=float),
-        correlation_place=scales["correlation"].start if parameters.fits_correlation else NONE,
-        correlation_prior=np.array([mean, correlation.sd], dtype=float),
-        tails_place=scales["tails"].start if parameters.has_tails else NONE,
-        freedom=process.freedom,
-        values=lanes(parameters.size),
-        standard=lanes(parameters.years),
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Coordinates:
     quadratic: Quadratic
     vectors: np.ndarray  # (draws, vector)
     fits: Fits
+    settled: bool  # whether the draws have the posterior's spread
 
     @property
     def parameters(self) -> Parameters:
@@ -76,52 +41,85 @@ class Coordinates:
 
     @cached_property
     def effects(self) -> Effects:
-        parameters, matrix = self.parameters, self.quadratic.matrix
-        free, n = parameters.source != NONE, parameters.n_effects
-        diagonal = np.diagonal(matrix, axis1=1, axis2=2)[:, 1:]
-        information = _CENTRING * np.bincount(parameters.source[free], diagonal[free])[:n] + 1e-12
-        sd = self.priors(self.middle)[1]
-        # Where the data would put each effect, were they to pull on it alone.
-        target = self.middle[:n] * (1 + 1 / (information * sd**2 + 1e-3))
-        return effects_of(parameters, information, target, parameters.sds_of(self.middle) / 2)
-
-    def priors(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(..., effects) their means and SDs, given the year before."""
-        parameters = self.parameters
-        given = parameters.prior_sd(np.ones(len(parameters.sds)))[parameters.effect_columns]
-        slots = parameters.effect_sds
-        sds = np.where(slots == NONE, given, parameters.sds_of(vectors)[..., slots])
-        means = np.zeros(sds.shape)
-        if parameters.process.year_sd:
-            years, whole = (
-                parameters.source[0, parameters.at["year"]],
-                parameters.year_sds_of(vectors),
-            )
-            rho = parameters.correlation_of(vectors)[..., None] * (np.arange(len(years)) > 0)
-            means[..., years] = rho * np.roll(vectors[..., years] / whole, 1, axis=-1) * whole
-            sds[..., years] = whole * np.sqrt(1 - rho**2)
-        return means, sds
-
-    def guided(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(..., effects) each is the first of these plus the second times its coordinate."""
-        effects, (means, sds) = self.effects, self.priors(vectors)
-        pull, plain = sds**2 * effects.information, effects.sd == NONE
-        return (
-            np.where(plain, 0, (means + effects.target * pull) / (1 + pull)),
-            np.where(plain, 1, sds / np.sqrt(1 + pull)),
+        parameters, n = self.parameters, self.parameters.n_effects
+        process, scales, columns = parameters.process, parameters.scales, parameters.effect_columns
+        year, given = parameters.at["year"], parameters.sds_of(np.zeros(parameters.size))
+        place = np.full(len(given), NONE)
+        place[[parameters.sd_slot[name] for name in parameters.fitted_sds]] = range(
+            n, scales["sds"].stop
+        )
+        priors = [
+            own.shape_and_rate if isinstance(own, Gamma) else (1, 1)
+            for own in parameters.sds.values()
+        ]
+        correlation = process.priors.year_correlation
+        mean = correlation.mean if parameters.fits_correlation else parameters.correlation_of(given)
+        # A few draws tell the scales' spread only roughly.
+        x = self._unconstrained(self.vectors)
+        trust = len(x) / (len(x) + 20) * self.settled
+        is_year = (columns >= year.start) & (columns < year.stop)
+        return Effects(
+            source=parameters.source,
+            messages=self._messages(),
+            sd=parameters.effect_sds,
+            own_sd=parameters.prior_sd(given)[columns],
+            year=np.where(is_year, columns - year.start, NONE),
+            centre=x.mean(axis=0),
+            spread=(x.std(axis=0) + 1e-3) ** trust * 0.5 ** (1 - trust),
+            sd_place=place,
+            sd_given=given,
+            sd_unit=parameters.sds_of(self.middle) / 2,
+            sd_prior=np.array(priors, dtype=float),
+            correlation_place=scales["correlation"].start if parameters.fits_correlation else NONE,
+            correlation_prior=np.array([mean, correlation.sd], dtype=float),
+            tails_place=scales["tails"].start if parameters.has_tails else NONE,
+            freedom=process.freedom,
+            values=lanes(parameters.size),
+            bars=lanes(parameters.size),
+            standard=lanes(parameters.years),
+            drawn=lanes(n, 2),
         )
 
-    def unconstrained(self, vectors: np.ndarray) -> np.ndarray:
-        """The x that the model's ``fill_rows`` would turn into these."""
-        x, n, scales = vectors.copy(), self.parameters.n_effects, self.parameters.scales
-        shift, scale = self.guided(vectors)
-        x[:, :n] = (x[:, :n] - shift) / scale
-        x[:, scales["correlation"]] *= 1 - 1e-6  # a stored draw may be rounded to the bound
-        sds = x[:, scales["sds"]] / self.effects.sd_unit[self.effects.sd_place != NONE]
-        x[:, scales["sds"]] = sds + np.log(-np.expm1(-sds))
-        x[:, scales["correlation"]] = 2 * np.arctanh(x[:, scales["correlation"]] / MOST_CORRELATION)
-        x[:, scales["tails"]] = np.log(x[:, scales["tails"]])
-        return x
+    def _messages(self) -> Messages:
+        spread, first = self.vectors.std(axis=0), self.parameters.scales["tails"].stop
+        spread[first:] = self._formula_spread(self.middle[first:])
+        slopes, sds = self._priors(self.middle)
+        if not self.settled:
+            spread[: len(sds)], spread[first:] = sds.clip(max=1), 1
+        return messages_of(self.quadratic, slopes, sds, self.middle, spread)
+
+    def _priors(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(effects,) each one's slope on the next year's, and its SD given that."""
+        parameters = self.parameters
+        sds = parameters.prior_sd(parameters.sds_of(vector))[parameters.effect_columns]
+        slopes = np.zeros(len(sds))
+        if parameters.process.year_sd:
+            years = parameters.source[0, parameters.at["year"]]
+            whole = parameters.year_sds_of(vector)
+            rho = parameters.correlation_of(vector) * (years < years[-1])
+            slopes[years] = rho * whole / np.roll(whole, -1)
+            sds[years] = whole * np.sqrt(1 - rho**2)
+        return slopes, sds
+
+    def _unconstrained(self, vectors: np.ndarray) -> np.ndarray:
+        """(draws, scales)"""
+        sds, correlation, tails = (vectors[:, own] for own in self.parameters.scales.values())
+        sds = 2 * sds / self.middle[self.parameters.scales["sds"]]
+        # A stored draw may be rounded to the bound.
+        correlation = 2 * np.arctanh(correlation * (1 - 1e-6) / MOST_CORRELATION)
+        return np.hstack([sds + np.log(-np.expm1(-sds)), correlation, np.log(tails)])
+
+    def of_effects(self, vector: np.ndarray) -> np.ndarray:
+        """The q that the model's ``fill_rows`` would turn into a vector's effects and scales."""
+        effects, said, (slopes, sds) = self.effects, self.effects.messages, self._priors(vector)
+        owner = np.repeat(np.arange(len(sds)), np.diff(said.start))
+        score = said.score - np.bincount(owner, said.weight * vector[said.column], len(sds))
+        means, years = np.zeros(len(sds)), np.flatnonzero(effects.year != NONE)
+        means[years] = slopes[years] * np.roll(vector[years], -1)
+        kept = 1 / (1 + sds**2 * said.information)
+        innovations = (vector[: len(sds)] - means) / sds
+        q = (innovations - sds * kept * (score - said.information * means)) / np.sqrt(kept)
+        return np.append(q, (self._unconstrained(vector[None]) - effects.centre) / effects.spread)
 
     @cached_property
     def solutions(self) -> list[tuple[np.ndarray, np.ndarray, float]]:
@@ -157,7 +155,7 @@ class Coordinates:
             scratch=aligned_zeros(blocks.max() * WIDTH),
         )
 
-    def formula_spread(self, centre: np.ndarray) -> np.ndarray:
+    def _formula_spread(self, centre: np.ndarray) -> np.ndarray:
         """(areas * F,) the root mean square distance of the fits' values from a centre."""
         variance = np.zeros((self.parameters.areas, self.parameters.formula.stop))
         for (values, unit, _), weight in zip(self.solutions, self.fits.weights, strict=True):

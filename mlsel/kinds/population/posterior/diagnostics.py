@@ -139,7 +139,7 @@ def forecast_residuals(marginal: Marginal, vectors: np.ndarray, path: Trajectory
     model = marginal.quadratic.model
     counts, parameters, middle = model.counts, model.parameters, typical(model.parameters, vectors)
     assert counts
-    others = Quadratic.over(model, vectors, without=[counts.name])
+    others = Quadratic.over(model, vectors, without=[counts.name], rough=True)
     (level,) = Marginal.at(marginal.data, others, middle).levels
     about, sds = parameters.rows_of(middle), parameters.sds_of(middle)
     formula = np.column_stack([-np.ones(parameters.areas), about[:, parameters.formula]])

@@ -25,7 +25,7 @@ from mlsel.space.space import Space
 
 from .chains import Chains, Draws, Schedule, Weighed, numerical_failures
 from .coordinates import typical
-from .stored import draws_of, table_of
+from .stored import as_stored, draws_of, table_of
 
 # From the first guess, the coordinates are fitted anew after each of these.
 _APPROACH = (
@@ -34,7 +34,7 @@ _APPROACH = (
     Schedule(0, 12, most_steps=20),
     Schedule(0, 20, most_steps=30),
 )
-_PILOT = Schedule(warm_up=30, draws=32, thinning=2, most_steps=60)
+_PILOT = Schedule(warm_up=30, draws=32, thinning=2, acceptance=0.88, most_steps=60)
 _FIRST_STEP = 0.1
 _NEWTON_STEPS = 5
 Search = Callable[[Marginal, Space, float], Fits]  # with its weights to a power
@@ -46,11 +46,12 @@ class Expansion:
     model: Model
     draws: Draws  # the first are the points, a level at a time
     log_weights: np.ndarray  # (levels, WIDTH)
+    rough: bool = False  # if it only guides the next draws
 
     @cached_property
     def marginal(self) -> Marginal:
         points = self.draws.vectors[: self.log_weights.size].reshape(*self.log_weights.shape, -1)
-        quadratic = Quadratic.over(self.model, self.draws.vectors)
+        quadratic = Quadratic.over(self.model, self.draws.vectors, rough=self.rough)
         return Marginal(self.data, quadratic, points, self.log_weights)
 
     def to_store(self) -> pa.Table:
@@ -66,13 +67,19 @@ class Expansion:
 
     @classmethod
     def over(
-        cls, data: CarcassCount, model: Model, draws: Draws, of: Weighed, levels: int
+        cls,
+        data: CarcassCount,
+        model: Model,
+        draws: Draws,
+        of: Weighed,
+        levels: int,
+        rough: bool = False,
     ) -> "Expansion":
         """Each point's weight is the inverse of the likelihood that drew it."""
         from scipy.special import logsumexp
 
-        draws = draws[_arranged(model, draws.vectors, levels)]
-        even = cls(data, model, draws, np.zeros((levels, WIDTH)))
+        draws = as_stored(draws[_arranged(model, draws.vectors, levels)])
+        even = cls(data, model, draws, np.zeros((levels, WIDTH)), rough)
         by_point = of.fits.on(even.marginal).by_point()
         log_weights = -logsumexp(by_point + of.log_priors[:, None], axis=1)
         found = replace(even, log_weights=log_weights - logsumexp(log_weights))
@@ -139,7 +146,7 @@ def _approach(
         np.full(WIDTH, _FIRST_STEP),
     )
     for schedule in _APPROACH:
-        chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, sparse=False)
+        chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, settled=False)
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
         quadratic = Quadratic.over(model, draws.vectors[-WIDTH:], rough=True)
@@ -163,7 +170,13 @@ def go_on(
 def expand(data: CarcassCount, model: Model, space: Space, search: Search) -> Expansion:
     rng, levels = np.random.default_rng([model.process.seed, 0]), _levels(model, space)
     draws, reference = _approach(data, model, space, rng)
-    first = Expansion.over(data, model, draws, reference, levels)
+    if (
+        space.n_fits == 1
+        and space.structure(0) == reference_structure(space)
+        and not model.process.is_off
+    ):
+        return Expansion.over(data, model, draws, reference, levels)
+    first = Expansion.over(data, model, draws, reference, levels, rough=True)
     few = pilot_space(first.marginal, space)
     if model.process.is_off:
         return _at_the_peak(first, few, search)
@@ -185,5 +198,5 @@ def _at_the_peak(first: Expansion, space: Space, search: Search) -> Expansion:
         for place, name in enumerate(parameters.fitted_sds, parameters.scales["sds"].start):
             vector[place] = max(noise.get(name, vector[place]), 1e-3)
         marginal = Marginal.at(data, Quadratic.over(model, vector[None]), vector)
-    draws = replace(first.draws[:WIDTH], vectors=marginal.points[0])
+    draws = as_stored(replace(first.draws[:WIDTH], vectors=marginal.points[0]))
     return Expansion(data, model, draws, marginal.log_weights)

@@ -19,16 +19,6 @@ from mlsel.kinds.population.model.log_density import Joint, log_density
 DIVERGENT = 1000.0  # an error in the energy, as in Stan
 
 
-class Metric(NamedTuple):
-    """q = R (x - centre) for the effects and scales, where R is sparse and upper triangular."""
-
-    centre: np.ndarray  # (vector,)
-    inverse_diagonal: np.ndarray  # (n,)
-    start: np.ndarray  # (n + 1,) each row's first entry; it has a multiple of 4
-    column: np.ndarray
-    value: np.ndarray
-
-
 class Formulas(NamedTuple):
     """Each fit's values, as its mean and then a column for each of its coefficients' q."""
 
@@ -49,7 +39,7 @@ class State(NamedTuple):
     gradient: np.ndarray  # (2, n + widest, WIDTH)
     density: np.ndarray  # (2, WIDTH)
     values: np.ndarray  # (vector, WIDTH) where they are, in the model's units
-    x: np.ndarray  # (2, vector, WIDTH) scratch: the model's coordinates, and their gradient
+    taken: np.ndarray  # (1, WIDTH) scratch
     log_step: np.ndarray  # (1, WIDTH)
     stride: np.ndarray  # (n + widest,) each coordinate's multiple of that step
 
@@ -68,25 +58,22 @@ class Iterations(NamedTuple):
     fit: np.ndarray  # (n, WIDTH)
     values: np.ndarray  # (n, vector, WIDTH)
     q: np.ndarray  # (n, coordinates, WIDTH)
+    gradient: np.ndarray  # (n, coordinates, WIDTH)
 
 
 class Target(NamedTuple):
     joint: Joint
     effects: Effects
-    metric: Metric
     formulas: Formulas
 
 
 @kernel
-def _locate(target: Any, state: Any) -> None:
-    """From the proposed q to x."""
-    metric, formulas, x, q = target.metric, target.formulas, state.x[0], state.q[1]
-    n, areas = len(metric.inverse_diagonal), formulas.place.shape[1]
-    columns, sums, size = (
-        in_blocks(formulas.columns),
-        in_blocks(formulas.scratch),
-        (len(x) - n) // areas,
-    )
+def _fill_formula(target: Any, state: Any) -> None:
+    """From the proposed q."""
+    formulas, values, q = target.formulas, target.effects.values, state.q[1]
+    n, areas = len(target.effects.sd) + len(target.effects.spread), formulas.place.shape[1]
+    columns, sums = in_blocks(formulas.columns), in_blocks(formulas.scratch)
+    size = (len(values) - n) // areas
     for lane in range(WIDTH):
         fit = state.fit[1, lane]
         first, blocks = formulas.start[fit], formulas.blocks[fit]
@@ -97,42 +84,20 @@ def _locate(target: Any, state: Any) -> None:
             sums[b] = total
         for g in range(areas):
             for j in range(size):
-                x[n + g * size + j, lane] = formulas.scratch[formulas.place[fit, g] + j]
-    moved, column, value = as_lanes(x), metric.column, metric.value
-    for i in range(n, len(x)):
-        moved[i] -= metric.centre[i]
-    for i in range(n - 1, -1, -1):
-        one = two = three = four = broadcast(0.0)
-        for k in range(metric.start[i], metric.start[i + 1], 4):
-            one += moved[column[k]] * value[k]
-            two += moved[column[k + 1]] * value[k + 1]
-            three += moved[column[k + 2]] * value[k + 2]
-            four += moved[column[k + 3]] * value[k + 3]
-        moved[i] = (as_lanes(q)[i] - (one + two) - (three + four)) * metric.inverse_diagonal[i]
-    for i in range(len(x)):
-        moved[i] += metric.centre[i]
+                values[n + g * size + j, lane] = formulas.scratch[formulas.place[fit, g] + j]
 
 
 @kernel
 def _evaluate(target: Any, state: Any) -> None:
     """The proposed state's density and gradient."""
-    metric, formulas, bar, gradient = target.metric, target.formulas, state.x[1], state.gradient[1]
-    _locate(target, state)
-    x_bar, q, column, value = as_lanes(bar), state.q[1], metric.column, metric.value
+    formulas, bar, q, gradient = target.formulas, target.effects.bars, state.q[1], state.gradient[1]
+    _fill_formula(target, state)
     as_lanes(state.density)[1] = log_density(
-        target.joint, target.effects, as_lanes(state.x)[0], x_bar
+        target.joint, target.effects, as_lanes(q), as_lanes(gradient)
     )
-    n, areas = len(metric.inverse_diagonal), formulas.place.shape[1]
-    for i in range(n):
-        own = as_lanes(gradient)[i] = x_bar[i] * metric.inverse_diagonal[i]
-        for k in range(metric.start[i], metric.start[i + 1], 2):
-            x_bar[column[k]] -= own * value[k]
-            x_bar[column[k + 1]] -= own * value[k + 1]
-    columns, sums, size = (
-        in_blocks(formulas.columns),
-        in_blocks(formulas.scratch),
-        (len(bar) - n) // areas,
-    )
+    n, areas = len(target.effects.sd) + len(target.effects.spread), formulas.place.shape[1]
+    columns, sums = in_blocks(formulas.columns), in_blocks(formulas.scratch)
+    size = (len(bar) - n) // areas
     for lane in range(WIDTH):
         fit = state.fit[1, lane]
         first, blocks = formulas.start[fit], formulas.blocks[fit]
@@ -153,8 +118,8 @@ def _evaluate(target: Any, state: Any) -> None:
 
 
 @kernel
-def _accept(target: Any, state: Any, log_ratio: Lanes, uniform: Lanes, taken: Any) -> None:
-    """``taken`` is a row of scratch. A NaN is never less than anything, and so is refused."""
+def _accept(target: Any, state: Any, log_ratio: Lanes, uniform: Lanes) -> None:
+    """A NaN is never less than anything, and so is refused."""
     q, gradient = as_lanes(state.q), as_lanes(state.gradient)
     values, proposed = as_lanes(state.values), as_lanes(target.effects.values)
     for i in range(q.shape[1]):
@@ -164,9 +129,9 @@ def _accept(target: Any, state: Any, log_ratio: Lanes, uniform: Lanes, taken: An
         values[i] = if_less(uniform, log_ratio, proposed[i], values[i])
     density = as_lanes(state.density)
     density[0] = if_less(uniform, log_ratio, density[1], density[0])
-    as_lanes(taken)[0] = if_less(uniform, log_ratio, 1.0, 0.0)
+    as_lanes(state.taken)[0] = if_less(uniform, log_ratio, 1.0, 0.0)
     for lane in range(WIDTH):
-        if taken[0, lane]:
+        if state.taken[0, lane]:
             state.fit[0, lane] = state.fit[1, lane]
         state.fit[1, lane] = state.fit[0, lane]
     for i in range(q.shape[1]):
@@ -175,16 +140,20 @@ def _accept(target: Any, state: Any, log_ratio: Lanes, uniform: Lanes, taken: An
 
 @kernel
 def _trajectory(target: Any, state: Any, momentum: Any, step: Lanes, steps: int) -> Lanes:
-    """Leapfrog steps from where the chains are. It gives the error in the energy."""
+    """Leapfrog steps from where the chains are. It gives the error in the energy.
+
+    The shortened drift makes a step an exact rotation where the target is standard normal, so that
+    only its departures from that make an error (as in Casas, Sanz-Serna and Shaw 2022).
+    """
     q, gradient = as_lanes(state.q)[1], as_lanes(state.gradient)
-    error = as_lanes(state.density)[0]
+    error, drift = as_lanes(state.density)[0], step / (1.0 + 0.25 * step * step)
     for i in range(len(q)):
         error -= 0.5 * momentum[i] * momentum[i]
         gradient[1, i] = 0.5 * gradient[0, i]
     for _ in range(steps):
         for i in range(len(q)):
             momentum[i] += step * state.stride[i] * gradient[1, i]
-            q[i] += step * state.stride[i] * momentum[i]
+            q[i] += drift * state.stride[i] * momentum[i]
         _evaluate(target, state)
     for i in range(len(q)):
         last = momentum[i] + 0.5 * step * state.stride[i] * gradient[1, i]
@@ -198,18 +167,17 @@ def run_chains(given: Target, chains: State, wanted: Iterations) -> None:
     """It begins by taking the proposed state, wherever that has a density."""
     target, state, own = view(given), view(chains), view(wanted)
     density, log_step, jumps = as_lanes(state.density), as_lanes(state.log_step), own.jump.shape[1]
-    taken = state.x[0]
     _evaluate(target, state)
-    _accept(target, state, density[1], broadcast(-np.inf), taken)
+    _accept(target, state, density[1], broadcast(-np.inf))
     for it in range(len(own.steps)):
         for jump in range(jumps):
             for lane in range(WIDTH):
                 state.fit[1, lane] = own.jump[it, jump, lane]
             _evaluate(target, state)
-            _accept(target, state, density[1] - density[0], as_lanes(own.uniform)[it, jump], taken)
+            _accept(target, state, density[1] - density[0], as_lanes(own.uniform)[it, jump])
         step = exp(log_step[0]) * as_lanes(own.jitter)[it]
         error = _trajectory(target, state, as_lanes(own.momentum)[it], step, own.steps[it])
-        _accept(target, state, 0.0 - error, as_lanes(own.uniform)[it, jumps], taken)
+        _accept(target, state, 0.0 - error, as_lanes(own.uniform)[it, jumps])
         as_lanes(own.error)[it] = error
         log_step[0] += own.learning * (exp(clip(0.0 - error, -50.0, 0.0)) - own.target)
         for lane in range(WIDTH):
@@ -218,3 +186,4 @@ def run_chains(given: Target, chains: State, wanted: Iterations) -> None:
             as_lanes(own.values)[it, i] = as_lanes(state.values)[i]
         for i in range(state.q.shape[1]):
             as_lanes(own.q)[it, i] = as_lanes(state.q)[0, i]
+            as_lanes(own.gradient)[it, i] = as_lanes(state.gradient)[0, i]

@@ -24,9 +24,9 @@ from .stored import draws_of, table_of
 _MOST_FITS = 400
 _CHAIN = 125  # draws; with fewer, R-hat is too noisy to judge by
 _ROUNDS = (
-    Schedule(40, _CHAIN, thinning=2, acceptance=0.8),
-    Schedule(100, _CHAIN, thinning=6, acceptance=0.85),
-    Schedule(200, _CHAIN, thinning=24, acceptance=0.92),
+    Schedule(40, _CHAIN, thinning=2, acceptance=0.88),
+    Schedule(100, _CHAIN, thinning=6, acceptance=0.91),
+    Schedule(200, _CHAIN, thinning=24, acceptance=0.95),
 )
 
 
@@ -52,7 +52,9 @@ class AmongFits(Sampler):
 
     def __getstate__(self) -> dict:
         """A worker makes the designs anew, which is quicker than to be sent them."""
-        return {name: value for name, value in vars(self).items() if name != "fits"}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("fits", "weighed")
+        }
 
     @cached_property
     def key(self) -> str:  # type: ignore[override]
@@ -69,6 +71,10 @@ class AmongFits(Sampler):
             marginal, self.space, self.table, self.shares, _MOST_FITS, breaks=self.breaks
         )
 
+    @cached_property
+    def weighed(self) -> Weighed:
+        return Weighed.of(self.fits)
+
     @numerical_failures()
     def sample(self, batch: int, round_: int, earlier: pa.Table | None) -> pa.Table:
         expansion, rng = self.expansion(), np.random.default_rng([self.seed, 1 + batch, round_])
@@ -79,7 +85,7 @@ class AmongFits(Sampler):
             draws, starts = draws[evenly(len(earlier), 256)], draws[-WIDTH:]
             quadratic = Quadratic.over(model, draws.vectors)
         schedule = _ROUNDS[round_]._replace(draws=-(-self.draws // (self.batches * WIDTH)))
-        found = go_on(quadratic, Weighed.of(self.fits), draws, schedule, rng, starts)
+        found = go_on(quadratic, self.weighed, draws, schedule, rng, starts)
         return table_of(found, model.parameters)
 
     def posterior(self, batches: Sequence[pa.Table]) -> Posterior:

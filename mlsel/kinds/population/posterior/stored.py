@@ -1,5 +1,7 @@
 """Draws as a table, whose values are joined to the model's parameters by name."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -8,6 +10,11 @@ from mlsel.errors import InputError
 from mlsel.kinds.population.model.parameters import Parameters
 
 from .chains import Draws
+
+
+def as_stored(draws: Draws) -> Draws:
+    """So that what is worked out from them now is what any other process will work out."""
+    return replace(draws, vectors=draws.vectors.astype(np.float32).astype(float))
 
 
 def table_of(draws: Draws, parameters: Parameters) -> pa.Table:

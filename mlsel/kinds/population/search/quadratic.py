@@ -37,7 +37,10 @@ class Quadratic:
         biased: bool = False,
         rough: bool = False,
     ) -> "Quadratic":
-        """Sources may be left out, or have their biases taken in. A ``rough`` one is quicker."""
+        """Sources may be left out, or have their biases taken in.
+
+        A ``rough`` one, if it is large, may rest on a single draw and on single precision.
+        """
         parameters = model.parameters
         joint = model.compiled(without, biased) if without or biased else None
         rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
@@ -50,8 +53,9 @@ class Quadratic:
         if free[local].all():
             twin[year] = twin[local]
         cells = parameters.areas * parameters.years * len(model.frame.ages) * len(free)
-        passes = int(np.clip(_CURVED_CELLS // cells, 1, 4))
-        columns, some = np.unique(twin[free]), evenly(len(rows), WIDTH * passes)
+        count = _CURVED_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells)
+        single, count = count < WIDTH, 2 ** int(np.log2(np.clip(count, 1, min(len(rows), 32))))
+        columns, some = np.unique(twin[free]), evenly(len(rows), count)
         loglik, scores, _ = model.derivatives(rows, sds, columns[:0], joint)
         matrix = model.derivatives(rows[some], sds[some], columns, joint)[2]
 
@@ -69,7 +73,7 @@ class Quadratic:
             information = -own[np.ix_(1 + columns, 1 + columns)]
             if model.explanations.joins_areas:
                 information = np.where(commoner[:, None] >= commoner, information, information.T)
-            information = _positive(information, rough)
+            information = _positive(information, single)
             information, own[:] = information[places][:, places], 0
             own[np.ix_(1 + filled, 1 + filled)] = information
             own[0, 1:] = own[1:, 0] = score[area] + own[1:, 1:] @ centre[area]
@@ -95,11 +99,11 @@ class Quadratic:
         return Quadratic(self.model, matrix)
 
 
-def _positive(information: np.ndarray, rough: bool) -> np.ndarray:
+def _positive(information: np.ndarray, single: bool) -> np.ndarray:
     """A likelihood may curve upwards where the prior holds it. A quadratic that did has no peak."""
     from scipy.linalg import eigh
 
-    symmetric = ((information + information.T) / 2).astype(np.float32 if rough else float)
+    symmetric = ((information + information.T) / 2).astype(np.float32 if single else float)
     sizes, axes = eigh(symmetric, overwrite_a=True, check_finite=False, driver="evd")
     root = (axes * np.sqrt(np.abs(sizes))).astype(float)
     return np.asarray(root @ root.T)
