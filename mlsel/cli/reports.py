@@ -113,21 +113,21 @@ def report(
     }
     keys = {key: value for key, value in given.items() if value is not None}
     workers = Workers(jobs, progress=progress)
-    with workers.warming(*DRAWING):
-        from mlsel.api.reports import report_anew
+    workers.warm(*DRAWING)
+    from mlsel.api.reports import report_anew
 
-        result, asked = report_anew(
-            folders,
-            out,
-            keys,
-            contrast or [],
-            coefficients,
-            profile,
-            partial,
-            workers,
-            retrospective,
-            figures,
-        )
+    result, asked = report_anew(
+        folders,
+        out,
+        keys,
+        contrast or [],
+        coefficients,
+        profile,
+        partial,
+        workers,
+        retrospective,
+        figures,
+    )
     for shown in (listing for listing in asked.listings.values() if not listing.folded):
         print(
             shown.caption,

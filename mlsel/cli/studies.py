@@ -147,17 +147,17 @@ def run(
     from mlsel.runs.workers import Workers
 
     workers = Workers(jobs, dask, progress)
-    with workers.warming("mlsel.runs.run", *DRAWING):
-        from mlsel.api.runs import finish, start
-        from mlsel.report.writer import figure_formats
-        from mlsel.runs.forecast import Forecast
-        from mlsel.runs.run import FITTING, SCREENING
+    workers.warm("mlsel.runs.run", *DRAWING)
+    from mlsel.api.runs import finish, start
+    from mlsel.report.writer import figure_formats
+    from mlsel.runs.forecast import Forecast
+    from mlsel.runs.run import FITTING, SCREENING
 
-        formats, started = figure_formats(figures), start(study, out)
-        ahead = Forecast.of(started.plan, started.folder.manifest.seconds_per_fit, workers.cores)
-        later = {SCREENING: ahead.search + ahead.report, FITTING: ahead.report}
-        workers.progress = partial(progress, later=later)
-        result = finish(started, workers, formats)
+    formats, started = figure_formats(figures), start(study, out)
+    ahead = Forecast.of(started.plan, started.folder.manifest.seconds_per_fit, workers.cores)
+    later = {SCREENING: ahead.search + ahead.report, FITTING: ahead.report}
+    workers.progress = partial(progress, later=later)
+    result = finish(started, workers, formats)
     close_with_summary(result, result.folder)
 
 

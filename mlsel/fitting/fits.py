@@ -165,6 +165,19 @@ class FitSource(Protocol):
         """Whole rows, for distinct model numbers in rising order."""
 
 
+class HeldFits:
+    """In memory, and in order of model."""
+
+    def __init__(self, fits: pa.Table) -> None:
+        self.fits = fits
+
+    def scan(self) -> Iterator[pa.Table]:
+        yield self.fits.select(SCORES)
+
+    def take(self, models: np.ndarray) -> pa.Table:
+        return self.fits.take(np.searchsorted(column(self.fits, "model"), models))
+
+
 class RevisedFits:
     """Stored fits, which never change, under the revisions that review has made to them."""
 

@@ -1,20 +1,26 @@
 """Any quantities, averaged over the chosen models."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mlsel.fitting.protocol import Quantity
+from mlsel.fitting.fits import HeldFits, RevisedFits
+from mlsel.fitting.protocol import Quantity, Scale
+from mlsel.selection.candidates import Candidates
+from mlsel.selection.executor import Executor
 from mlsel.selection.ranking import Ranking
 
-from .delta_method import FittedModel, Function, blended_models, fitted_models
+from .delta_method import FittedModel, Function, blended_models, fitted_models, shares_of
 from .intervals import average
 from .spill import Spill
 
 _CUTOFFS = (0, 2, 4, 7, 10, 15, 20)
+_PIECE = 16  # models in one task
+_SECONDS_PER_MODEL = 0.01
+Moments = dict[str, tuple[np.ndarray, np.ndarray]]  # each quantity's values and variances
 
 
 def chosen_models(
@@ -26,6 +32,49 @@ def chosen_models(
         return fitted_models(ranking.pool, chosen, vary_breaks, c_hat)
     apart = rules.interval == "mata" or rules.variance == "original"
     return blended_models(run, chosen, vary_breaks, c_hat, jointly, apart)
+
+
+@dataclass(frozen=True)
+class _DeltaMethod:
+    """For some of the chosen models, wherever their fits are sent."""
+
+    pool: Sequence[Candidates]
+    function: Function
+    scales: Mapping[str, Scale]
+    vary_breaks: bool
+    c_hat: float
+
+    def of(self, models: Iterator[FittedModel]) -> Iterator[tuple[int, float, Moments]]:
+        for own in models:
+            yield own.rank, own.share, own.delta_method(self.function, self.scales, self.c_hat)
+
+    def of_piece(self, chosen: pd.DataFrame) -> list[tuple[int, float, Moments]]:
+        return list(self.of(fitted_models(self.pool, chosen, self.vary_breaks, self.c_hat)))
+
+    def in_pieces(
+        self, chosen: pd.DataFrame, executor: Executor
+    ) -> Iterator[tuple[int, float, Moments]]:
+        """In an order that the workers cannot change, since that would move a sum's last digits."""
+        order, shares = np.lexsort((chosen["model"], chosen["run"])), shares_of(chosen)
+        ranks = np.array_split(order, -(-len(order) // _PIECE))
+        held = [
+            run.fits.take(np.sort(chosen["model"][chosen["run"] == number].to_numpy()))
+            for number, run in enumerate(self.pool)
+        ]
+        pool = [
+            replace(run, fits=RevisedFits(HeldFits(own)))
+            for run, own in zip(self.pool, held, strict=True)
+        ]
+        pieces, seconds = [chosen.iloc[own] for own in ranks], len(chosen) * _SECONDS_PER_MODEL
+        early, due = {}, 0
+        for index, found in executor.map(
+            _DeltaMethod.of_piece, replace(self, pool=pool), pieces, seconds
+        ):
+            early[index] = found
+            while due in early:
+                for row, _, moments in early.pop(due):
+                    yield int(ranks[due][row]), shares[ranks[due][row]], moments
+                due += 1
 
 
 @dataclass(frozen=True)
@@ -71,20 +120,25 @@ class Estimates(Averages):
         ranking: Ranking,
         quantities: Mapping[str, Quantity],
         function: Function = FittedModel.estimates,
-        tick: Callable[[], object] = lambda: None,
+        executor: Executor | None = None,
         best: int | None = None,
     ) -> "Estimates":
         spills = {name: Spill(len(quantity.rows)) for name, quantity in quantities.items()}
         scales, ranks = {name: quantity.scale for name, quantity in quantities.items()}, []
-        chosen, jointly, shares = ranking.chosen[:best], function != FittedModel.estimates, []
-        for model in chosen_models(ranking, chosen, ranking.selection.break_doubt, jointly):
-            for name, (values, variances) in model.delta_method(
-                function, scales, ranking.criterion.c_hat
-            ).items():
-                spills[name].append(np.stack([values, variances]))
-            ranks.append(model.rank)
-            shares.append(model.share)
-            tick()
+        chosen, shares, executor = ranking.chosen[:best], [], executor or Executor()
+        breaks, jointly = ranking.selection.break_doubt, function != FittedModel.estimates
+        method = _DeltaMethod(ranking.pool, function, scales, breaks, ranking.criterion.c_hat)
+        with executor.progress("Averaging", len(chosen), 0) as advance:
+            for rank, share, moments in (
+                method.of(chosen_models(ranking, chosen, breaks, jointly))
+                if ranking.pool[0].likelihood.averager
+                else method.in_pieces(chosen, executor)
+            ):
+                for name, own in moments.items():
+                    spills[name].append(np.stack(own))
+                ranks.append(rank)
+                shares.append(share)
+                advance(1)
         return cls(ranking, quantities, spills, np.array(ranks), np.array(shares))
 
     def columns(self, name: str, best: int | None = None) -> dict[str, np.ndarray]:

@@ -1,1 +1,1 @@
-"""The run folder, and the ways to fill it: joblib, Dask and job arrays."""
+"""The run folder, and the ways to fill it: local processes, Dask and job arrays."""

@@ -145,9 +145,8 @@ class Analysis:
         sampled, quantities = self.sampled, pooled_quantities(self.ranking.pool)
         if sampled:
             return averages(self.ranking, sampled, quantities)
-        count = len(self.ranking.chosen)
-        with self.workers.progress("Averaging", count, 0) as advance, one_thread():
-            return Estimates.of(self.ranking, quantities, tick=lambda: advance(1))
+        with one_thread():
+            return Estimates.of(self.ranking, quantities, executor=self.workers)
 
     @cached_property
     def averaged(self) -> dict[str, pd.DataFrame]:

@@ -1,17 +1,17 @@
-"""Where tasks run: in this process, in joblib's workers, or on a Dask cluster.
+"""Where tasks run: in this process, beside it on this machine, or on a Dask cluster.
 
 Workers return their results and write nothing, so they need not see the run folder.
 """
 
+import atexit
 import gc
 import hashlib
 import logging
+import multiprocessing
 import os
 import pickle
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager, suppress
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -19,6 +19,8 @@ from typing import Any
 from mlsel.errors import InputError, MlselError
 from mlsel.selection.executor import Executor, Progress, one_thread, silent
 from mlsel.version import __version__
+
+from . import pool
 
 _GRANTS = (
     "SLURM_CPUS_PER_TASK",
@@ -55,28 +57,23 @@ def _work(
         context = pickle.loads(packed)  # sent by this run's own process, never read from a file
         _held.clear()
         _held[key] = context
+    return _here(task, context, index, item)
+
+
+def _import(modules: Sequence[str]) -> None:
+    for name in modules:
+        import_module(name)
+
+
+def _warm(modules: Sequence[str]) -> None:
+    gc.set_threshold(200_000)
+    _import(modules)
+    atexit.register(gc.freeze)  # a process that is ending need not sweep its heap first
+
+
+def _here(task: Callable[[Any, Any], Any], context: Any, index: int, item: Any) -> tuple[int, Any]:
     with one_thread():
         return index, task(context, item)
-
-
-def _import(modules: Sequence[str], _: bytes) -> tuple[int, Any]:
-    gc.set_threshold(200_000)
-    return len([import_module(name) for name in modules]), None
-
-
-def _quietly(results: Iterator[object]) -> None:
-    with suppress(Exception):  # the real tasks meet the same fault, and report it
-        list(results)
-
-
-def _on_this_machine(
-    calls: Sequence[_Call], packed: bytes, cores: int
-) -> Iterator[tuple[int, Any]]:
-    import joblib
-
-    with joblib.parallel_config("loky", n_jobs=cores, inner_max_num_threads=1):
-        parallel = joblib.Parallel(return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        yield from parallel(joblib.delayed(call)(packed) for call in calls)
 
 
 class Workers(Executor):
@@ -85,7 +82,7 @@ class Workers(Executor):
     ) -> None:
         super().__init__(progress)
         self.jobs, self.dask, self._started = jobs, dask, False
-        self._warming: threading.Thread | None = None
+        self._to_import: Sequence[str] = ()
         if self.jobs is not None and self.jobs < 1 and self.jobs != -1:
             raise InputError(
                 f"jobs is {self.jobs}. Give 1 or more, or leave it out to use every core."
@@ -93,28 +90,16 @@ class Workers(Executor):
 
     @property
     def cores(self) -> int:
+        if multiprocessing.current_process().daemon:  # which may start no other process
+            return 1
         return granted_cores() if self.jobs in (None, -1) else self.jobs
 
-    @contextmanager
-    def warming(self, *modules: str) -> Iterator[None]:
-        """Start workers, and have them import these, while this process does what it must alone."""
+    def warm(self, *modules: str) -> None:
+        """Start helpers, and have them import these, while this process does what it must alone."""
         if (count := min(self.cores, _MOST_WARMED)) > 1 and not self.dask:
-            import joblib  # noqa: F401 (not in the thread, where imports could cross this one's)
-
-            calls = [partial(_import, modules)] * count
             self._started = count == self.cores
-            self._warming = threading.Thread(
-                target=lambda: _quietly(_on_this_machine(calls, b"", count))
-            )
-            self._warming.start()
-        try:
-            yield
-        finally:
-            self._wait_for_warming()
-
-    def _wait_for_warming(self) -> None:
-        if self._warming:
-            self._warming.join()
+            pool.prepare(count - 1, partial(_warm, modules))
+            self._to_import = modules
 
     def map(
         self, task: Callable[[Any, Any], Any], context: Any, items: Sequence[Any], seconds: float
@@ -127,16 +112,21 @@ class Workers(Executor):
             return
         import cloudpickle
 
-        self._wait_for_warming()
         self._started = True
         packed = cloudpickle.dumps(context)
         work = partial(_work, __version__, hashlib.sha256(packed).hexdigest(), task=task)
-        send = self._on_dask if self.dask else partial(_on_this_machine, cores=self.cores)
         pending, fruitless = dict(enumerate(items)), 0
         while pending:
             calls = [partial(work, index=index, item=item) for index, item in pending.items()]
+            here = [partial(_here, task, context, *own) for own in pending.items()]
+            there = [partial(call, packed) for call in calls]
             try:
-                for index, result in send(calls, packed):
+                for index, result in (
+                    self._on_dask(calls, packed)
+                    if self.dask
+                    else pool.shared_out(there, here, self.cores)
+                ):
+                    _import(self._to_import)  # now, while the helpers are busy
                     del pending[index]
                     fruitless = 0
                     yield index, result

@@ -1,6 +1,6 @@
 """The whole selection: fit a space, review it, and rank it until the ranking settles."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 
@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from mlsel.errors import InputError
-from mlsel.fitting.fits import SCORES, RevisedFits, Status, join
+from mlsel.fitting.fits import HeldFits, RevisedFits, Status, join
 from mlsel.fitting.fitter import Fitter
 from mlsel.fitting.protocol import Likelihood
 from mlsel.space.rules import Search
@@ -91,20 +91,9 @@ def settle(
                 reviews[run]().check(np.sort(models.to_numpy()))
 
 
-@dataclass(frozen=True)
-class _HeldFits:
-    fits: pa.Table  # a row for every model of the space
-
-    def scan(self) -> Iterator[pa.Table]:
-        yield self.fits.select(SCORES)
-
-    def take(self, models: np.ndarray) -> pa.Table:
-        return self.fits.take(models)
-
-
 def fitted_in_memory(likelihood: Likelihood, space: Space, multimodal: bool = False) -> Candidates:
     fits = Fitter(likelihood, space, multimodal).fit(np.arange(space.size))
-    return Candidates(likelihood, space, RevisedFits(_HeldFits(fits)))
+    return Candidates(likelihood, space, RevisedFits(HeldFits(fits)))
 
 
 def check_repeatable(search: Search) -> None:

@@ -6,7 +6,6 @@ Distant years hardly bear on each other, so what is left grows about in proporti
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from mlsel.kinds.population.model.arrays import NONE
 from mlsel.kinds.population.model.effects import Messages
@@ -22,6 +21,8 @@ def _factor(quadratic: Quadratic, prior: np.ndarray, sds: np.ndarray) -> Iterato
 
     ``prior`` is the shared effects' precision. A last column holds the score.
     """
+    from scipy.linalg import solve_triangular
+
     parameters = quadratic.model.parameters
     source, size = parameters.source, parameters.formula.stop
 
