@@ -82,7 +82,7 @@ class Workers(Executor):
     ) -> None:
         super().__init__(progress)
         self.jobs, self.dask, self._started = jobs, dask, False
-        self._to_import: Sequence[str] = ()
+        self._to_import = list[str]()
         if self.jobs is not None and self.jobs < 1 and self.jobs != -1:
             raise InputError(
                 f"jobs is {self.jobs}. Give 1 or more, or leave it out to use every core."
@@ -99,7 +99,7 @@ class Workers(Executor):
         if (count := min(self.cores, _MOST_WARMED)) > 1 and not self.dask:
             self._started = count == self.cores
             pool.prepare(count - 1, partial(_warm, modules))
-            self._to_import = modules
+            self._to_import += modules
 
     def map(
         self, task: Callable[[Any, Any], Any], context: Any, items: Sequence[Any], seconds: float

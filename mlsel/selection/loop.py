@@ -23,7 +23,7 @@ from .review import Review
 from .survey import Trial
 
 SCREEN, SEARCH = "screen", "search"
-_PIECE = 32  # models in one task
+_PIECE = 16  # models in one task
 _FITS_IN_A_CHECK = 40
 _CONTENDERS = Selection(delta=12, best=5_000)
 _SMALL_SPACE = 100  # models; all of these are checked

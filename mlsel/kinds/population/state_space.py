@@ -50,6 +50,7 @@ _MORE_BIRTHS = 2.0 ** np.arange(6)
 _PILOT_FITS = 150
 _K_OF_A_MEAN = 2
 _QUADRATICS = 3  # at most, in memory at once
+_LINKED_COPIES = 8  # of the whole information, where movement joins the areas
 # Rough, in seconds. benchmarks/forecast.py sets them beside real runs.
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
 _A_CELL = 4e-4  # of the projection, for one batch of draws
@@ -143,12 +144,13 @@ class StateSpace(CarcassCount, Averager):
         (areas, width), formula = parameters.shape, parameters.formula.stop
         levels = 8 * areas * parameters.shared.stop * formula
         draws = (3 * self.process.draws + 1000) * parameters.size + 1000 * areas * width
-        return 8e-6 * (_QUADRATICS * areas * width**2 + 2 * levels + draws)
+        linked = _LINKED_COPIES * parameters.size**2 * self.explanations.joins_areas
+        return 8e-6 * (_QUADRATICS * areas * width**2 + 2 * levels + draws + linked)
 
     def _refuse_too_large(self, study: Study) -> None:
         years = len(self.years)
         small = len(self.areas) * years <= limits.PROCESS_AREA_YEARS
-        most = limits.PROCESS_MEGABYTES * (4 if small else 1)
+        most = limits.PROCESS_MEGABYTES * (4 if small and not self.explanations.joins_areas else 1)
         if self.megabytes > most or years > limits.PROCESS_YEARS:
             raise InputError(
                 f"{study.origin.place('process')}: {len(self.areas)} areas over {years} years, "

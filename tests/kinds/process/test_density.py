@@ -281,7 +281,7 @@ def test_with_no_movement_no_term_holds_two_areas():
     parameters, vectors = model.parameters, np.array([model.start()] * 2)
     rows = parameters.rows_of(vectors)
     rows[1, 1] += 0.01
-    first, second = model.derivatives(rows, parameters.sds_of(vectors), np.zeros(0, int))[1]
+    first, second = model.scores(rows, parameters.sds_of(vectors))[1]
     assert (first[0] == second[0]).all()
     assert not np.allclose(first[1], second[1])
 

@@ -18,7 +18,6 @@ from mlsel.kinds.population.sources.source import Frame, Slots, Source
 from mlsel.kinds.population.sources.totals import Totals
 
 from .arrays import (
-    NONE,
     Bases,
     Guides,
     Harvest,
@@ -31,7 +30,7 @@ from .arrays import (
 from .explanations import Explanations
 from .guides import SIZE_SD, guides_of, unguided
 from .life_cycle import LifeCycle, Trajectory
-from .log_density import FormulaPrior, Joint, differentiate
+from .log_density import FormulaPrior, Joint, Steps, differentiate
 from .parameters import (
     AGE_YEAR_TERMS,
     CURVE_TERMS,
@@ -211,27 +210,48 @@ class Model:
             self._scratch[thread] = self.compiled()
         return self._scratch[thread]
 
-    def derivatives(
-        self, rows: np.ndarray, sds: np.ndarray, columns: np.ndarray, joint: Joint | None = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """At n sets of rows: the log-likelihoods, their gradients, and their mean Hessian.
-
-        The last is (areas, 1 + row, 1 + row), and has only these columns filled. n then divides
-        WIDTH, and spare lanes take further columns; or it is a multiple of WIDTH.
-        """
-        joint, (areas, width) = joint or self.joint, self.parameters.shape
-        count, copies = len(rows), max(1, WIDTH // len(rows))
-        rows, sds = (np.concatenate([own] * copies) for own in (rows, sds))
-        padded = np.append(columns, np.full(-len(columns) % copies, NONE))
-        stepped = np.repeat(padded, WIDTH // copies).reshape(-1, WIDTH)
-        packed, path = into_lanes(rows), joint.population.path
-        values, gradients = lanes(len(packed), 1), lanes(*packed.shape[:-1])
-        hessian = np.zeros((areas, 1 + width, 1 + width) if len(columns) else (0, 0, 0))
+    def _differentiated(
+        self, rows: np.ndarray, sds: np.ndarray, joint: Joint | None, steps: Steps
+    ) -> tuple[np.ndarray, np.ndarray]:
+        joint, packed = joint or self.joint, into_lanes(rows)
+        path, values, gradients = (
+            joint.population.path,
+            lanes(len(packed), 1),
+            lanes(*packed.shape[:-1]),
+        )
         for i, (path.rows[:], path.sds[:]) in enumerate(zip(packed, into_lanes(sds), strict=True)):
-            differentiate(joint, stepped, values[i], gradients[i], hessian)
-        hessian /= count
-        values = out_of_lanes(values, count)[:, 0] + self.constant
-        return values, out_of_lanes(gradients, count), hessian
+            differentiate(joint, steps, values[i], gradients[i])
+        return values, gradients
+
+    def scores(
+        self, rows: np.ndarray, sds: np.ndarray, joint: Joint | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At n sets of rows: the log-likelihoods and their gradients."""
+        none = Steps(np.zeros((0, WIDTH), dtype=np.int64), 0, 0, 1, np.zeros((0, 0, 0)))
+        found = self._differentiated(rows, sds, joint, none)
+        values, gradients = (out_of_lanes(own, len(rows)) for own in found)
+        return values[:, 0] + self.constant, gradients
+
+    def hessian(
+        self,
+        rows: np.ndarray,
+        sds: np.ndarray,
+        joint: Joint | None,
+        columns: np.ndarray,
+        areas: range,
+    ) -> np.ndarray:
+        """(areas, columns, row): its mean over n sets of rows, with these areas stepped together.
+
+        n is a multiple of WIDTH; or it divides WIDTH, and the spare lanes take further columns.
+        """
+        copies = max(1, WIDTH // len(rows))
+        padded = np.append(columns, np.repeat(columns[-1:], -len(columns) % copies))
+        sums = np.zeros((self.parameters.areas, len(padded), rows.shape[2]))
+        by_lane = np.repeat(padded, WIDTH // copies).reshape(-1, WIDTH)
+        steps = Steps(by_lane, areas.start, areas.stop, WIDTH // copies, sums)
+        self._differentiated(np.tile(rows, (copies, 1, 1)), np.tile(sds, (copies, 1)), joint, steps)
+        sums /= len(rows)
+        return sums[:, : len(columns)]
 
     def fitted(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """The sources' own parameters."""

@@ -14,7 +14,7 @@ from mlsel.compiled.lanes import WIDTH, Lanes, broadcast
 from mlsel.compiled.views import as_lanes, view
 from mlsel.kinds.population.sources.registry import Observed, observe
 
-from .arrays import NONE, Population
+from .arrays import Population
 from .effects import fill_rows, rows_backward
 from .step import begin, begin_backward, clear_bars, open_year, shocks_backward, step, step_backward
 
@@ -34,6 +34,16 @@ class Joint(NamedTuple):
     population: Population
     observed: Observed
     prior: FormulaPrior
+
+
+class Steps(NamedTuple):
+    """The columns of the rows whose Hessian is wanted, by finite differences of the gradient."""
+
+    columns: np.ndarray  # (passes, WIDTH)
+    first: int  # of the areas in which they are stepped, all at once
+    stop: int
+    sharing: int  # how many lanes step each column
+    sums: np.ndarray  # (G, columns, row)
 
 
 @kernel
@@ -94,35 +104,29 @@ def log_density(joint: Any, effects: Any, q: Any, q_bar: Any) -> Lanes:
 
 
 @kernel
-def _step(rows: Any, columns: Any, size: float) -> None:
-    for lane in range(WIDTH):
-        for g in range(len(rows) * (columns[lane] != NONE)):
-            rows[g, columns[lane], lane] += size
+def _step(rows: Any, steps: Any, i: int, size: float) -> None:
+    for g in range(steps.first, steps.stop):
+        for lane in range(WIDTH):
+            rows[g, steps.columns[i, lane], lane] += size
 
 
 @EntryPoint
-def differentiate(
-    given: Joint, columns: np.ndarray, value: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
-) -> None:
-    """``given_rows`` with its gradient, and these rows (passes, WIDTH) of its Hessian, summed.
-
-    The Hessian has a first row and column to spare. One pass steps a column in all areas, which is
-    exact unless animals move between them. ``quadratic`` says what it then gives.
-    """
-    joint, start, sums, stepped = view(given), view(gradient), view(hessian), view(columns)
+def differentiate(given: Joint, wanted: Steps, value: np.ndarray, gradient: np.ndarray) -> None:
+    """``given_rows`` with its gradient. It adds the lanes' Hessians to the sums."""
+    joint, steps, start = view(given), view(wanted), as_lanes(view(gradient))
     rows, bars = joint.population.path.rows, joint.population.bars.rows
     as_lanes(view(value))[0] = given_rows(joint)
     for g in range(len(rows)):
         for j in range(rows.shape[1]):
-            as_lanes(start)[g, j] = as_lanes(bars)[g, j]
-    for i in range(len(stepped)):
-        _step(rows, stepped[i], _STEP)
+            start[g, j] = as_lanes(bars)[g, j]
+    for i in range(len(steps.columns)):
+        _step(rows, steps, i, _STEP)
         given_rows(joint)
-        _step(rows, stepped[i], -_STEP)
+        _step(rows, steps, i, -_STEP)
         for g in range(len(rows)):
             for j in range(rows.shape[1]):
-                as_lanes(bars)[g, j] = (as_lanes(bars)[g, j] - as_lanes(start)[g, j]) * (1 / _STEP)
+                as_lanes(bars)[g, j] = (as_lanes(bars)[g, j] - start[g, j]) * (1 / _STEP)
             for lane in range(WIDTH):
-                own, change = sums[g, 1 + stepped[i, lane]], bars[g]
+                sums, change = steps.sums[g, (i * WIDTH + lane) // steps.sharing], bars[g]
                 for j in range(rows.shape[1]):
-                    own[1 + j] += change[j, lane]
+                    sums[j] += change[j, lane]

@@ -16,34 +16,50 @@ from mlsel.kinds.population.search.quadratic import Quadratic
 _DROPPED = 2.0
 
 
-def _factor(quadratic: Quadratic, prior: np.ndarray, sds: np.ndarray) -> Iterator[tuple]:
-    """The effects' rows of the precision's Cholesky factor, in blocks with their columns' places.
+def _parts(quadratic: Quadratic) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The effects' rows of the information, with the places in the vector of its columns.
 
-    ``prior`` is the shared effects' precision. A last column holds the score.
+    They are by area, or all in one where the areas are linked. A last column holds the score.
+    """
+    source, n = quadratic.model.parameters.source, quadratic.model.parameters.n_effects
+    if not quadratic.links.shape[1]:
+        for matrix, own in zip(quadratic.matrix, source, strict=True):
+            places, columns = (found[(own == NONE).any() * 1 :] for found in np.unique(own, True))
+            yield matrix[np.ix_(1 + columns[places < n], np.append(1 + columns, 0))], places
+        return
+    places = np.unique(source[source != NONE])
+    whole = np.zeros((len(places) + 1,) * 2)
+    links = np.zeros((quadratic.links.shape[1], len(whole)))
+    for matrix, own_links, own in zip(quadratic.matrix, quadratic.links, source, strict=True):
+        columns = np.append(1 + np.flatnonzero(own != NONE), 0)
+        into = np.append(np.searchsorted(places, own[own != NONE]), len(places))
+        whole[np.ix_(into, into)] += matrix[np.ix_(columns, columns)]
+        links[:, into] += own_links[:, columns]
+    yield whole[:n] - links[:, :n].T @ links, places
+
+
+def _factor(
+    quadratic: Quadratic, prior: np.ndarray, sds: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The effects' rows of the precision's Cholesky factor, in blocks that are laid out as those.
+
+    ``prior`` is the precision of the shared effects, whose block comes last.
     """
     from scipy.linalg import solve_triangular
 
-    parameters = quadratic.model.parameters
-    source, size = parameters.source, parameters.formula.stop
-
-    def ordered(part: slice) -> np.ndarray:
-        free = part.start + np.flatnonzero(source[0, part] != NONE)
-        return np.asarray(free[np.argsort(source[0, free])])
-
-    own, shared = ordered(parameters.own), ordered(parameters.shared)
-    columns, p, s = np.concatenate([own, shared, np.arange(size)]), len(own), len(shared)
+    s, parameters = len(prior), quadratic.model.parameters
     pooled, borders, score = prior.copy(), [], np.zeros((s, 1))
-    for matrix, places in zip(quadratic.matrix, source[:, columns], strict=True):
-        precision = matrix[np.ix_(1 + columns[: p + s], np.append(1 + columns, 0))]
-        lower = np.linalg.cholesky(precision[:p, :p] + np.diag(sds[places[:p]] ** -2))
-        coupling = solve_triangular(lower, precision[:p, p:], lower=True, check_finite=False)
-        rest = precision[p:, p:] - coupling[:, :s].T @ coupling
+    for information, places in _parts(quadratic):
+        p = len(information) - s
+        lower = np.linalg.cholesky(information[:p, :p] + np.diag(sds[places[:p]] ** -2))
+        coupling = solve_triangular(lower, information[:p, p:], lower=True, check_finite=False)
+        rest = information[p:, p:] - coupling[:, :s].T @ coupling
         pooled, score = pooled + rest[:, :s], score + rest[:, -1:]
         borders.append(rest[:, s:-1])
         yield np.hstack([lower.T, coupling]), places
     lower = np.linalg.cholesky(pooled)
     coupling = solve_triangular(lower, np.hstack([*borders, score]), lower=True, check_finite=False)
-    places = np.concatenate([source[0, shared], source[:, parameters.formula].ravel()])
+    places = np.append(np.arange(len(sds) - s, len(sds)), parameters.source[:, parameters.formula])
     yield np.hstack([lower.T, coupling]), places
 
 
@@ -69,12 +85,12 @@ def messages_of(
         years = parameters.source[0, parameters.at["year"]]
         root[years[:-1] - first, years[1:] - first] = -(slopes / sds)[years[:-1]]
     information, scores, columns, weights, counts = [], [], [], [], []
-    for number, (block, places) in enumerate(_factor(quadratic, root.T @ root, sds)):
+    for block, places in _factor(quadratic, root.T @ root, sds):
         rows = np.arange(len(block))
         pivots = block[rows, rows, None]
         # What is not the prior's part of the factor is the data's.
         block, own = block * pivots, places[rows]
-        if number < parameters.areas:
+        if (own < first).all():
             block[rows, rows] -= sds[own] ** -2
         else:
             block[:, : len(root)] -= root / sds[own, None]

@@ -29,6 +29,7 @@ class Level:
     year_roots: np.ndarray  # (WIDTH, T, T) C, for which C'C is the year effects' covariance
     offset: np.ndarray  # (WIDTH,) each point's log weight, less half the log determinant
     whitening: np.ndarray  # (S, shared effects) from those to the border
+    links: int  # how many of the first shared effects only stand for the quadratic's links
     eliminated: Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]  # as ``_own_effects``
     _summed: dict[bytes, np.ndarray] = field(default_factory=dict)
 
@@ -83,7 +84,8 @@ class Level:
         others = np.concatenate(
             [formula, np.broadcast_to(shared, (len(formula), *shared.shape))], axis=1
         )
-        return np.concatenate([others[:, 1:], -self._own[1] @ others], axis=1)
+        real = others[:, formula.shape[1] + self.links :]
+        return np.concatenate([formula[:, 1:], real, -self._own[1] @ others], axis=1)
 
 
 def _whitened(information: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,9 +141,10 @@ class Marginal:
         return [self._level(*own) for own in zip(self.points, self.log_weights, strict=True)]
 
     def _level(self, points: np.ndarray, log_weights: np.ndarray) -> Level:
-        parameters, matrix = self.parameters, self.quadratic.matrix
+        parameters, matrix = self.parameters, self.quadratic.with_links
+        links = self.quadratic.links.shape[1]
         at, sd = parameters.at, parameters.prior_sd(parameters.sds_of(points[0]))
-        first_own, first_shared = 1 + parameters.own.start, 1 + parameters.shared.start
+        first_own, first_shared = 1 + links + parameters.own.start, 1 + parameters.shared.start
         eliminated = partial(_own_effects, matrix, sd[parameters.own])
         _, coupling, own_logs = eliminated()
         leading = coupling[..., :first_shared]
@@ -150,8 +153,10 @@ class Marginal:
         shared = matrix[:, first_shared:first_own, first_shared:first_own].sum(axis=0)
         shared -= stacked.T @ stacked
 
-        n = at["year"].start - parameters.shared.start
-        others, other_logs = _whitened(shared[:n, :n], sd[parameters.shared][:n])
+        n = links + at["year"].start - parameters.shared.start
+        others, other_logs = _whitened(
+            shared[:n, :n], np.append(np.ones(links), sd[parameters.shared])[:n]
+        )
         overlap = others @ shared[:n, n:]
         year_roots, year_logs = _whitened(
             shared[n:, n:] - overlap.T @ overlap,
@@ -165,7 +170,10 @@ class Marginal:
             2 * np.log(FLAT) * parameters.shocks
         )
         determinant = own_logs[:, 1 + at["shock"].start - parameters.own.start :].sum()
-        determinant += other_logs[at["births_level"].start - parameters.shared.start :].sum()
+        determinant += other_logs[links:][
+            at["births_level"].start - parameters.shared.start :
+        ].sum()
+        determinant += other_logs[:links].sum()
         return Level(
             rows=np.concatenate(
                 [rest[:, :first_shared], whitening @ rest[:, first_shared:]], axis=1
@@ -173,5 +181,6 @@ class Marginal:
             year_roots=year_roots,
             offset=log_weights - (determinant + year_logs.sum(axis=1)) / 2,
             whitening=whitening,
+            links=links,
             eliminated=eliminated,
         )

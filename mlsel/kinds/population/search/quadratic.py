@@ -2,13 +2,11 @@
 
 That is the quadratic whose normal posterior lies nearest the true one. It feels the curvature of
 the link and of a crash across the whole range of the draws, which one point cannot.
-
-Where animals move, an area's information is summed over its neighbours'. That is exact for whatever
-the areas share, and too high for their differences; the draws correct the support for those.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +14,8 @@ from mlsel.compiled.lanes import WIDTH
 from mlsel.kinds.population.model.arrays import NONE
 from mlsel.kinds.population.model.joint import Model
 from mlsel.selection.survey import evenly
+
+from .information import of_joined_areas, of_separate_areas
 
 # The information takes a pass for each column, and varies less than the score. So it is taken over
 # 8 to 32 of the draws, with no more than about this many cells in all its passes.
@@ -27,6 +27,7 @@ class Quadratic:
     model: Model
     # (areas, 1 + row, 1 + row): the deviance is the sum over areas of [-1, row] M [-1, row]'.
     matrix: np.ndarray
+    links: np.ndarray  # (areas, k, 1 + row): less the square of the sum over areas of L [-1, row]'
 
     @classmethod
     def over(
@@ -48,65 +49,69 @@ class Quadratic:
         free[parameters.at["births_level"]] = True  # even if it is exact, to try other births
         for source in model.sources if biased else ():
             free[parameters.at[f"{source.name} bias"]] = True
-        # The shared year effect acts just as an area's own does, so its column is a copy.
-        twin, local, year = np.arange(len(free)), parameters.at["local"], parameters.at["year"]
-        if free[local].all():
-            twin[year] = twin[local]
-        cells = parameters.areas * parameters.years * len(model.frame.ages) * len(free)
+        joined, filled = model.explanations.joins_areas, np.flatnonzero(free)
+        passes = parameters.size if joined else len(free)
+        cells = parameters.areas * parameters.years * len(model.frame.ages) * passes
         count = _CURVED_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells)
-        single, count = count < WIDTH, 2 ** int(np.log2(np.clip(count, 1, min(len(rows), 32))))
-        columns, some = np.unique(twin[free]), evenly(len(rows), count)
-        loglik, scores, _ = model.derivatives(rows, sds, columns[:0], joint)
-        matrix = model.derivatives(rows[some], sds[some], columns, joint)[2]
-
-        if not (np.isfinite(scores).all() and np.isfinite(matrix.sum())):
+        some = evenly(len(rows), 2 ** int(np.log2(np.clip(count, 1, min(len(rows), 32)))))
+        curvature = partial(model.hessian, rows[some], sds[some], joint)
+        loglik, scores = model.scores(rows, sds, joint)
+        if not np.isfinite(scores).all():
             raise FloatingPointError("its gradient is not finite")
-        centre, score = rows.mean(axis=0), scores.mean(axis=0) * free
-        peak, filled, places = (
-            loglik.mean(),
-            np.flatnonzero(free),
-            np.searchsorted(columns, twin[free]),
+        blocks, between = (
+            of_joined_areas(parameters, curvature, filled, sds.mean(axis=0))
+            if joined
+            else of_separate_areas(parameters, curvature, filled, single=count < WIDTH)
         )
-        # Of two columns, to step the one that areas share more gives their exact cross term.
-        commoner = (columns < parameters.own.start) * (1 + (columns >= parameters.shared.start))
+
+        centre, score, peak = rows.mean(axis=0), scores.mean(axis=0) * free, loglik.mean()
+        matrix = np.zeros((parameters.areas, 1 + len(free), 1 + len(free)))
+        links = np.zeros((*between.shape[:2], 1 + len(free)))
+        links[..., 1 + filled], spread = between, (rows - centre)[..., filled].swapaxes(0, 1)
         for area, own in enumerate(matrix):
-            information = -own[np.ix_(1 + columns, 1 + columns)]
-            if model.explanations.joins_areas:
-                information = np.where(commoner[:, None] >= commoner, information, information.T)
-            information = _positive(information, single)
-            information, own[:] = information[places][:, places], 0
+            information = blocks.pop(0)
             own[np.ix_(1 + filled, 1 + filled)] = information
-            own[0, 1:] = own[1:, 0] = score[area] + own[1:, 1:] @ centre[area]
-            own[0, 0] = (score[area] + own[0, 1:]) @ centre[area]
-            spread = (rows[:, area] - centre[area])[:, filled]
-            peak += np.vdot(spread @ information, spread) / len(rows) / 2
+            peak += np.vdot(spread[area] @ information, spread[area]) / len(rows) / 2
+        peak -= ((spread @ between.mT).sum(axis=0) ** 2).sum() / len(rows) / 2
+        _centre(matrix, links, centre, score)
         matrix[:, 0, 0] -= 2 * (peak - _size_terms(model, sds)) / len(matrix)
-        return cls(model, matrix)
+        return cls(model, matrix, links)
+
+    @cached_property
+    def with_links(self) -> np.ndarray:
+        """``matrix``, with each link as a standard normal effect before the shared ones.
+
+        To integrate such an effect out is to subtract the link's square.
+        """
+        if not (count := self.links.shape[1]):
+            return self.matrix
+        first = 1 + self.model.parameters.shared.start
+        places, new = np.full(count, first), slice(first, first + count)
+        matrix = np.insert(np.insert(self.matrix, places, 0, axis=1), places, 0, axis=2)
+        matrix[:, new] = np.insert(self.links, places, 0, axis=2)
+        matrix[:, :, new] = matrix[:, new].mT
+        return matrix
 
     def with_score_at(self, rows: np.ndarray, sds: np.ndarray) -> "Quadratic":
         """With the same information, and the mean score of other draws. Its constant is stale."""
-        matrix, scores = self.matrix.copy(), self.model.derivatives(rows, sds, np.arange(0))[1]
-        score = scores.mean(axis=0) * matrix[:, 1:, 1:].any(axis=2)
-        pull = (matrix[:, 1:, 1:] @ rows.mean(axis=0)[..., None])[..., 0]
-        matrix[:, 0, 1:] = matrix[:, 1:, 0] = score + pull
-        return Quadratic(self.model, matrix)
+        matrix, links = self.matrix.copy(), self.links.copy()
+        score = self.model.scores(rows, sds)[1].mean(axis=0) * matrix[:, 1:, 1:].any(axis=2)
+        _centre(matrix, links, rows.mean(axis=0), score)
+        return Quadratic(self.model, matrix, links)
 
     def with_births(self, factor: float) -> "Quadratic":
         """Were the given births this multiple of what they are."""
         matrix, level = self.matrix.copy(), 1 + self.model.parameters.at["births_level"].start
         matrix[:, 0] -= np.log(factor) * matrix[:, level]
         matrix[:, :, 0] -= np.log(factor) * matrix[:, :, level]
-        return Quadratic(self.model, matrix)
+        return replace(self, matrix=matrix)
 
 
-def _positive(information: np.ndarray, single: bool) -> np.ndarray:
-    """A likelihood may curve upwards where the prior holds it. A quadratic that did has no peak."""
-    from scipy.linalg import eigh
-
-    symmetric = ((information + information.T) / 2).astype(np.float32 if single else float)
-    sizes, axes = eigh(symmetric, overwrite_a=True, check_finite=False, driver="evd")
-    root = (axes * np.sqrt(np.abs(sizes))).astype(float)
-    return np.asarray(root @ root.T)
+def _centre(matrix: np.ndarray, links: np.ndarray, centre: np.ndarray, score: np.ndarray) -> None:
+    """Fill the first row and column, for a deviance of 0 at these rows, with this score."""
+    matrix[:, 0, 1:] = matrix[:, 1:, 0] = score + (matrix[:, 1:, 1:] @ centre[..., None])[..., 0]
+    matrix[:, 0, 0] = ((score + matrix[:, 0, 1:]) * centre).sum(axis=1)
+    links[..., :1] = links[..., 1:] @ centre[..., None]
 
 
 def _size_terms(model: Model, sds: np.ndarray) -> float:
