@@ -45,7 +45,10 @@ CASES: dict[str, tuple[Herd, dict[str, Any]]] = {
     "growing-slowly": (replace(_GROWING, crowding=1), _DENSE),
     "falling-births": (Herd(births_trend=0.6, examined=0.1), {"fecundity": _TIMED}),
     "roads-triple": (Herd((1500,), roads=3), _CAUSED),
+    "roads-triple-half-found": (Herd((1500,), roads=3, found=0.5), _CAUSED),
+    "steady-causes": (Herd((1500,)), _CAUSED),
     "moving": (_MOVING, _PARTED | {"movement": {}}),
+    "moving-into-a-sink": (replace(_MOVING, sink=1.6), _PARTED | {"movement": {}}),
     "moving-unmodelled": (_MOVING, _PARTED),
     "immigrants": (
         Herd(births=0.3, immigration=0.05, examined=0.1, collared=0.05),
@@ -85,6 +88,7 @@ def trial(case: str, seed: Any) -> dict[str, float]:
         )
     return found | {
         "says: roads": "most was that of roads" in said,
+        "says: roads, for certain": "most was that of roads" in said and "stayed the" not in said,
         "says: a cause": "most was that of" in said,
         "says: add movement": "Add [movement]" in said,
         "fails a check": (tables["checks"]["result"] == "failed").any(),

@@ -28,6 +28,7 @@ class Herd:
     births_trend: float = 1.0  # the last year's births over the first's
     roads: float = 1.0  # the same, of their hazard
     movement: float = 0.0  # to each neighbour
+    sink: float = 1.0  # the second area's hazard over the others'
     immigration: float = 0.0
     hunted: float = 0.0  # the share of those older than calves
     year_sd: float = 0.15  # of the log hazard
@@ -118,6 +119,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         births = herd.births * herd.births_trend**along * np.exp(rng.normal(0, 0.05))
         shares = np.array([*CAUSES.values()]) * [1, herd.roads**along, 1]
         level = _crowded(herd, totals[-1] * 1.0) * np.exp(rng.normal(0, herd.year_sd))
+        level[1:2] *= herd.sink
         survival = np.exp(-np.outer(level, HAZARD) * shares.sum())
         fates = np.concatenate(
             [np.multiply.outer(1 - survival, shares / shares.sum()), survival[..., None]], axis=2
@@ -212,16 +214,17 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
 def write_example() -> None:
     """The tables of models/crowded_deer.toml."""
     herd = Herd(
-        (700, 300, 150),
-        capacity=1100,
-        crowding=1.5,
+        (400, 100, 30),
+        capacity=800,
+        crowding=2.5,
+        year_sd=0.1,
         births=0.6,
-        births_trend=0.7,
+        births_trend=0.6,
         roads=4,
         movement=0.06,
         count_cv=0.07,
-        found=0.3,
-        examined=0.15,
+        found=0.5,
+        examined=0.25,
     )
     keys, folder = simulate(herd, 1)[0], Path(__file__).parents[1] / "data" / "crowded_deer"
     for name in ("carcasses", "counts", "births"):

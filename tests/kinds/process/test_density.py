@@ -276,7 +276,7 @@ def test_the_gradient_is_that_of_finite_differences(probe):
 
 
 def test_with_no_movement_no_term_holds_two_areas():
-    """The Hessian steps all areas at once, which is exact only so long as this is."""
+    """The Hessian then steps all areas at once, which is exact only so long as this is."""
     model = read_study(STUDIES["all, with a flow"]).likelihood().model
     parameters, vectors = model.parameters, np.array([model.start()] * 2)
     rows = parameters.rows_of(vectors)

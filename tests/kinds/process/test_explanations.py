@@ -7,8 +7,14 @@ import pandas as pd
 import pytest
 
 import mlsel
+from benchmarks.explanations import study_of
 from benchmarks.herds import Herd, simulate
 from mlsel.api.simulations import simulator_of
+from mlsel.kinds.population.model.arrays import NONE
+from mlsel.kinds.population.search.marginal import Marginal
+from mlsel.kinds.population.search.mixture import Mixture
+from mlsel.kinds.population.search.quadratic import Quadratic
+from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.registry import read_study
 from tests.support import example, fitted
 
@@ -23,7 +29,7 @@ ALL = {
 
 @pytest.fixture(scope="module")
 def herd(tmp_path_factory):
-    world = replace(SMALL, movement=0.1, roads=8, births_trend=0.4, capacity=900, count_cv=0.03)
+    world = replace(SMALL, movement=0.1, roads=10, births_trend=0.3, capacity=900, count_cv=0.03)
     keys, truth = simulate(world, 1)
     keys |= ALL | {"process": {"draws": 600}}
     return mlsel.run(keys, tmp_path_factory.mktemp("herd"), jobs=1), truth, keys
@@ -122,3 +128,42 @@ def test_the_example(tmp_path):
     support = result.tables["support"].set_index("factor")["weight"]
     assert (support[["density", "fecundity:time", "causes:time"]] > 0.95).all()
     assert covered(result.tables["movement"], 0.06) == 1
+
+
+def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra():
+    """The posterior at given SDs, from the Hessian of every effect by every other."""
+    keys = simulate(Herd((1600, 500, 100), years=8, movement=0.1), 1)[0] | {"movement": {}}
+    keys |= {"survival": {"always": "1"}, "process": {"year_df": np.inf, "year_correlation": 0}}
+    data = read_study(keys).likelihood()
+    model, parameters, vector = data.model, data.model.parameters, data.pilot.draws.vectors.mean(0)
+    n, source = parameters.n_effects, parameters.source
+    places = np.unique(source[source != NONE])
+    moved = vector + 1e-6 * np.vstack([0 * vector, np.eye(parameters.size)[places]])
+    scores = model.scores(parameters.rows_of(moved), parameters.sds_of(moved))[1]
+    scores = scores[:, source != NONE] @ (source[source != NONE, None] == places)
+    sizes, axes = np.linalg.eigh(((change := scores[0] - scores[1:]) + change.T) / 2e-6)
+    intercept = np.isin(places, source[:, parameters.intercepts])
+    root = np.vstack([np.eye(n, len(places)), intercept]) @ axes * np.sqrt(np.abs(sizes))
+    prior = parameters.prior_sd(parameters.sds_of(vector))[parameters.effect_columns] ** -2
+    dense = np.linalg.inv(root @ root.T + np.diag([*prior, 0]))
+
+    marginal = Marginal.at(data, Quadratic.over(model, vector[None]), vector)
+    one = Scores(
+        marginal, data.search.space.structure(0), np.zeros((1, 3), int), np.zeros((1, 0), int)
+    )
+    root = Mixture.of_one(one).root().reshape(*parameters.shape, -1)
+    # Between areas, where movement matters most: their mean local effects, and first sizes.
+    for block in (parameters.at["local"], parameters.at["shock"].start + np.arange(1)):
+        for g, h in ((0, 1), (1, 2)):
+            contrast = np.isin(range(n + 1), source[g, block]) * 1.0
+            contrast -= np.isin(range(n + 1), source[h, block])
+            ours = ((root[g, block] - root[h, block]).sum(axis=0) ** 2).sum()
+            assert ours == pytest.approx(contrast @ dense @ contrast, rel=0.03)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("number", [4, 6])
+def test_fast_movement_is_not_taken_for_an_area_effect(number, tmp_path):
+    """In these herds, a movement rate of twice the truth fits as well, with an area effect."""
+    result = fitted(study_of("moving", [2026, number])[0], tmp_path)
+    assert result.tables["support"].set_index("factor")["weight"]["group"] < 0.9

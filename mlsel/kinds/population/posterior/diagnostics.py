@@ -128,6 +128,31 @@ def births_conflict(model: Model, vectors: np.ndarray) -> tuple[float, float] | 
     return float(np.exp(overall.mean())), float(overall.mean() / learnt / np.sqrt(variance))
 
 
+def _count_slopes(
+    model: Model, about: np.ndarray, sds: np.ndarray, path: Trajectory
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]]:
+    """The logs of the expected counts; and for each area, those that its row moves, and how."""
+    counts, (areas, width) = model.counts, about.shape
+    assert counts
+
+    def logs(stepped: np.ndarray) -> np.ndarray:
+        moved = about + _STEP * np.eye(1 + width, width, -1)[:, None] * stepped[:, None]
+        alive, pups = model.projected(
+            moved, np.tile(sds, (len(moved), 1)), "alive" if len(counts.parts) else "total", "pups"
+        )
+        alive = np.swapaxes(alive, 1, 2)
+        alive = alive.reshape(*alive.shape[:3], 2 if len(counts.parts) else 1, -1)
+        return counts.predict(replace(path, alive=alive, pups=pups.mT, fitted=model.fitted(moved)))
+
+    joined = model.explanations.joins_areas
+    found = [logs(own) for own in np.eye(areas)] if joined else [logs(np.ones(areas))] * areas
+    moves = [np.flatnonzero((counts.areas == area) | joined) for area in range(areas)]
+    return found[0][0], [
+        (rows, (own[1:, rows] - own[0, rows]) / _STEP)
+        for rows, own in zip(moves, found, strict=True)
+    ]
+
+
 def forecast_residuals(marginal: Marginal, vectors: np.ndarray, path: Trajectory) -> pd.DataFrame:
     """Each count against its forecast from all earlier counts and all other data.
 
@@ -146,26 +171,16 @@ def forecast_residuals(marginal: Marginal, vectors: np.ndarray, path: Trajectory
     change = level.completed(formula[..., None], np.zeros(1, dtype=int))[..., 0] - about
     shared_root = level.shared_root(np.eye(len(level.offset))[0])
 
-    steps = _STEP * np.eye(1 + about.shape[1], about.shape[1], -1)[:, None]
-    moved = about + steps
-    alive, pups = model.projected(
-        moved, np.tile(sds, (len(steps), 1)), "alive" if len(counts.parts) else "total", "pups"
-    )
-    alive = np.swapaxes(alive, 1, 2)
-    alive = alive.reshape(*alive.shape[:3], 2 if len(counts.parts) else 1, -1)
-    logs = counts.predict(replace(path, alive=alive, pups=pups.mT, fitted=model.fitted(moved)))
-    residual, jacobian = counts.observed - logs[0], (logs[1:] - logs[0]) / _STEP
-
-    order = np.argsort(counts.times, kind="stable")
-    turn, shared = np.argsort(order), np.empty((len(residual), shared_root.shape[2]))
-    by_area = [np.flatnonzero(counts.areas == area) for area in range(parameters.areas)]
-    for area, rows in enumerate(by_area):
-        residual[rows] -= change[area] @ jacobian[:, rows]
-        shared[turn[rows]] = jacobian[:, rows].T @ shared_root[area]
+    predicted, slopes = _count_slopes(model, about, sds, path)
+    residual, order = counts.observed - predicted, np.argsort(counts.times, kind="stable")
+    turn, shared = np.argsort(order), np.zeros((len(residual), shared_root.shape[2]))
+    for area, (rows, jacobian) in enumerate(slopes):
+        residual[rows] -= change[area] @ jacobian
+        shared[turn[rows]] += jacobian.T @ shared_root[area]
     covariance = shared @ shared.T
     covariance[turn, turn] += counts.log_variance(path, dict(zip(parameters.sds, sds, strict=True)))
-    for area, rows in enumerate(by_area):
-        own = jacobian[parameters.own, rows].T @ level.own_root[area]
+    for area, (rows, jacobian) in enumerate(slopes):
+        own = jacobian[parameters.own].T @ level.own_root[area]
         covariance[np.ix_(turn[rows], turn[rows])] += own @ own.T
     # In place, since thousands of counts make a large matrix.
     lower = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)

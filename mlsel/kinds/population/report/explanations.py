@@ -140,14 +140,17 @@ class ExplanationsReport:
         found, years = self._supports(CAUSES, "the causes of death"), self.data.years
         changes = self._known("cause_changes").dropna(subset="estimate")
         clear = changes[(changes["lower"] > 0) | (changes["upper"] < 0)]
-        if len(clear):
+        suggested = self.support.get(f"{CAUSES}:time", 0) >= SOME_SUPPORT
+        if len(named := changes if clear.empty and suggested else clear):
             # When one cause takes more, the others are left with fewer to take.
-            row = clear.loc[clear["estimate"].abs().idxmax()]
+            row = named.loc[named["estimate"].abs().idxmax()]
             found.append(
                 f"From {years[0]} to {years[-1]}, the chance of dying that changed most was that "
                 f"of {row['cause']}, for "
-                f"{whose(clear[clear['cause'] == row['cause']], row, self.data)}: "
+                f"{whose(named[named['cause'] == row['cause']], row, self.data)}: "
                 f"{with_interval(row, '+')}."
+                + " The data do not rule out that it stayed the same."
+                * clear.empty
             )
         elif len(changes) and len(years) > 1:
             found.append("No cause's chance changed by more than its 95% interval.")
@@ -167,12 +170,6 @@ class ExplanationsReport:
 
     def cautions(self) -> list[str]:
         found = self._traded_with_surveys() + self._movement_could_explain()
-        if self.data.explanations.joins_areas and self.support.get("group", 0) >= STRONG_SUPPORT:
-            found.append(
-                "The search only approximates movement, and can overstate a difference between "
-                "areas: it found a false one in 15% of simulated studies. Before you report it, "
-                "fit the study without `group`, and see whether the fit to the counts is worse."
-            )
         if self.data.has_density and len(self.data.years) < _FEW_YEARS:
             found.append(
                 f"Over only {len(self.data.years)} years, density is hard to tell from a trend or "
