@@ -89,8 +89,8 @@ def test_two_workers_give_the_tables_of_one_though_one_is_killed(
 ):
     def write(stage, chunk, *rest, **extra):
         if len(chunks(folder)) == 8:
-            worker = next(p for p in multiprocessing.active_children() if "Loky" in p.name)
-            os.kill(worker.pid, signal.SIGKILL)
+            for worker in (p for p in multiprocessing.active_children() if "Loky" in p.name):
+                os.kill(worker.pid, signal.SIGKILL)
         store(stage, chunk, *rest, **extra)
 
     folder = planned(tmp_path)

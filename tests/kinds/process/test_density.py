@@ -193,7 +193,7 @@ class Probe:
             draws[:8],
             np.random.default_rng(0),
         )
-        self.starts = self.chains.state.q[1].T.copy()
+        self.starts, self.vectors = self.chains.state.q[1].T.copy(), draws.vectors[:8]
 
     def at(self, q):
         """For (n, coordinates): the densities, their gradients and the vectors."""
@@ -265,6 +265,11 @@ def test_the_density_is_the_twins(probe):
     fast, slow = probe.at(probe.starts[:4])[0], np.array([probe.slow(q) for q in probe.starts[:4]])
     assert np.ptp(fast) > 1
     assert fast - fast[0] == pytest.approx(slow - slow[0], abs=1e-4)
+
+
+def test_chains_go_on_from_the_draws_that_they_are_given():
+    probe = Probe(STUDIES["all, with a flow"])
+    assert probe.at(probe.starts)[2] == pytest.approx(probe.vectors, abs=1e-3)
 
 
 def test_the_gradient_is_that_of_finite_differences(probe):

@@ -11,6 +11,7 @@ import mlsel
 from mlsel import InputError, MlselError
 from mlsel.api.simulations import simulator_of
 from mlsel.inference.convergence import rhat_and_ess
+from mlsel.inference.spill import Spill
 from mlsel.kinds.population.posterior import sampler
 from mlsel.kinds.population.posterior.chains import Schedule
 from mlsel.kinds.registry import read_study
@@ -182,3 +183,11 @@ def test_a_simulation_has_every_variance_of_the_fit(run):
         logits = np.log(rates / (1 - rates))[:, 0]
         assert logits[:, cell].std() == pytest.approx(0.4 if cell == 0 else 0.2, rel=0.2)
         assert (logits[:, 1].std() < 0.05) == (cell == 0)
+
+
+def test_draws_that_outgrow_memory_come_back_by_row():
+    draws, spill = np.random.default_rng(0).normal(size=(1000, 5000)), Spill(5000)
+    for some in np.array_split(draws, 7):
+        spill.append(some)
+    assert len(blocks := list(spill.blocks())) > 1
+    assert (np.vstack(blocks) == draws.T).all()
