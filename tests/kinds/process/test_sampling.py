@@ -12,6 +12,7 @@ from mlsel import InputError, MlselError
 from mlsel.api.simulations import simulator_of
 from mlsel.inference.convergence import rhat_and_ess
 from mlsel.inference.spill import Spill
+from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.posterior import sampler
 from mlsel.kinds.population.posterior.chains import Schedule
 from mlsel.kinds.registry import read_study
@@ -191,3 +192,10 @@ def test_draws_that_outgrow_memory_come_back_by_row():
         spill.append(some)
     assert len(blocks := list(spill.blocks())) > 1
     assert (np.vstack(blocks) == draws.T).all()
+
+
+def test_a_level_too_light_for_a_covariance_still_has_a_root(run):
+    mixture = Mixture.of(run._analysis.stored_draws.sampler.fits)
+    weights = mixture.weights * np.geomspace(1, 1e-4, len(mixture.weights))[:, None, None]
+    tilted = Mixture(mixture.fits, weights / weights.sum())
+    assert np.linalg.norm(tilted.root(), axis=1) == pytest.approx(tilted.sd.ravel(), abs=1e-5)

@@ -184,7 +184,7 @@ class Mixture:
         """(areas * row, k), right for any function of these columns of all the rows."""
         parameters, wanted = self.marginal.parameters, np.zeros(self.mean.shape[1], dtype=bool)
         wanted[columns] = True
-        pieces = [root[:, wanted].reshape(-1, root.shape[2]) for root in self._joint_roots()]
+        pieces = [np.concatenate(root[:, wanted]) for root in self._joint_roots()]
         shared = np.hstack(pieces)
         if shared.shape[1] > len(shared):
             shared = root_of(shared @ shared.T)
