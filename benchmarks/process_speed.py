@@ -7,6 +7,7 @@
 
 import sys
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pandas as pd
@@ -59,9 +60,19 @@ def whole(folder: Path) -> None:
 
 
 def workers(folder: Path) -> None:
-    for study in (ROOT / "models" / "practice_otters.toml", FALLING):
-        runs = {f"{jobs} at once": (ROOT, study, "--jobs", jobs) for jobs in (2, 1)}
-        turn_about(f"{study.stem}, by the number of workers", runs, folder / study.stem, turns=3)
+    """Two runs of one worker each, side by side, show the most that this machine allows."""
+    study, rows = ROOT / "models" / "practice_otters.toml", []
+
+    def seconds(jobs: int, out: str) -> float:
+        return cost_of(ROOT, "run", study, "--jobs", jobs, "--out", folder / out).seconds
+
+    for turn in range(4):
+        one, two = (seconds(jobs, f"{turn}-{jobs}") for jobs in (1, 2))
+        with ThreadPoolExecutor(2) as pool:
+            both = max(pool.map(seconds, (1, 1), (f"{turn}-a", f"{turn}-b")))
+        rows.append({"one": one, "two": two, "ratio": one / two, "limit": 2 * one / both})
+    table = pd.DataFrame(rows)
+    show("The otters, by the number of workers", pd.concat([table, table.median().to_frame().T]))
 
 
 def sources(folder: Path) -> None:

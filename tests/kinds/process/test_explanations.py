@@ -62,7 +62,9 @@ def test_the_causes_sum_to_the_deaths(herd):
 
 def test_a_contrast_of_causes(herd):
     rows = herd[0].contrast("causes", year=(2008, 2001), cause="roads")
-    assert (rows["lower"] > 0).all()
+    roads = herd[1]["causes"].reshape(2, 8, 2, 3, 3)[..., 1]  # by area, year, sex and stage
+    assert ((rows["estimate"] - (roads[:, -1] - roads[:, 0]).ravel()).abs() < 3 * rows["se"]).all()
+    assert (rows["estimate"] > 0).all()
 
 
 def test_the_approximate_method_agrees(herd, tmp_path):

@@ -12,9 +12,9 @@ from mlsel import InputError, MlselError
 from mlsel.api.simulations import simulator_of
 from mlsel.inference.convergence import rhat_and_ess
 from mlsel.inference.spill import Spill
-from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.posterior import sampler
 from mlsel.kinds.population.posterior.chains import Schedule
+from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.registry import read_study
 from tests.report.reading import failed, said
 from tests.support import fitted, keys_of, same_tables
