@@ -19,6 +19,7 @@ import pandas as pd
 from arviz_stats.base import array_stats
 
 import mlsel
+from mlsel.inference.delta_method import FittedModel
 from mlsel.inference.sampling import Rounds, sampler_of
 from mlsel.kinds.registry import read_study
 from mlsel.selection.executor import Executor, one_thread
@@ -96,8 +97,21 @@ def agreement(name: str, case: Case) -> dict[str, Any]:
     }
 
 
+def _sampled(keys: dict[str, Any], seed: int) -> tuple[float, float]:
+    """The seconds from the tables to the judged draws, and their effective size by ArviZ."""
+    with one_thread():
+        began, keys = time.perf_counter(), keys | {"process": keys["process"] | {"seed": seed}}
+        ranking = select(Plan.of(read_study(keys)), multimodal=False)
+        sampled = Rounds(ranking, sampler_of(ranking)).finish(Executor())
+        seconds = time.perf_counter() - began
+    draws = sampled.values(FittedModel.estimates, "stages")
+    return seconds, np.quantile(
+        _sizes(draws.reshape(sampled.posterior.chains, -1, draws.shape[1])), 0.1
+    )
+
+
 def speed(name: str, case: Case) -> dict[str, Any]:
-    """Each side's time has its warm-up. Ours has the pilot and the diagnostics too.
+    """Each time has its warm-up. Ours has the pilot and diagnostics, and is a median of seeds.
 
     Stan has the form that suits it: the simulated counts err by 10%, and the hyenas' are exact.
     """
@@ -110,12 +124,8 @@ def speed(name: str, case: Case) -> dict[str, Any]:
             began = time.perf_counter()
             mlsel.run(case[0], folder, jobs=1)
             whole = time.perf_counter() - began
-            size = np.quantile(_sizes(_run(case[0], folder)[0]["stages"]), 0.1)
-    with one_thread():
-        began = time.perf_counter()
-        ranking = select(Plan.of(read_study(case[0])), multimodal=False)
-        Rounds(ranking, sampler_of(ranking)).finish(Executor())
-        sampling = time.perf_counter() - began
+    turns = [_sampled(case[0], seed) for seed in range(1, 8)]
+    sampling, size = sorted(turns, key=lambda own: own[1] / own[0])[len(turns) // 2]
     return {
         "study": name,
         "Stan: seconds": theirs.seconds,

@@ -66,7 +66,8 @@ def workers(folder: Path) -> None:
     def seconds(jobs: int, out: str) -> float:
         return cost_of(ROOT, "run", study, "--jobs", jobs, "--out", folder / out).seconds
 
-    for turn in range(4):
+    seconds(2, "compiling")
+    for turn in range(5):
         one, two = (seconds(jobs, f"{turn}-{jobs}") for jobs in (1, 2))
         with ThreadPoolExecutor(2) as pool:
             both = max(pool.map(seconds, (1, 1), (f"{turn}-a", f"{turn}-b")))

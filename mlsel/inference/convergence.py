@@ -71,9 +71,13 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rank-normalised split R-hat, and the bulk ESS. NaN for a quantity that never varies."""
-    draws = _split(draws)
+    # Typical years often repeat a row. Rows with one weighted sum are the same.
+    marks = (draws * np.linspace(1, 2, draws[0].size).reshape(draws.shape[1:])).sum(axis=(1, 2))
+    _, distinct, copies = np.unique(marks, return_index=True, return_inverse=True)
+    draws = _split(draws[distinct])
     bulk = _normal_scores(draws)
     folded = _normal_scores(np.abs(draws - np.median(draws, axis=(1, 2), keepdims=True)))
     ratios = [whole / within for within, whole in map(_variances, (bulk, folded))]
     varies = np.where(np.ptp(draws, axis=(1, 2)) > 0, 1, np.nan)
-    return np.sqrt(np.minimum(np.maximum(*ratios), 1e12)) * varies, _effective_size(bulk) * varies
+    rhat = np.sqrt(np.minimum(np.maximum(*ratios), 1e12))
+    return (rhat * varies)[copies], (_effective_size(bulk) * varies)[copies]

@@ -161,7 +161,7 @@ class Sampled:
         chains, tables = self.posterior.chains, []
 
         def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
-            parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 16)))
+            parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 64)))
             found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in parts]
             rhat, ess = (np.concatenate(own) for own in zip(*found, strict=True))
             return pd.DataFrame({"quantity": labels, "rhat": rhat, "ess": ess, "table": name})
