@@ -29,7 +29,7 @@ ALL = {
 
 @pytest.fixture(scope="module")
 def herd(tmp_path_factory):
-    world = replace(SMALL, movement=0.1, roads=10, births_trend=0.3, capacity=900, count_cv=0.03)
+    world = replace(SMALL, movement=0.1, roads=8, births_trend=0.4, capacity=900, count_cv=0.03)
     keys, truth = simulate(world, 1)
     keys |= ALL | {"process": {"draws": 600}}
     return mlsel.run(keys, tmp_path_factory.mktemp("herd"), jobs=1), truth, keys
