@@ -165,16 +165,23 @@ def try_out(likelihood: Likelihood, space: Space) -> Trial:
 
 
 def _seconds_per_solve(fitter: Fitter, structures: np.ndarray) -> float:
-    """A structure's models share most of their work, so they are timed many at once."""
+    """A structure's set-up is paid once, and neighbouring models share much of their work."""
     space, seconds, fits = fitter.space, 0.0, 0
-    fitter.fit(np.zeros(1, dtype=np.int64))  # what all share is not timed
-    for index in structures:
-        first, stop = space.first[index : index + 2]
-        models = first + evenly(stop - first, max(2, _SAMPLED_SOLVES // space.fits_each[index]))
+
+    def timed(models: np.ndarray) -> float:
         began = time.perf_counter()
         fitter.fit(models)
-        seconds += (time.perf_counter() - began) * (stop - first) / len(models)
-        fits += (stop - first) * space.fits_each[index]
+        return time.perf_counter() - began
+
+    timed(np.zeros(1, dtype=np.int64))  # what all share is left out
+    for index in structures:
+        models = np.arange(*space.first[index : index + 2])
+        count = min(len(models), max(2, _SAMPLED_SOLVES // space.fits_each[index]))
+        some = models[(len(models) - count) // 2 :][:count]
+        seconds += (spent := timed(some))
+        if count < len(models):
+            seconds += max(spent - timed(some[[0, -1]]), spent / 4) * (len(models) / count - 1)
+        fits += len(models) * space.fits_each[index]
     return seconds / fits
 
 
