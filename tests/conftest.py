@@ -17,6 +17,18 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+UNCOMPILED = ("tables", "regression", "study", "space", "demography", "drafting", "test_manual")
+
+
+def pytest_collection_modifyitems(items):
+    """One worker compiles the state-space model, while the others run tests that need no kernel."""
+
+    def turn(item):
+        place = item.nodeid.removeprefix("tests/")
+        return place.startswith(UNCOMPILED) - place.startswith("kinds/process")
+
+    items.sort(key=turn)
+
 
 @pytest.fixture
 def cli(capsys):

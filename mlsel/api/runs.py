@@ -22,7 +22,8 @@ from .result import Result
 PathLike = str | os.PathLike[str]
 
 
-def start(study: StudySource, out: PathLike | None) -> Run:
+def start(study: StudySource, out: PathLike | None, workers: Workers | None = None) -> Run:
+    """The ``workers`` import what the study needs, while this process plans it."""
     if not isinstance(study, Mapping) and (Path(study) / MANIFEST).exists():
         if out is not None:
             raise InputError(
@@ -30,6 +31,8 @@ def start(study: StudySource, out: PathLike | None) -> Run:
             )
         return Run.open(Path(study), KINDS)
     read = read_study(study)
+    if workers:
+        workers.warm(read.kind.presenter.partition(":")[0], "formulaic", "mlsel.report.page")
     name = f"study-{read.identity[:8]}" if isinstance(study, Mapping) else Path(study).stem
     return Run.start(read, Path("runs", name) if out is None else Path(out))
 

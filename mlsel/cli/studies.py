@@ -153,8 +153,7 @@ def run(
     from mlsel.runs.forecast import Forecast
     from mlsel.runs.run import FITTING, SCREENING
 
-    formats, started = figure_formats(figures), start(study, out)
-    workers.warm(started.folder.study.kind.presenter.partition(":")[0], "mlsel.report.page")
+    formats, started = figure_formats(figures), start(study, out, workers)
     ahead = Forecast.of(started.plan, started.folder.manifest.seconds_per_fit, workers.cores)
     later = {SCREENING: ahead.search + ahead.report, FITTING: ahead.report}
     workers.progress = partial(progress, later=later)

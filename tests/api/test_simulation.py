@@ -84,6 +84,7 @@ def test_bootstrap_intervals_mend_errors_that_are_too_small():
     assert np.log(found["upper"]) == pytest.approx(0.2 * stats.norm.ppf(0.975), rel=0.04)
 
 
+@pytest.mark.system
 def test_a_bootstrap_in_shards_is_the_bootstrap_in_one_go(tmp_path, cli):
     keys = otters(
         optional=["sex", "time", "group"], time="1 break", contiguous=True, keep_boundaries=2
@@ -118,6 +119,7 @@ def test_other_kinds_of_study_are_bootstrapped_too(tmp_path, name):
     assert scatter(tmp_path, table) == pytest.approx(tables[table]["se"][0], rel=0.3)
 
 
+@pytest.mark.system
 def test_an_outside_estimate_of_growth_is_drawn_anew(tmp_path):
     folder = fitted(example("california_carcasses", survival={"always": "age"}), tmp_path).folder
     mlsel.bootstrap(folder, 40, jobs=1)

@@ -24,6 +24,7 @@ def test_result_columns(two_stage, name):
     assert list(pd.read_csv(two_stage.folder / f"{name}.csv"))[: len(wanted)] == wanted
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", titles())
 def test_every_example_is_copied_out_whole(tmp_path, cli, name):
     verb, study = cli("example", name, tmp_path / name).out.split()[-2:]

@@ -58,6 +58,7 @@ def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("name", STUDIES)
 def test_shuffled_keys_change_no_number(name, tmp_path):
     rng, first = np.random.default_rng(12), fitted(STUDIES[name], tmp_path / "a")

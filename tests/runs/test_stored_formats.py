@@ -56,6 +56,7 @@ def contents(folder):
     return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*.*")}
 
 
+@pytest.mark.system
 def test_a_format_2_state_space_run_says_what_is_new_and_keeps_what_was(tmp_path):
     folder = shutil.copytree(SUPERSEDED, tmp_path / "run")
     result = mlsel.load(folder)
