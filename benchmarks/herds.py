@@ -212,11 +212,11 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
 
 
 def write_example() -> None:
-    """The tables of models/crowded_deer.toml."""
+    """The tables of models/crowded_deer.toml. Were every area to grow, time could mimic density."""
     herd = Herd(
-        (400, 100, 30),
+        (1200, 300, 60),
         capacity=800,
-        crowding=2.5,
+        crowding=1.5,
         year_sd=0.1,
         births=0.6,
         births_trend=0.6,

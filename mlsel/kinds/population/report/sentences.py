@@ -113,6 +113,7 @@ def _changes(table: pd.DataFrame, data: CarcassCount) -> list[str]:
 
 def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int) -> list[str]:
     found, when = [], f"In {'a typical ' * bool(data.typical)}{year}"
+    when += ", with each area at its usual size" * data.has_density
     growth = "the growth rate" + " without movement" * bool(data.settings.movement)
     for name, noun, link in (("stages", "survival", " for "), ("growth", growth, " ")):
         table = averaged[name]

@@ -70,6 +70,7 @@ def growth_by_size(table: pd.DataFrame, capacity: pd.DataFrame) -> Figure:
         if own["p_none"] < 0.5:
             axes.axvspan(own["lower"], own["upper"], color=PALE, alpha=0.5, linewidth=0, zorder=0)
             axes.set_xlim(right=min(axes.get_xlim()[1], 2 * rows["size"].max()))
+        axes.locator_params("x", nbins=4, prune="upper")  # a last label would run into the next
     return figure
 
 
