@@ -13,12 +13,8 @@ import joblib
 import pandas as pd
 
 from mlsel.kinds.population.report.process_presenter import population_presenter
-from mlsel.kinds.registry import read_study
-from mlsel.runs.analysis import Analysis
-from mlsel.runs.run import Run
-from mlsel.runs.workers import Workers
 
-from .common import scratch, show
+from .common import analysed, scratch, show
 from .worlds import WORLDS, World, simulate
 
 
@@ -58,9 +54,7 @@ def study_of(trial: Trial, given: float, seed: list[int]) -> dict[str, Any]:
 
 def measure(name: str, given: float, seed: list[int]) -> dict[str, Any]:
     with scratch() as folder:
-        run = Run.start(read_study(study_of(TRIALS[name], given, seed)), folder)
-        run.finish(Workers(1))
-        checks = population_presenter(Analysis([run], run.folder.study)).checks
+        checks = population_presenter(analysed(study_of(TRIALS[name], given, seed), folder)).checks
     failed = [check for check in checks if check.result == "failed"]
     return {
         "study": name,

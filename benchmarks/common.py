@@ -16,6 +16,11 @@ import llvmlite.binding
 import pandas as pd
 import psutil
 
+from mlsel.kinds.registry import read_study
+from mlsel.runs.analysis import Analysis
+from mlsel.runs.run import Run
+from mlsel.runs.workers import Workers
+
 ROOT = Path(__file__).parents[1]
 OTTERS = ROOT / "models" / "practice_otters.toml"
 
@@ -28,6 +33,13 @@ def study_keys(path: Path = OTTERS, **survival: Any) -> dict[str, Any]:
             section["file"] = str(path.parent / section["file"])
     keys["survival"] = {k: v for k, v in (keys["survival"] | survival).items() if v is not None}
     return keys
+
+
+def analysed(keys: dict[str, Any], folder: Path) -> Analysis:
+    """Fitted on one core, with no report."""
+    run = Run.start(read_study(keys), folder)
+    run.finish(Workers(1))
+    return Analysis([run], run.folder.study)
 
 
 @contextmanager

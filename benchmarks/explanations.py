@@ -17,14 +17,11 @@ import mlsel
 from mlsel.inference.sampling import sampler_of
 from mlsel.kinds.population.report.explanations import LEAST_RATE
 from mlsel.kinds.registry import read_study
-from mlsel.runs.analysis import Analysis
-from mlsel.runs.run import Run
-from mlsel.runs.workers import Workers
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import select
 from mlsel.selection.plan import Plan
 
-from .common import scratch, show
+from .common import analysed, scratch, show
 from .herds import Herd, simulate
 
 _TIMED = {"optional": ["time"]}
@@ -71,9 +68,7 @@ def study_of(case: str, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarray
 def trial(case: str, seed: Any) -> dict[str, float]:
     (keys, truth), began = study_of(case, seed), time.perf_counter()
     with scratch() as folder:
-        run = Run.start(read_study(keys), folder)
-        run.finish(Workers(1))
-        result = mlsel.Result(Analysis([run], run.folder.study))
+        result = mlsel.Result(analysed(keys, folder))
         tables, said = result.tables, " ".join(repr(result).split())
     found = {
         f"found: {name}": own >= 0.95
@@ -88,8 +83,8 @@ def trial(case: str, seed: Any) -> dict[str, float]:
         )
     return found | {
         "says: roads": "most was that of roads" in said,
-        "says: roads, for certain": "most was that of roads" in said and "stayed the" not in said,
         "says: a cause": "most was that of" in said,
+        "says: a cause, for certain": "most was that of" in said and "stayed the" not in said,
         "says: add movement": "Add [movement]" in said,
         "fails a check": (tables["checks"]["result"] == "failed").any(),
         "seconds": time.perf_counter() - began,

@@ -21,13 +21,9 @@ import numpy as np
 import pandas as pd
 
 from mlsel import Result
-from mlsel.kinds.registry import read_study
 from mlsel.report.checks import CLEAR
-from mlsel.runs.analysis import Analysis
-from mlsel.runs.run import Run
-from mlsel.runs.workers import Workers
 
-from .common import ROOT, scratch, show, study_keys
+from .common import ROOT, analysed, scratch, show, study_keys
 from .worlds import SOURCE_WORLDS, WORLDS, World, simulate
 
 VARIANTS = {
@@ -41,9 +37,7 @@ VARIANTS = {
 def measure(world: World, seed: list[int], variant: str = "default") -> dict[str, Any]:
     keys, truth = simulate(world, seed)
     with scratch() as folder:
-        run = Run.start(read_study(keys | VARIANTS[variant]), folder)
-        run.finish(Workers(1))
-        analysis = Analysis([run], run.folder.study)
+        analysis = analysed(keys | VARIANTS[variant], folder)
         presenter = Result(analysis)._presenter
         failed = [check.name for check in presenter.checks if check.result == "failed"]
         support = analysis.support.set_index("factor")

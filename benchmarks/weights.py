@@ -1,4 +1,4 @@
-"""The search's support for each factor, beside bridge sampling and the chains that move among fits.
+"""Each factor's support, as searched and as the draws correct it, beside bridge sampling.
 
     python -m benchmarks.weights [--sets 3] [--seed 2026]
 
@@ -86,8 +86,7 @@ def measure(name: str, seed: list[int]) -> list[dict[str, Any]]:
             "factor": factor,
             "search": weight,
             "bridge": special.softmax(logs) @ fits.holding(factor),
-            "drawn": sampled.holding(factor).mean(),
-            "reported": sampled.support(factor, weight),
+            "reported": sampled.support.factors[factor],
         }
         for factor, weight in ranking.support.factors.items()
     ]
@@ -105,7 +104,7 @@ def main() -> None:
     )
     table = pd.DataFrame([row for rows in found for row in rows])
     show("Support", table)
-    gaps = table[["search", "drawn", "reported"]].sub(table["bridge"], axis=0).abs()
+    gaps = table[["search", "reported"]].sub(table["bridge"], axis=0).abs()
     show(
         "The largest gap from bridge sampling",
         gaps.groupby(table["population"], sort=False).max().reset_index(),

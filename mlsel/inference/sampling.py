@@ -12,12 +12,13 @@ from mlsel.errors import InputError, quoted, suggestion
 from mlsel.fitting.covariance import Curvature
 from mlsel.fitting.protocol import Posterior, Quantity, Sampler
 from mlsel.selection.executor import Executor, one_thread
-from mlsel.selection.ranking import Ranking
+from mlsel.selection.ranking import Ranking, Support
 from mlsel.selection.survey import evenly
 
 from .average import Averages, Estimates
 from .convergence import rhat_and_ess
 from .delta_method import FittedModel, Function, scales_of, shares_of
+from .drawn_support import corrected_support
 from .intervals import TRANSFORMS
 from .labels import Alignment
 from .spill import Spill
@@ -25,7 +26,6 @@ from .spill import Spill
 MOST_RHAT = 1.05
 EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400 of 2,000
 MOST_DIVERGENT = 0.02  # of the trajectories
-_OTHER_SUPPORT = 0.03
 _HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
 SAMPLING = "Sampling"
 _SINGLE = 20_000_000  # a table with more numbers is held in single precision, as the draws are
@@ -124,18 +124,10 @@ class Sampled:
         spill = kept.get(name) or self._spilled(function, {name: size})[name]
         yield from spill.blocks()
 
-    def holding(self, factor: str) -> np.ndarray:
-        """(draws,) whether each one's model has a term with this variable."""
-        space = self.ranking.pool[0].space
-        bits = sum(space.bit(term) for term in space.terms if factor in term.variables)
-        return np.asarray(space.masks[space.structure_of(self.posterior.models)] & bits != 0)
-
-    def support(self, factor: str, searched: float) -> float:
-        """The search's, which has no Monte Carlo error, unless the draws clearly differ."""
-        by_chain = self.holding(factor).reshape(self.posterior.chains, -1).mean(axis=1)
-        error = by_chain.std(ddof=1) / np.sqrt(len(by_chain))
-        differs = abs(by_chain.mean() - searched) > _OTHER_SUPPORT + 2 * error
-        return float(by_chain.mean() if differs else searched)
+    @cached_property
+    def support(self) -> Support:
+        by_chain = self.posterior.models.reshape(self.posterior.chains, -1)
+        return corrected_support(self.ranking, by_chain)
 
     def long_table(self, name: str) -> pd.DataFrame:
         if name not in self.quantities:

@@ -9,7 +9,7 @@ from mlsel.errors import counted, listing
 from mlsel.fitting.fits import Status, column
 from mlsel.inference.intervals import MOSTLY
 from mlsel.runs.analysis import Analysis
-from mlsel.selection.ranking import MOST_LISTED
+from mlsel.selection.ranking import MOST_LISTED, Support
 
 from .wording import SOME_SUPPORT, joined, label_columns, percent, support
 
@@ -194,11 +194,13 @@ def restriction(analysis: Analysis) -> list[str]:
     ]
 
 
+def _from_even_odds(analysis: Analysis) -> Support:
+    return analysis.summed(analysis.described.balanced)
+
+
 def factors(analysis: Analysis) -> dict[str, float]:
     """The weight of each that could go either way, from even odds beforehand."""
-    if "searched" in (table := analysis.support):
-        return dict(zip(table["factor"], table["weight"], strict=True))
-    return analysis.described.balanced.support.factors
+    return _from_even_odds(analysis).factors
 
 
 def effects(
@@ -224,7 +226,7 @@ def effects(
 
 
 def _when(analysis: Analysis) -> str:
-    forms, detail = analysis.described.balanced.support.time_forms.query("time != 'none'"), ""
+    forms, detail = _from_even_odds(analysis).time_forms.query("time != 'none'"), ""
     if len(forms) > 1:
         form, weight, _ = forms.sort_values("weight").iloc[-1]
         detail += f" The best supported form is {form} ({percent(weight)})."
@@ -238,7 +240,7 @@ def _when(analysis: Analysis) -> str:
 
 
 def _where(analysis: Analysis) -> str:
-    table = analysis.boundaries.assign(weight=analysis.described.balanced.support.boundaries)
+    table = analysis.boundaries.assign(weight=_from_even_odds(analysis).boundaries)
     likely = table.query("weight > 0.5").sort_values("weight", ascending=False).head(5)
     if likely.empty:
         return ""

@@ -198,7 +198,7 @@ class Presenter:
         tables = {
             "models": analysis.models,
             **analysis.averaged,
-            "terms": analysis.ranking.support.terms,
+            "terms": analysis.summed(analysis.ranking).terms,
             "support": analysis.support,
             "checks": checks_table(self.checks),
         }
@@ -253,7 +253,7 @@ class Presenter:
         from .figures import selection
 
         analysis, items = self.analysis, list[Plot | Listing]()
-        support, name = analysis.described.support, findings.ranked_by(analysis)
+        support, name = analysis.summed(analysis.described), findings.ranked_by(analysis)
         boundaries = analysis.boundaries.assign(weight=support.boundaries)
         if analysis.described.size > 1:
             best = analysis.described_models.dropna(subset="criterion").head(

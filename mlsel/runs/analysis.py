@@ -20,7 +20,7 @@ from mlsel.inference.sampling import Sampled, averages, sampler_of
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import settle
 from mlsel.selection.plan import Plan
-from mlsel.selection.ranking import Ranking
+from mlsel.selection.ranking import Ranking, Support
 from mlsel.selection.restriction import among_admitted
 from mlsel.study.settings import Selection, Settings
 from mlsel.study.study import Study
@@ -175,16 +175,21 @@ class Analysis:
         balanced = self.described.balanced
         return self.break_years if balanced is self.ranking else break_support(balanced)
 
+    def summed(self, ranking: Ranking) -> Support:
+        """Its summed weights, which the draws correct if they are of this very ranking."""
+        drawn = self.sampled if ranking is self.ranking else None
+        return drawn.support if drawn else ranking.support
+
     @cached_property
     def support(self) -> pd.DataFrame:
         """The weight of each variable that may be in or out, from even odds beforehand."""
-        shares = self.ranking.balanced.support.factors
+        balanced = self.ranking.balanced
+        shares = self.summed(balanced).factors
         table = pd.DataFrame(
             {"factor": list(shares), "weight": np.array([*shares.values()], float)}
         )
-        if self.sampled and self.ranking.prior and self.described is self.ranking:
-            table["searched"] = table["weight"]
-            table["weight"] = [self.sampled.support(*own) for own in shares.items()]
+        if self.sampled and balanced is self.ranking:
+            table["searched"] = np.array([*balanced.support.factors.values()], float)
         return table
 
     @cached_property
@@ -198,7 +203,7 @@ class Analysis:
         table = pd.DataFrame({"left": areas[:-1], "right": areas[1:]})
         return table.assign(
             screen_weight=np.nan if screened is None else screened,
-            weight=self.ranking.support.boundaries,
+            weight=self.summed(self.ranking).boundaries,
         )
 
     @cached_property

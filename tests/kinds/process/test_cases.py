@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks.real_populations import against_true_fates
 from benchmarks.worlds import WORLDS, simulate
 from mlsel.kinds.registry import read_study
 from tests.report.reading import blank_years, failed, said
@@ -142,15 +143,7 @@ def test_no_more_than_all_the_dead_are_found(tmp_path):
 
 @pytest.mark.parametrize("name", ["hyenas", "lions"])
 def test_real_populations_with_known_fates(name, tmp_path):
-    """A cell is missed if its survival lies outside the interval, widened by binomial error."""
     keys = keys_of(outside("studies", f"{name}.toml"))
-    truth = pd.read_csv(outside("data", "known_fates", name, "truth.csv"))
-    starts = [youngest for youngest, _ in keys["stages"].values()]
-    truth["stage"] = pd.cut(truth["age"], [*starts, 99], right=False, labels=list(keys["stages"]))
-    cells = truth.groupby(["year", "sex", "stage"], observed=True)[["alive", "died"]].sum()
-    cells = cells.reset_index().query("alive >= 10").astype({"stage": str})
-    cells = cells.merge(fitted(keys, tmp_path)._analysis.averaged["stages"])
-    rate, gap = cells["estimate"], 1 - cells["died"] / cells["alive"] - cells["estimate"]
-    reach = np.where(gap < 0, rate - cells["lower"], cells["upper"] - rate)
+    cells = against_true_fates(name, keys, fitted(keys, tmp_path)._analysis.averaged["stages"])
     assert len(cells) > 60
-    assert (gap**2 > reach**2 + 1.96**2 * rate * (1 - rate) / cells["alive"]).mean() <= 0.05
+    assert cells["missed"].mean() <= 0.05

@@ -1,6 +1,7 @@
 """A study with [process] does all that any run does."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ from mlsel import InputError
 from mlsel.api.simulations import simulator_of
 from mlsel.inference.average import Estimates, chosen_models
 from mlsel.inference.delta_method import FittedModel
+from mlsel.inference.drawn_support import corrected_support
 from mlsel.kinds.population.report.checks.sampling import rough_weights
 from mlsel.kinds.registry import read_study
+from mlsel.selection.ranking import Ranking
 from tests.support import ROOT, TWO_STAGE, example, fitted, same_tables, write_study
 
 AGES = "0 + age + I(age^2) + I(age^3) + I(1/age) + sex"
@@ -120,13 +123,33 @@ def test_the_original_variance_is_by_the_delta_method(run):
     assert (new["se"] / old["se"]).median() == pytest.approx(1, abs=0.1)
 
 
-def test_the_draws_correct_a_support_that_is_wrong(run):
+def test_the_draws_correct_every_sum_that_they_contradict(run):
     sampled = run._analysis.sampled
-    assert sampled.support("time", 0.99) == 0.99
-    assert sampled.support("time", 0.6) == sampled.holding("time").mean() > 0.95
-    table = pd.DataFrame({"factor": ["time", "group"], "weight": 0.9, "searched": [0.6, 0.85]})
-    (caution,) = rough_weights(table)
-    assert "give time 90%" in caution
+    ranking, posterior = sampled.ranking, sampled.posterior
+    chosen, searched = ranking.chosen, ranking.support
+    agreeing = np.random.default_rng(0).choice(chosen["model"], (16, 500), p=chosen["share"])
+    assert corrected_support(ranking, agreeing) is searched
+
+    # Half of each chain is now in the model with no optional term, which has next to no weight.
+    agreeing[:, ::2] = 0
+    halved = replace(sampled, posterior=replace(posterior, models=agreeing.ravel(), chains=16))
+    found = halved.support
+    assert found.factors == pytest.approx({"time": 0.5, "group": 0.5}, abs=0.01)
+    assert found.boundaries == pytest.approx(searched.boundaries / 2, abs=0.02)
+    assert found.time_forms.set_index("time")["weight"]["none"] == pytest.approx(0.5, abs=0.01)
+    assert found.time_forms["weight"].sum() == pytest.approx(1)
+    weights = found.terms.set_index("term")["weight"]
+    assert weights[["age", "group:time"]].tolist() == pytest.approx([1, 0.5], abs=0.02)
+    (caution,) = rough_weights(halved)
+    assert "50% of the weight" in caution
+
+
+def test_draws_of_the_best_model_alone_leave_the_others_their_weight(run):
+    """They would give each of its terms all the support, were they taken for the whole."""
+    ranking = run._analysis.ranking
+    best = Ranking(ranking.pool, ranking.selection.model_copy(update={"best": 1}))
+    assert best.chosen["weight"].sum() < 0.9
+    assert corrected_support(best, np.tile(best.chosen["model"], (16, 100))) is best.support
 
 
 def test_a_projection_grows_as_a_typical_year_does(run):

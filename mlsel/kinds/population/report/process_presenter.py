@@ -253,7 +253,9 @@ class ProcessPresenter(CarcassPresenter):
 
     def own_cautions(self) -> list[str]:
         found = [_SUPERSEDED] * self.analysis.runs[0].folder.superseded + super().own_cautions()
-        found += sampling.rough_weights(self.analysis.support) + self.explained.cautions()
+        if sampled := self.analysis.sampled:
+            found += sampling.rough_weights(sampled)
+        found += self.explained.cautions()
         found += [
             f"The data cannot tell {_RIVALS[own.factor]}: {own.source} is {own.with_it:.2f} in the "
             f"models with {own.factor}, and {own.without:.2f} in those without."

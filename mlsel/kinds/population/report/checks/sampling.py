@@ -34,15 +34,19 @@ def convergence(sampled: Sampled) -> Check:
     )
 
 
-def rough_weights(support: pd.DataFrame) -> list[str]:
-    """A caution for each factor whose support the draws have corrected by much."""
-    if "searched" not in support:
+def rough_weights(sampled: Sampled) -> list[str]:
+    """A caution, if the draws have corrected the weight of a factor or a term by much."""
+    drawn, searched = (
+        dict(own.terms[["term", "weight"]].to_numpy()) | own.factors
+        for own in (sampled.support, sampled.ranking.support)
+    )
+    worst = max(drawn, key=lambda name: abs(drawn[name] - searched[name]), default=None)
+    if worst is None or abs(drawn[worst] - searched[worst]) <= _ROUGH:
         return []
     return [
-        f"The exact draws give {row.factor} {percent(row.weight)} of the support, where the "
-        f"weights in models.csv give it {percent(row.searched)}. The findings and the averaged "
-        "rates follow the draws."
-        for row in support[(support["weight"] - support["searched"]).abs() > _ROUGH].itertuples()
+        f"The exact draws give {worst} {percent(drawn[worst])} of the weight, where the models in "
+        f"models.csv give it {percent(searched[worst])}. The findings, the summed weights and the "
+        "averaged rates follow the draws."
     ]
 
 
