@@ -104,6 +104,15 @@ def test_a_covariate_called_density_comes_first():
     assert not read_study(keys | {"covariates": given}).likelihood().has_density
 
 
+def test_a_cause_may_be_typed_in_several_ways():
+    keys = simulate(SMALL, 1)[0] | {"causes": {}}
+    typed = keys["carcasses"]["data"].copy()
+    typed.loc[1::2, "cause"] = typed["cause"].replace({"roads": "roads.", "": "Unknown."})
+    pd.testing.assert_frame_equal(
+        *(read_study(keys | own).tables["causes"] for own in ({}, {"carcasses": {"data": typed}}))
+    )
+
+
 @pytest.mark.parametrize(
     ("sections", "message"),
     [

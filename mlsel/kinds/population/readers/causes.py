@@ -12,7 +12,7 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Table
 
 CELL = ["year", "area", "sex", "youngest", "oldest"]
-_UNKNOWN = ("undetermined", "not determined", "unidentified", "unclear", "nd", "u")
+_UNKNOWN = ("unknown", "undetermined", "not determined", "unidentified", "unclear", "nd", "u")
 _BY_PEOPLE = r"(?i)hunt|harvest|shot|cull"
 MOST_CAUSES = 12
 Read = tuple[pd.DataFrame, Ledger]
@@ -23,19 +23,24 @@ def read_cause(table: Table) -> np.ndarray:
     return table.recoded("cause").map(str, object)
 
 
+def _key(cause: str) -> str:
+    """Field notes often end with a full stop."""
+    return label_key(cause.rstrip(". "))
+
+
 def _tidied(deaths: pd.DataFrame, keys: CauseKeys) -> pd.Series:
     """With one spelling for each cause, and a blank for the unknown."""
-    unknown = set(map(label_key, (*_UNKNOWN, *keys.unknown)))
-    spelling = {label_key(text): text for text in deaths["cause"].unique()[::-1]}
+    unknown = set(map(_key, (*_UNKNOWN, *keys.unknown)))
+    spelling = {_key(text): text.rstrip(". ") for text in deaths["cause"].unique()[::-1]}
     spelling |= dict.fromkeys(unknown, "")
     if keys.removed:
-        if label_key(keys.removed) not in spelling:
+        if _key(keys.removed) not in spelling:
             raise InputError(
                 f"[causes] removed: no death has the cause {quoted(keys.removed)}. "
                 + suggestion(keys.removed, filter(None, spelling.values()))
             )
-        spelling[label_key(keys.removed)] = keys.removed
-    return deaths["cause"].map({text: spelling[label_key(text)] for text in set(deaths["cause"])})
+        spelling[_key(keys.removed)] = keys.removed
+    return deaths["cause"].map({text: spelling[_key(text)] for text in set(deaths["cause"])})
 
 
 def _without_causes(read: Read, taken: pd.Series, removed: bool) -> Read:
@@ -71,9 +76,14 @@ def split_causes(tables: Mapping[str, Read], keys: CauseKeys) -> dict[str, Read]
     rows = known.sum()
     names = natural_order(rows["cause"].unique())
     if not 2 - bool(keys.removed) <= len(names) <= MOST_CAUSES:
+        remedy = (
+            'Merge some with recode = { cause = { "..." = "..." } }'
+            if len(names) > MOST_CAUSES
+            else "Fill in the column `cause`, or remove [causes]"
+        )
         raise InputError(
-            f"[causes] needs 2 to {MOST_CAUSES} known causes, and the data have {len(names)} "
-            f"({listing(names)}). Merge some with recode = {{ cause = {{ ... }} }}, or remove it."
+            f"[causes] needs 2 to {MOST_CAUSES} known causes, and the data have "
+            f"{listing(names) or 'none'}. {remedy}."
         )
     total, count = int(natural["n"].sum()), int(rows["n"].sum())
     ledger = Ledger(
