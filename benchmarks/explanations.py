@@ -85,6 +85,7 @@ def trial(case: str, seed: Any) -> dict[str, float]:
         "says: roads": "most was that of roads" in said,
         "says: a cause": "most was that of" in said,
         "says: a cause, for certain": "most was that of" in said and "stayed the" not in said,
+        "says: density or time": "cannot tell which" in said,
         "says: add movement": "Add [movement]" in said,
         "fails a check": (tables["checks"]["result"] == "failed").any(),
         "seconds": time.perf_counter() - began,

@@ -20,7 +20,7 @@ def _holding(support: Support, space: Space, models: np.ndarray) -> np.ndarray:
     """(models, sums) whether each counts towards each factor, term, time form and boundary."""
     structures, named = space.structure_of(models), {str(term): term for term in space.terms}
     bits = [
-        *(sum(space.bit(t) for t in space.terms if own in t.variables) for own in support.factors),
+        *map(space.bits_with, support.factors),
         *(space.bit(named[own]) for own in support.terms["term"]),
     ]
     forms = [NO_TIME if own == "none" else FORMS.index(own) for own in support.time_forms["time"]]

@@ -230,10 +230,8 @@ class Ranking:
                         space.masks >> bit & 1 == 1
                     ].sum(axis=0)
             for name in sorted({name for term in space.terms for name in term.variables}):
-                bits = sum(space.bit(term) for term in space.terms if name in term.variables)
-                factors[name] = factors.get(name, 0) + by_structure[space.masks & bits != 0].sum(
-                    axis=0
-                )
+                holds = space.masks & space.bits_with(name) != 0
+                factors[name] = factors.get(name, 0) + by_structure[holds].sum(axis=0)
             for form in np.unique(space.forms):
                 name = "none" if form == NO_TIME else FORMS[form]
                 forms[name] = forms.get(name, 0) + by_structure[space.forms == form].sum(axis=0)

@@ -35,6 +35,10 @@ class Space:
     def bits(self, factor: str) -> int:
         return sum(1 << i for i, term in enumerate(self.terms) if factor in term.factors)
 
+    def bits_with(self, *variables: str) -> int:
+        """Of the terms that use any of these, in any function."""
+        return sum(self.bit(term) for term in self.terms if term.variables.intersection(variables))
+
     def bit(self, term: Term) -> int:
         return 1 << self.terms.index(term) if term in self.terms else 0
 

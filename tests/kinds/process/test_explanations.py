@@ -97,6 +97,12 @@ def test_hunted_collars_give_the_abundance(tmp_path):
     assert hunted.mean() == pytest.approx(0.1, abs=0.025)
 
 
+def test_density_that_a_trend_can_mimic_is_still_reported(tmp_path):
+    result = fitted(study_of("growing-beside-time", 1)[0], tmp_path)
+    assert (result.tables["support"]["weight"] < 0.95).all()
+    assert "either density or a change over time" in " ".join(repr(result).split())
+
+
 def test_a_covariate_called_density_comes_first():
     keys = simulate(SMALL, 1)[0] | {"survival": {"always": "density"}}
     given = pd.DataFrame({"year": range(2001, 2009), "density": np.arange(8.0)})

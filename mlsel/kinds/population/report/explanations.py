@@ -38,6 +38,7 @@ class ExplanationsReport:
     data: StateSpace
     averaged: Mapping[str, pd.DataFrame]
     support: Mapping[str, float]
+    density_or_time: float  # the weight of the models in which survival has either
     rows: np.ndarray  # (draws, areas, row) of the posterior
     sds: np.ndarray  # (draws, named SDs)
     areas: list[str]  # to draw
@@ -112,6 +113,13 @@ class ExplanationsReport:
         if not self.data.has_density:
             return []
         found = self._supports(DENSITY, "survival")
+        alone = max(self.support.get(name, 1) for name in (DENSITY, "time"))
+        if alone < STRONG_SUPPORT <= self.density_or_time:
+            found.append(
+                f"{support(self.density_or_time)} for either density or a change over time in "
+                "survival, but the data cannot tell which. That is usual when a population only "
+                "grew, or only shrank."
+            )
         table = self.capacity[self.capacity["p_none"] < 1 - SOME_SUPPORT]
         if table.empty:
             return [*found, "The data show no size at which the population would stop growing."]

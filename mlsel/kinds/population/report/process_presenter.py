@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mlsel.formulas.terms import TIME
 from mlsel.inference.delta_method import shares_of
 from mlsel.kinds.population.model.life_cycle import Trajectory
 from mlsel.kinds.population.objectives import Approximated, Drawn, Fitted
-from mlsel.kinds.population.other_rates import FECUNDITY
+from mlsel.kinds.population.other_rates import DENSITY, FECUNDITY
 from mlsel.kinds.population.posterior import diagnostics
 from mlsel.kinds.population.rate_tables import TYPICAL
 from mlsel.kinds.population.search.mixture import Mixture
@@ -112,6 +113,14 @@ class ProcessPresenter(CarcassPresenter):
             self.data, self.objective.fits.representative, self.some_vectors, self.best
         )
 
+    def _averaged_with(self, *variables: str) -> float:
+        """The share of the average whose models use any of these."""
+        ranking, sampled = self.analysis.ranking, self.analysis.sampled
+        space, chosen = ranking.pool[0].space, ranking.chosen
+        models = sampled.posterior.models if sampled else chosen["model"].to_numpy()
+        holds = space.masks[space.structure_of(models)] & space.bits_with(*variables) != 0
+        return float(np.average(holds, weights=None if sampled else chosen["share"]))
+
     @cached_property
     def explained(self) -> ExplanationsReport:
         data, parameters = self.data, self.data.model.parameters
@@ -122,6 +131,7 @@ class ProcessPresenter(CarcassPresenter):
             data,
             self.averaged,
             factors(self.analysis),
+            self._averaged_with(DENSITY, TIME),
             parameters.rows_of(vectors),
             parameters.sds_of(vectors),
             some_areas(data.areas, grouping),
