@@ -153,8 +153,8 @@ class ExplanationsReport:
             # When one cause takes more, the others are left with fewer to take.
             row = named.loc[named["estimate"].abs().idxmax()]
             found.append(
-                f"From {years[0]} to {years[-1]}, the chance of dying that changed most was that "
-                f"of {row['cause']}, for "
+                f"From {years[0]} to {years[-1]}{', apart from crowding' * self.data.has_density}, "
+                f"the chance of dying that changed most was that of {row['cause']}, for "
                 f"{whose(named[named['cause'] == row['cause']], row, self.data)}: "
                 f"{with_interval(row, '+')}."
                 + " The data do not rule out that it stayed the same."

@@ -287,7 +287,8 @@ class Headlines:
         row = clear.loc[clear["estimate"].abs().idxmax()]
         same = _matching(clear[clear["estimate"] * row["estimate"] > 0], row, "cause")
         return [
-            f"Of the causes of death, “{row['cause']}” changed most: the yearly risk of dying of "
+            f"Of the causes of death, “{row['cause']}” changed most"
+            f"{', apart from crowding' * self.data.has_density}: the yearly risk of dying of "
             f"it very likely {_way(row)} {self._most(same, row, 'most')} ({_points(row)})."
         ]
 
