@@ -11,6 +11,7 @@ from benchmarks.explanations import study_of
 from benchmarks.herds import Herd, simulate
 from mlsel.api.simulations import simulator_of
 from mlsel.kinds.population.model.arrays import NONE
+from mlsel.kinds.population.report.cause_changes import clear_changes
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.quadratic import Quadratic
@@ -95,6 +96,27 @@ def test_hunted_collars_give_the_abundance(tmp_path):
     assert (tables["abundance"]["se"] / truth["abundance"]).median() < 0.2
     hunted = tables["causes"].query("cause == 'hunting' and stage == 'adult'")["estimate"]
     assert hunted.mean() == pytest.approx(0.1, abs=0.025)
+
+
+def test_a_steady_harvest_is_no_change_but_a_doubled_one_is():
+    keys = simulate(Herd(births=1.0, hunted=0.1, years=8), 1)[0] | {"causes": {}}
+    data = read_study(keys).likelihood()
+    rows = {name: own.rows for name, own in data.quantities().items()}
+    hunted, last = rows["causes"]["cause"] == "removals", rows["causes"]["year"] == 2008
+    stages = rows["stages"].assign(extrapolated=False)
+
+    def named(rise):
+        """With some 50 of each sex taken, a share of 0.1 has a binomial SD of about 0.013."""
+        chances = rows["causes"].assign(estimate=np.where(hunted, 0.1 + rise * last, 0.03))
+        change = np.where(rows["cause_changes"]["cause"] == "removals", rise, -rise * 0.03)
+        changes = rows["cause_changes"].assign(
+            estimate=change, se=1e-5, lower=change - 2e-5, upper=change + 2e-5
+        )
+        averaged = {"causes": chances, "cause_changes": changes, "stages": stages}
+        return set(clear_changes(averaged, data)["cause"])
+
+    assert not named(0.02)
+    assert "removals" in named(0.1)
 
 
 def test_density_that_a_trend_can_mimic_is_still_reported(tmp_path):

@@ -14,6 +14,7 @@ from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, support, with_interval
 
 from . import estimable
+from .cause_changes import clear_changes
 from .sentences import whose
 
 _TAILS = (0.025, 0.975)
@@ -147,7 +148,7 @@ class ExplanationsReport:
             return []
         found, years = self._supports(CAUSES, "the causes of death"), self.data.years
         changes = self._known("cause_changes").dropna(subset="estimate")
-        clear = changes[(changes["lower"] > 0) | (changes["upper"] < 0)]
+        clear = clear_changes(self.averaged, self.data)
         suggested = self.support.get(f"{CAUSES}:time", 0) >= SOME_SUPPORT
         if len(named := changes if clear.empty and suggested else clear):
             # When one cause takes more, the others are left with fewer to take.
@@ -161,7 +162,7 @@ class ExplanationsReport:
                 * clear.empty
             )
         elif len(changes) and len(years) > 1:
-            found.append("No cause's chance changed by more than its 95% interval.")
+            found.append("No cause's chance clearly changed.")
         return [*found, _CAUSES_ASSUMED]
 
     def _of_movement(self) -> list[str]:

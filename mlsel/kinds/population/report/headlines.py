@@ -15,6 +15,7 @@ from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY
 from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, percent
 
 from . import estimable
+from .cause_changes import clear_changes
 from .explanations import LEAST_RATE
 from .sentences import SEXES, alike, in_areas, of_stage, whose
 from .trends import Trend
@@ -281,8 +282,7 @@ class Headlines:
     def _cause(self) -> list[str]:
         if CAUSES not in self.averaged:
             return []
-        table = self._known(self.averaged["cause_changes"])
-        if (clear := table[(table["lower"] > 0) | (table["upper"] < 0)]).empty:
+        if (clear := clear_changes(self.averaged, self.data)).empty:
             return []
         row = clear.loc[clear["estimate"].abs().idxmax()]
         same = _matching(clear[clear["estimate"] * row["estimate"] > 0], row, "cause")
