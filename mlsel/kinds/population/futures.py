@@ -135,8 +135,12 @@ class Futures:
     def fitted_totals(self, areas: list[int]) -> pd.DataFrame:
         """Of these areas together, at each past census."""
         model, vectors = self.data.model, self.vectors[evenly(len(self), _FOR_THE_PAST)]
-        rows, sds = model.parameters.rows_of(vectors), model.parameters.sds_of(vectors)
-        totals = model.projected(rows, sds, "total")[0][..., areas].sum(axis=2)
+        drawn = (  # a few at a time, since their rows are large
+            (model.parameters.rows_of(some), model.parameters.sds_of(some))
+            for some in np.array_split(vectors, min(len(vectors), 8))
+        )
+        totals = np.vstack([model.projected(*own, "total")[0] for own in drawn])
+        totals = totals[..., areas].sum(axis=2)
         estimate, lower, upper = np.quantile(totals, [0.5, *TAILS], axis=0)
         years = range(self.data.years.start, self.data.years.stop + 1)
         return pd.DataFrame({"year": years, "estimate": estimate, "lower": lower, "upper": upper})

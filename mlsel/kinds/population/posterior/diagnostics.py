@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.formulas.terms import GROUP, TIME
+from mlsel.kinds.population.model.arrays import NONE
 from mlsel.kinds.population.model.effects import MOST_CORRELATION
 from mlsel.kinds.population.model.joint import Model
 from mlsel.kinds.population.model.life_cycle import Trajectory
@@ -31,7 +32,13 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
     from scipy import special
 
     parameters, process, found = model.parameters, model.process, {}
-    rows, sds, given = parameters.rows_of(vectors), parameters.sds_of(vectors), [np.nan] * 3
+    sds, given = parameters.sds_of(vectors), [np.nan] * 3
+
+    def block(name: str) -> np.ndarray:
+        """(draws, areas, values). Whole rows of every draw would be a large run's peak memory."""
+        places = parameters.source[:, parameters.at[name]]
+        return np.where(places == NONE, 0.0, vectors[:, places])
+
     for slot, (name, prior) in enumerate(parameters.sds.items()):
         if isinstance(prior, Gamma):
             shape, rate = prior.shape_and_rate
@@ -49,9 +56,9 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
         found["year_correlation"] = parameters.correlation_of(vectors), before
     sd = np.sqrt(np.log1p(process.births_cv**2))
     before = [np.exp(sd**2 / 2), *np.exp(sd * special.ndtri(_TAILS))] if sd else given
-    found["births_level"] = np.exp(rows[:, 0, parameters.at["births_level"].start]), before
+    found["births_level"] = np.exp(block("births_level")[:, 0, 0]), before
     if counts := model.counts:
-        effects = rows[:, 0, parameters.at[counts.name]].T
+        effects = block(counts.name)[:, 0].T
         for i, own in zip(np.flatnonzero(counts.doubt), effects, strict=True):
             usual, sd = counts.detection[0, i], counts.doubt[i]
             before = [usual * np.exp(sd**2 / 2), *usual * np.exp(sd * special.ndtri(_TAILS))]
@@ -62,7 +69,7 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
                 source.prior[0] / sum(source.prior),
                 *special.betaincinv(*source.prior, _TAILS),
             ]
-            shares = special.expit(rows[..., parameters.at[source.name].start])
+            shares = special.expit(block(source.name)[..., 0])
             for area, own in zip(model.frame.areas, shares.T, strict=True):
                 found["recovery" + f"[area {area}]" * (parameters.areas > 1)] = own, before
     return pd.DataFrame(

@@ -95,7 +95,9 @@ class Quadratic:
     def with_score_at(self, rows: np.ndarray, sds: np.ndarray) -> "Quadratic":
         """With the same information, and the mean score of other draws. Its constant is stale."""
         matrix, links = self.matrix.copy(), self.links.copy()
-        score = self.model.scores(rows, sds)[1].mean(axis=0) * matrix[:, 1:, 1:].any(axis=2)
+        parts = (slice(first, first + WIDTH) for first in range(0, len(rows), WIDTH))
+        score = sum(self.model.scores(rows[own], sds[own])[1].sum(axis=0) for own in parts)
+        score = score / len(rows) * matrix[:, 1:, 1:].any(axis=2)
         _centre(matrix, links, rows.mean(axis=0), score)
         return Quadratic(self.model, matrix, links)
 
