@@ -96,8 +96,8 @@ class Quadratic:
         """With the same information, and the mean score of other draws. Its constant is stale."""
         matrix, links = self.matrix.copy(), self.links.copy()
         parts = (slice(first, first + WIDTH) for first in range(0, len(rows), WIDTH))
-        score = sum(self.model.scores(rows[own], sds[own])[1].sum(axis=0) for own in parts)
-        score = score / len(rows) * matrix[:, 1:, 1:].any(axis=2)
+        sums = [self.model.scores(rows[own], sds[own])[1].sum(axis=0) for own in parts]
+        score = np.sum(sums, axis=0) / len(rows) * matrix[:, 1:, 1:].any(axis=2)
         _centre(matrix, links, rows.mean(axis=0), score)
         return Quadratic(self.model, matrix, links)
 
