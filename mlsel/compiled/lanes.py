@@ -46,6 +46,25 @@ def aligned_zeros(*shape: int) -> np.ndarray:
     return spare[start : start + size].reshape(shape)
 
 
+def lanes(*shape: int) -> np.ndarray:
+    return aligned_zeros(*shape, WIDTH)
+
+
+def into_lanes(values: np.ndarray) -> np.ndarray:
+    """(passes, ..., WIDTH) from (n, ...). Spare lanes repeat the last."""
+    passes = -(-len(values) // WIDTH)
+    if spare := passes * WIDTH - len(values):
+        values = np.concatenate([values, np.repeat(values[-1:], spare, axis=0)])
+    packed = lanes(passes, *values.shape[1:])
+    packed[:] = np.moveaxis(values.reshape(passes, WIDTH, *values.shape[1:]), 1, -1)
+    return packed
+
+
+def out_of_lanes(packed: np.ndarray, count: int) -> np.ndarray:
+    """(count, ...) from (passes, ..., WIDTH)."""
+    return np.moveaxis(packed, -1, 1).reshape(len(packed) * WIDTH, *packed.shape[1:-1])[:count]
+
+
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), WIDTH)(order))
 

@@ -1,0 +1,271 @@
+"""One kernel that replays any tape, with its gradient, on WIDTH sets of inputs at once."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .functions import FARTHEST_LOGIT, LONGEST_STEP, MOST_STEPS, SOLVED
+from .graph import ONE, Function
+from .jit import EntryPoint, inline, kernel
+from .lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    any_of,
+    broadcast,
+    exp,
+    if_less,
+    into_lanes,
+    lanes,
+    log,
+    out_of_lanes,
+    sqrt,
+)
+from .special import clip, log1p, log_rising
+from .tape import Tape
+from .views import as_lanes, view
+
+_SUM, _EXP, _LOGISTIC, _SQRT, _RECIPROCAL, _CLIP, _LOG, _LOG1P, _GUESS, _, _RISING, _ROOT = map(
+    int, Function
+)
+_STEP = 1e-6  # of a finite difference of the gradient
+
+
+class Replay(NamedTuple):
+    """A tape with room to work in. The inputs' values and slopes start at slot 1."""
+
+    tape: Tape
+    values: np.ndarray  # (slots, WIDTH)
+    slopes: np.ndarray  # (slots, WIDTH) of the first output; 0 between replays, but for the inputs'
+    notes: np.ndarray
+
+    @classmethod
+    def of(cls, tape: Tape) -> "Replay":
+        values = lanes(tape.size)
+        values[ONE] = 1
+        return cls(tape, values, lanes(tape.size), lanes(tape.notes))
+
+
+@inline
+def _sum(tape: Any, v: Any, k: int, linear: int, products: int) -> Lanes:
+    left, right, weight, total = tape.left, tape.right, tape.weight, broadcast(0.0)
+    for j in range(k, k + linear):
+        total += v[left[j]] * weight[j]
+    for j in range(k + linear, k + linear + products):
+        total += v[left[j]] * (v[right[j]] * weight[j])
+    return total
+
+
+@kernel
+def _forward_block(replay: Any, number: int) -> None:
+    tape, v, notes = replay.tape, as_lanes(replay.values), as_lanes(replay.notes)
+    block, low, high = tape.blocks[number], tape.bounds[number, 0], tape.bounds[number, 1]
+    function, first, stop, linear, products = block[0], block[1], block[2], block[3], block[4]
+    width = linear + products + (function >= _RISING)
+    for i in range(first, stop):
+        v[i] = _sum(tape, v, block[5] + (i - first) * width, linear, products)
+    if function == _EXP:
+        for i in range(first, stop):
+            v[i] = exp(clip(v[i], -700.0, 700.0))
+    elif function == _LOGISTIC:
+        for i in range(first, stop):
+            v[i] = 1.0 / (1.0 + exp(clip(0.0 - v[i], -FARTHEST_LOGIT, FARTHEST_LOGIT)))
+    elif function == _SQRT:
+        for i in range(first, stop):
+            v[i] = sqrt(v[i])
+    elif function == _RECIPROCAL:
+        for i in range(first, stop):
+            v[i] = 1.0 / v[i]
+    elif function == _CLIP:
+        for i in range(first, stop):
+            v[i] = clip(v[i], low, high)
+    elif function == _LOG:
+        for i in range(first, stop):
+            v[i] = log(v[i])
+    elif function == _LOG1P:
+        for i in range(first, stop):
+            v[i] = log1p(v[i])
+    elif function == _RISING:
+        for i in range(first, stop):
+            k, note = block[5] + (i - first + 1) * width - 1, block[6] + 2 * (i - first)
+            p, step, n = v[i], v[tape.left[k]], tape.weight[k]
+            v[i], notes[note] = log_rising(p, step, n)
+            notes[note + 1] = (n - p * notes[note]) / step if n != 1 else broadcast(0.0)
+
+
+@kernel
+def _backward_block(replay: Any, number: int) -> None:
+    tape, v, bar = replay.tape, as_lanes(replay.values), as_lanes(replay.slopes)
+    block, low, high = tape.blocks[number], tape.bounds[number, 0], tape.bounds[number, 1]
+    function, first, stop, linear, products = block[0], block[1], block[2], block[3], block[4]
+    left, right, weight, notes = tape.left, tape.right, tape.weight, as_lanes(replay.notes)
+    width = linear + products + (function >= _RISING)
+    for i in range(stop - 1, first - 1, -1):
+        slope, bar[i], k = bar[i], broadcast(0.0), block[5] + (i - first) * width
+        if function == _SUM:
+            pass
+        elif function == _LOGISTIC:
+            slope *= v[i] * (1.0 - v[i])
+        elif function == _SQRT:
+            slope *= 0.5 / v[i]
+        elif function == _RECIPROCAL:
+            slope *= 0.0 - v[i] * v[i]
+        elif function == _EXP:
+            slope *= v[i]
+        elif function == _RISING:
+            note = block[6] + 2 * (i - first)
+            bar[left[k + width - 1]] += slope * notes[note + 1]
+            slope *= notes[note]
+        elif function == _CLIP:
+            slope = if_less(low, v[i], if_less(v[i], high, slope, 0.0), 0.0)
+        elif function == _ROOT:
+            slope /= 0.0 - notes[block[6] + 5 * (i - first)]
+        elif function == _GUESS:
+            continue
+        else:
+            slope /= _sum(tape, v, k, linear, products) + (function == _LOG1P) * 1.0
+        for j in range(k, k + linear):
+            bar[left[j]] += slope * weight[j]
+        for j in range(k + linear, k + linear + products):
+            scaled = slope * weight[j]
+            bar[left[j]] += scaled * v[right[j]]
+            bar[right[j]] += scaled * v[left[j]]
+
+
+@kernel
+def _guess_again(replay: Any, number: int, begun: bool) -> bool:
+    """A step of ``functions.root``, if any equation of this block is still unsolved.
+
+    A lane that is solved stays put, so that its neighbours cannot alter its result.
+    """
+    tape, v, notes = replay.tape, as_lanes(replay.values), as_lanes(replay.notes)
+    block, unsolved = tape.blocks[number], broadcast(0.0)
+    for i in range(block[2] - block[1]):
+        guess, note = tape.left[block[5] + 2 * i + 1], block[6] + 5 * i
+        x, excess = v[guess], v[block[1] + i]
+        slope, low, high = broadcast(1.0), broadcast(-1e300), broadcast(1e300)
+        if begun:
+            slope = (excess - notes[note + 1]) / (x - notes[note + 2])
+            slope, low, high = if_less(SOLVED, slope, slope, SOLVED), notes[note + 3], notes[note + 4]
+        low, high = if_less(excess, 0.0, x, low), if_less(0.0, excess, x, high)
+        target, middle = x - clip(excess / slope, -LONGEST_STEP, LONGEST_STEP), 0.5 * (low + high)
+        target = if_less(low, target, if_less(target, high, target, middle), middle)
+        notes[note + 1], notes[note + 2], notes[note + 3], notes[note + 4] = excess, x, low, high
+        v[guess] = v[block[1] + i] = if_less(SOLVED, absolute(excess), target, x)
+        unsolved = if_less(SOLVED, absolute(excess), 1.0, unsolved)
+    return any_of(unsolved)
+
+
+@kernel
+def _note_slopes_of_equations(replay: Any, number: int) -> None:
+    """By a backward pass through them alone, whose other slopes are then wiped."""
+    tape, bar, notes = replay.tape, as_lanes(replay.slopes), as_lanes(replay.notes)
+    block = tape.blocks[number]
+    for i in range(block[2] - block[1]):
+        bar[tape.left[block[5] + 2 * i]] += broadcast(tape.weight[block[5] + 2 * i])
+    for inner in range(number - 1, block[7], -1):
+        _backward_block(replay, inner)
+    for i in range(block[2] - block[1]):
+        notes[block[6] + 5 * i] = bar[tape.left[block[5] + 2 * i + 1]]
+    for k in range(tape.blocks[block[7] + 1, 5], block[5] + 2 * (block[2] - block[1])):
+        bar[tape.left[k]] = bar[tape.right[k]] = broadcast(0.0)
+
+
+@kernel
+def run(replay: Any, gradient: bool) -> Lanes:
+    """It gives the first output, whose ``gradient`` it leaves in the inputs' slopes."""
+    tape, bar = replay.tape, as_lanes(replay.slopes)
+    for i in range(1 + tape.inputs):
+        bar[i] = broadcast(0.0)
+    number = steps = np.int64(0)
+    while number < len(tape.blocks):
+        _forward_block(replay, number)
+        if tape.blocks[number, 0] == _ROOT:
+            if _guess_again(replay, number, steps > 0) and steps < MOST_STEPS:
+                number, steps = tape.blocks[number, 7] + 1, steps + 1
+                continue
+            if gradient:
+                _note_slopes_of_equations(replay, number)
+            steps = 0
+        number += 1
+    if gradient:
+        bar[tape.outputs[0]] = broadcast(1.0)
+        for number in range(len(tape.blocks) - 1, -1, -1):
+            _backward_block(replay, number)
+    return as_lanes(replay.values)[tape.outputs[0]]
+
+
+class _Passes(NamedTuple):
+    inputs: np.ndarray  # (passes, inputs, WIDTH)
+    outputs: np.ndarray  # (passes, outputs, WIDTH)
+    gradients: np.ndarray  # (passes, inputs, WIDTH), or no passes if they are not wanted
+    stepped: np.ndarray  # (steps, k, WIDTH) the inputs that each lane steps together
+    into: np.ndarray  # (steps, WIDTH) the row of the sums that each lane adds to
+    sums: np.ndarray  # (rows, inputs) of the changes of the gradient
+
+
+@EntryPoint
+def _replay(given: Replay, wanted: _Passes) -> None:
+    replay, passes = view(given), view(wanted)
+    tape, v, bar = replay.tape, as_lanes(replay.values), as_lanes(replay.slopes)
+    inputs, gradients = as_lanes(passes.inputs), as_lanes(passes.gradients)
+    for n in range(len(inputs)):
+        for step in range(-1, len(passes.stepped)):
+            for i in range(tape.inputs):
+                v[1 + i] = inputs[n, i]
+            for k in range(passes.stepped.shape[1] if step >= 0 else 0):
+                for lane in range(WIDTH):
+                    replay.values[1 + passes.stepped[step, k, lane], lane] += _STEP
+            run(replay, len(gradients) > 0)
+            if step < 0:
+                for i in range(len(tape.outputs)):
+                    as_lanes(passes.outputs)[n, i] = v[tape.outputs[i]]
+                for i in range(tape.inputs if len(gradients) else 0):
+                    gradients[n, i] = bar[1 + i]
+                continue
+            for i in range(tape.inputs):
+                bar[1 + i] = (bar[1 + i] - gradients[n, i]) * (1 / _STEP)
+            for lane in range(WIDTH):
+                sums = passes.sums[passes.into[step, lane]]
+                for i in range(tape.inputs):
+                    sums[i] += replay.slopes[1 + i, lane]
+
+
+def _replayed(tape: Tape, inputs: np.ndarray, gradients: bool, **steps: np.ndarray) -> _Passes:
+    packed, none = into_lanes(inputs), np.zeros((0, 0, WIDTH), dtype=np.int64)
+    passes = _Passes(
+        packed,
+        lanes(len(packed), len(tape.outputs)),
+        lanes(len(packed) * gradients, tape.inputs),
+        none,
+        none.reshape(0, WIDTH),
+        np.zeros((0, 0)),
+    )._replace(**steps)
+    _replay(Replay.of(tape), passes)
+    return passes
+
+
+def outputs_at(tape: Tape, inputs: np.ndarray) -> np.ndarray:
+    """(n, outputs) for (n, inputs)."""
+    return out_of_lanes(_replayed(tape, inputs, False).outputs, len(inputs))
+
+
+def gradients_at(tape: Tape, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first output (n,), and its gradients (n, inputs)."""
+    passes, count = _replayed(tape, inputs, True), len(inputs)
+    return out_of_lanes(passes.outputs, count)[:, 0], out_of_lanes(passes.gradients, count)
+
+
+def mean_curvature(tape: Tape, inputs: np.ndarray, stepped: np.ndarray) -> np.ndarray:
+    """(directions, inputs): the gradient's slope as the ``stepped`` (directions, k) rise together.
+
+    It is the mean over n sets of inputs. n is a multiple of WIDTH; or it divides WIDTH, and the
+    spare lanes take further directions.
+    """
+    copies, count = max(1, WIDTH // len(inputs)), len(stepped)
+    into = np.arange(count + -count % copies).repeat(WIDTH // copies).reshape(-1, WIDTH)
+    by_lane = np.ascontiguousarray(stepped[into.clip(max=count - 1)].mT, dtype=np.int64)
+    sums = np.zeros((into.max() + 1, tape.inputs))
+    _replayed(tape, np.tile(inputs, (copies, 1)), True, stepped=by_lane, into=into, sums=sums)
+    sums /= len(inputs)
+    return sums[:count]

@@ -1,0 +1,161 @@
+"""A graph, pruned and laid out for replay."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .graph import Function, Graph, Step
+from .traced import nodes_of
+
+
+class Tape(NamedTuple):
+    """A block holds nodes of one function, with as many terms, so its loops have fixed lengths.
+
+    A node has its linear terms, then its products, and then any second operand with its constant.
+    """
+
+    blocks: np.ndarray  # (blocks, 8) laid out as ``Block``
+    bounds: np.ndarray  # (blocks, 2)
+    left: np.ndarray  # (terms,)
+    right: np.ndarray  # (terms,) of a product
+    weight: np.ndarray  # (terms,)
+    outputs: np.ndarray
+    inputs: int
+    size: int  # slots: one for 1, the inputs', and then the nodes'
+    notes: int  # numbers that the forward pass keeps beside the nodes' values
+
+
+class Block(NamedTuple):
+    function: Any
+    first: Any  # slot
+    stop: Any
+    linear: Any  # how many such terms each node has
+    products: Any
+    term: Any  # its first
+    note: Any  # its first
+    guesses: Any  # for roots, the last block of their guesses
+
+
+NOTES = {Function.RISING: 2, Function.ROOT: 5}  # for each node
+
+
+def _needed(graph: Graph, outputs: np.ndarray) -> Iterator[tuple[np.ndarray, Step]]:
+    """From the last step to the first: the nodes on which the outputs depend, and their terms."""
+    needed = np.zeros(graph.size, dtype=bool)
+    needed[outputs] = True
+    for step in reversed(graph.steps):
+        if (kept := needed[step.first : step.first + len(step.sizes)]).any():
+            terms, sizes, second = kept.repeat(step.sizes), step.sizes[kept], step.second[kept]
+            step = step._replace(operand=step.operand[terms], weight=step.weight[terms])
+            needed[step.operand] = needed[second] = True
+            nodes = step.first + np.flatnonzero(kept)
+            yield nodes, step._replace(sizes=sizes, second=second, constant=step.constant[kept])
+
+
+class _Nodes(NamedTuple):
+    """Those that are needed, numbered anew after 1 and the inputs."""
+
+    step: np.ndarray
+    function: np.ndarray
+    second: np.ndarray
+    constant: np.ndarray
+    sums: Any  # sparse (nodes, nodes)
+    outputs: np.ndarray
+    bounds: np.ndarray  # (steps, 2)
+
+    @classmethod
+    def of(cls, graph: Graph, outputs: np.ndarray) -> "_Nodes":
+        from scipy.sparse import csr_array
+
+        given, none = np.zeros(1 + graph.inputs, dtype=np.int32), np.zeros(0, dtype=np.int32)
+        inputs = Step(Function.GUESS, 0, given, none, none * 1.0, given, given * 1.0, (0, 0))
+        pairs = [*_needed(graph, outputs), (np.arange(len(given)), inputs)]
+        kept, steps = zip(*pairs[::-1], strict=True)
+        function, _, *arrays, bounds = zip(*steps, strict=True)
+        sizes, operand, weight, second, constant = map(np.concatenate, arrays)
+        number, count = np.zeros(graph.size, dtype=np.int32), len(sizes)
+        number[np.concatenate(kept)] = range(count)
+        step = np.arange(len(steps)).repeat(list(map(len, kept)))
+        starts = np.append(0, sizes.cumsum()).astype(np.int32)
+        sums = csr_array((weight, number[operand], starts), (count, count))
+        functions = np.array(function)[step]
+        return cls(
+            step, functions, number[second], constant, sums, number[outputs], np.array(bounds)
+        )
+
+
+def _inlined(sums: Any, inline: np.ndarray) -> Any:
+    """With each term on an ``inline`` node replaced by that node's own terms."""
+    from scipy.sparse import diags_array
+
+    while inline[sums.indices].any():
+        sums = sums @ (diags_array(inline * 1.0) @ sums + diags_array(~inline * 1.0)).tocsr()
+    return sums
+
+
+def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
+    """Its outputs are these arrays' elements in turn.
+
+    A sum or a product that only one sum uses becomes part of that, and is never stored.
+    """
+    nodes = _Nodes.of(graph, np.concatenate([nodes_of(graph, array) for array in outputs]))
+    function, sums, count = nodes.function, nodes.sums, len(nodes.step)
+    is_product, factor = function == Function.PRODUCT, sums.indices[sums.indptr[:-1] % sums.nnz]
+    inline = (np.bincount(sums.indices, minlength=count) == 1) & (
+        is_product | (function == Function.SUM)
+    )
+    whole = is_product | (function == Function.ROOT)  # a step's roots must stay one block
+    inline[factor[whole]] = inline[nodes.second] = inline[nodes.outputs] = False
+
+    stored = np.flatnonzero(~inline & (nodes.step > 0))
+    sums = _inlined(sums, inline & ~is_product)[stored].tocoo()
+    row, left = stored[sums.row], sums.col
+    paired = inline[left] | is_product[row]
+    right = nodes.second[np.where(is_product[row], row, left)] * paired
+    left = np.where(inline[left], factor[left], left)
+    products = np.bincount(row, paired, count).astype(np.int64)
+    linear = np.bincount(row, minlength=count) - products
+
+    # Equal tallies go together too, for the branch predictor.
+    shape = np.stack([nodes.step, linear, products])
+    order = stored[np.lexsort((nodes.constant[stored], *shape[::-1, stored]))]
+    slot = np.arange(count, dtype=np.int32)
+    slot[order] = 1 + graph.inputs + np.arange(len(order))
+    seconds = stored[function[stored] > Function.PRODUCT]
+    row, left, right, weight, turn = (
+        np.concatenate(pair)
+        for pair in (
+            (row, seconds),
+            (left, nodes.second[seconds]),
+            (right, 0 * seconds),
+            (sums.data, nodes.constant[seconds]),
+            (paired, np.full(len(seconds), 2)),
+        )
+    )
+    terms = np.argsort(3 * slot[row].astype(np.int64) + turn, kind="stable")
+
+    opens = np.flatnonzero(np.diff(shape[:, order], prepend=-1).any(axis=0))
+    leader, sizes = order[opens], np.diff(opens, append=len(order))
+    notes = sizes * [NOTES.get(own, 0) for own in function[leader].tolist()]
+    blocks = Block(
+        function=np.where(is_product[leader], Function.SUM, function[leader]),
+        first=slot[leader],
+        stop=slot[leader] + sizes,
+        linear=linear[leader],
+        products=products[leader],
+        term=np.searchsorted(slot[row[terms]], slot[leader]),
+        note=notes.cumsum() - notes,
+        guesses=np.searchsorted(nodes.step[leader], nodes.step[nodes.second[leader]], "right") - 1,
+    )
+    return Tape(
+        np.column_stack(blocks).astype(np.int64),
+        nodes.bounds[nodes.step[leader]].astype(float),
+        slot[left[terms]],
+        slot[right[terms]],
+        weight[terms],
+        slot[nodes.outputs],
+        graph.inputs,
+        1 + graph.inputs + len(order),
+        int(notes.sum()),
+    )
