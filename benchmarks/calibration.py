@@ -20,7 +20,7 @@ from mlsel.fitting.protocol import Scale
 from mlsel.inference.average import Estimates
 from mlsel.inference.bootstrap import Errors
 from mlsel.inference.replicates import Replicator
-from mlsel.kinds.population.forecast.simulator import Simulator
+from mlsel.kinds.population.analyses.simulate.simulator import Simulator
 from mlsel.kinds.registry import read_study
 from mlsel.selection.loop import select
 from mlsel.selection.plan import Plan

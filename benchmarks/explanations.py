@@ -15,7 +15,7 @@ import pandas as pd
 
 import mlsel
 from mlsel.inference.sampling import sampler_of
-from mlsel.kinds.population.report.explanations import LEAST_RATE
+from mlsel.kinds.population.analyses.explanations import LEAST_RATE
 from mlsel.kinds.registry import read_study
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import select

@@ -15,9 +15,9 @@ import pandas as pd
 
 import mlsel
 from mlsel.inference.sampling import Sampled, sampled_in_memory
-from mlsel.kinds.population.futures import TAILS, Futures
-from mlsel.kinds.population.report.hindcasts import hindcast
-from mlsel.kinds.population.report.retrospective import peeled
+from mlsel.kinds.population.analyses.forecast.futures import TAILS, Futures
+from mlsel.kinds.population.analyses.hindcasts import hindcast
+from mlsel.kinds.population.analyses.retrospective import peeled
 from mlsel.kinds.registry import read_study
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import select
@@ -46,10 +46,9 @@ def _trial(varied: bool, seed: list[int]) -> list[dict[str, float]]:
         herd = replace(herd, births=births, year_sd=rng.uniform(0.1, 0.4))
     keys, truth = simulate(herd, seed)
     study = peeled(read_study(keys | {"process": {"draws": 1000}}), _YEARS)
-    totals, true = (
-        Futures.of(sampled_of(study), 2000, 1).sizes(_YEARS).sum(axis=(2, 3)),
-        truth["abundance"][_YEARS:],
-    )
+    totals, true = np.zeros((2000, _YEARS + 1)), truth["abundance"][_YEARS:]
+    for now in Futures.of(sampled_of(study), len(totals), 1).censuses(_YEARS):
+        totals[now.futures, now.step] = now.census.total.sum(axis=1)
     lower, upper = np.quantile(totals, TAILS, axis=0)
     held = {f"held at {k} years": lower[k] <= true[k] <= upper[k] for k in (5, _YEARS)}
     return [

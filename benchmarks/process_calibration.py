@@ -46,7 +46,7 @@ def measure(world: World, seed: list[int], variant: str = "default") -> dict[str
             "failed": bool(failed),
         }
         if variant != "paper":
-            sources = presenter.of_sources.tables["sources"]
+            sources = presenter.results.of_sources.tables["sources"]
             row["conflict"] = sources[["bias_z", "trend_z"]].abs().max(axis=None) > CLEAR
         if analysis.sampled:
             row["rounds"] = analysis.sampled.round + 1

@@ -15,6 +15,7 @@ import numpy as np
 from mlsel import demography as dm
 from mlsel.api.projections import project
 from mlsel.demography.ages import pearson
+from mlsel.kinds.population.model import projection
 from mlsel.kinds.registry import read_study
 
 MODELS = Path(__file__).parents[1] / "models"
@@ -230,7 +231,7 @@ def smith() -> Iterator[Figure]:
 
 def monson() -> Iterator[Figure]:
     likelihood = read_study(MODELS / "practice_sink.toml").likelihood()
-    matrix = likelihood.dynamics.life.matrix(likelihood.baseline)
+    matrix = projection.matrix(likelihood.dynamics.life, likelihood.baseline)
     yield Figure("Table A1: growth, with fecundity halved", "", dm.growth_rate(matrix), 14)
     matrix[0] *= 2
     yield Figure("Table A1: growth, with fecundity whole", "", dm.growth_rate(matrix), 14)

@@ -23,7 +23,7 @@ import mlsel
 from benchmarks import published
 from mlsel import demography
 from mlsel.cli import app
-from mlsel.kinds.population.truth import TruthKeys
+from mlsel.kinds.population.model.truth import TruthKeys
 from mlsel.kinds.registry import KINDS
 from mlsel.tables.options import TableOptions
 

@@ -5,6 +5,8 @@ from hypothesis import HealthCheck, Phase, settings
 
 import mlsel
 from mlsel.cli import main
+from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.model.process_keys import Process
 from tests.support import write_study
 
 settings.register_profile(
@@ -18,6 +20,20 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 UNCOMPILED = ("tables", "regression", "study", "space", "demography", "drafting", "test_manual")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed", type=int, help="the seed of every study with [process] that has none"
+    )
+
+
+def pytest_configure(config):
+    """No test of sampled results may rest on one stream of random numbers."""
+    if (seed := config.getoption("--seed")) is not None:
+        Process.model_fields["seed"].default = seed
+        for model in (Process, CarcassCountSettings):
+            model.model_rebuild(force=True)
 
 
 def pytest_collection_modifyitems(items):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlsel.fitting.fitter import Fitter
-from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 
 
 def peer_problem(fitter: Fitter, model: int, position: int) -> dict[str, Any]:

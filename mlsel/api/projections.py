@@ -14,8 +14,8 @@ from mlsel import limits
 from mlsel.demography.checks import HUGE, number, numbers
 from mlsel.demography.spread import Front, KernelName
 from mlsel.errors import InputError, listing, located
-from mlsel.kinds.population.forecast import recovery
-from mlsel.kinds.population.forecast.baselines import (
+from mlsel.kinds.population.analyses.forecast import recovery
+from mlsel.kinds.population.analyses.forecast.baselines import (
     area_positions,
     drawn_rates,
     drawn_start,
@@ -23,16 +23,19 @@ from mlsel.kinds.population.forecast.baselines import (
     given_rates,
     population_of,
 )
-from mlsel.kinds.population.forecast.keys import (
+from mlsel.kinds.population.analyses.forecast.futures import TAILS
+from mlsel.kinds.population.analyses.forecast.keys import (
     FromRun,
     Scenarios,
     ScenarioSource,
     read_scenarios,
 )
-from mlsel.kinds.population.forecast.outlook import Outlook, ProjectionReport
-from mlsel.kinds.population.forecast.scenarios import regime_of
-from mlsel.kinds.population.forecast.stochastic import forecast_of
-from mlsel.kinds.population.futures import TAILS
+from mlsel.kinds.population.analyses.forecast.outlook import Outlook
+from mlsel.kinds.population.analyses.forecast.scenarios import regime_of
+from mlsel.kinds.population.analyses.forecast.stochastic import forecast_of
+from mlsel.kinds.population.model.projection import matrix
+from mlsel.kinds.population.report.projections import ProjectionReport
+from mlsel.kinds.population.report.risks import ForecastReport
 from mlsel.report.presenter import Presenter
 from mlsel.runs.paths import expanded
 from mlsel.selection.executor import one_thread
@@ -109,7 +112,7 @@ def project(scenarios: ScenarioSource, run: Result | PathLike | None = None) -> 
             result = _result(run)
         if keys.stochastic:
             with one_thread():
-                return Projection(forecast_of(result, keys, origin, home))
+                return Projection(_forecast(result, keys, origin, home))
         with located(origin.place("run")):
             source = drawn_start(result, keys.run, keys)
 
@@ -118,7 +121,7 @@ def project(scenarios: ScenarioSource, run: Result | PathLike | None = None) -> 
     censuses, threshold = range(years.start, years.stop + 1), keys.risk.below if keys.risk else None
     for index, scenario in enumerate(keys.scenario):
         regime = regime_of(keys, index, source.baseline, origin)
-        course = recovery.project(regime, first_census(keys, regime, source, origin), years)
+        course = recovery.course_of(regime, first_census(keys, regime, source, origin), years)
         outlooks.append(Outlook(scenario.name, regime, course, censuses, goal, threshold))
     return Projection(ProjectionReport(keys.title, outlooks, source.words, source.cautions))
 
@@ -144,7 +147,7 @@ def forecast(
     if not 1 <= years <= limits.YEARS:
         raise InputError(f"A forecast covers 1 to {limits.YEARS} years, not {years}.")
     result = _result(run)
-    last = population_of(result).years.stop
+    last = population_of(result.analysis).years.stop
     given = {
         "title": result.analysis.settings.title,
         "population": {"years": [last, last + years]},
@@ -153,7 +156,11 @@ def forecast(
     }
     origin = Origin("the forecast")
     with one_thread():
-        return Projection(forecast_of(result, validate(Scenarios, given, origin), origin, Path()))
+        return Projection(_forecast(result, validate(Scenarios, given, origin), origin, Path()))
+
+
+def _forecast(run: Presenter, keys: Scenarios, origin: Origin, home: Path) -> ForecastReport:
+    return ForecastReport.of(forecast_of(run.analysis, keys, origin, home), keys, run)
 
 
 def _result(run: Result | PathLike) -> Presenter:
@@ -186,7 +193,7 @@ def spread(
         draws, seed: How many sets of rates to draw from the averaged models, and from what seed.
     """
     result = _result(run)
-    data = population_of(result)
+    data = population_of(result.analysis)
     if area is None and len(data.areas) > 1:
         raise InputError(f"The run has several areas. Give `area`, one of: {listing(data.areas)}.")
     keys = {
@@ -208,7 +215,7 @@ def spread(
         warnings.warn(caution, stacklevel=2)
     with one_thread():
         fronts = [
-            Front.of(data.life.matrix(survival, births)[:size, :size], sd, kernel)
+            Front.of(matrix(data.life, survival, births)[:size, :size], sd, kernel)
             for survival, births in zip(
                 source.baseline.survival[:, 0], np.ravel(source.baseline.births), strict=True
             )

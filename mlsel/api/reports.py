@@ -48,8 +48,9 @@ def report_anew(
         )
     if rank is not None or profile:
         rank = result._analysis.best_rank if rank is None else rank
+        approximate = bool(result._analysis.likelihood.averager and not result._analysis.sampled)
         asked[f"coefficients_{rank}"] = Listing(
-            f"Coefficients of model {rank}",
+            f"Coefficients of model {rank}" + ", by a normal approximation" * approximate,
             result.coefficients(rank, profile),
         )
     peels = Answer() if retrospective is None else result._presenter.retrospective(retrospective)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mlsel.errors import InputError
-from mlsel.kinds.population.forecast.simulator import Simulator, Sizes, TruthSource
+from mlsel.kinds.population.analyses.simulate.simulator import Simulator, Sizes, TruthSource
 from mlsel.kinds.population.readers.causes import with_causes
 from mlsel.kinds.population.readers.marks import as_histories
 from mlsel.kinds.population.readers.series import with_series_columns

@@ -70,7 +70,7 @@ def simulate(
 ) -> None:
     """Make new data from a fitted or a stated model, or find how large a sample is enough."""
     from mlsel.api import simulations
-    from mlsel.kinds.population.forecast.power import power as find_power
+    from mlsel.kinds.population.analyses.simulate.power import power as find_power
     from mlsel.report.csv_files import write_csv
     from mlsel.runs.workers import Workers
 

@@ -31,11 +31,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _SOURCES = (  # every file that holds compiled code
     "compiled/*.py",
-    "kinds/population/model/*.py",
     "kinds/population/paper/*.py",
+    "kinds/population/posterior/effects.py",
     "kinds/population/posterior/hamiltonian.py",
     "kinds/population/search/kernel.py",
-    "kinds/population/sources/*.py",
     "kinds/recapture/kernel.py",
     "formulas/orthonormal.py",
     "fitting/quasi_newton.py",

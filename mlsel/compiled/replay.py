@@ -146,7 +146,11 @@ def _guess_again(replay: Any, number: int, begun: bool) -> bool:
         slope, low, high = broadcast(1.0), broadcast(-1e300), broadcast(1e300)
         if begun:
             slope = (excess - notes[note + 1]) / (x - notes[note + 2])
-            slope, low, high = if_less(SOLVED, slope, slope, SOLVED), notes[note + 3], notes[note + 4]
+            slope, low, high = (
+                if_less(SOLVED, slope, slope, SOLVED),
+                notes[note + 3],
+                notes[note + 4],
+            )
         low, high = if_less(excess, 0.0, x, low), if_less(0.0, excess, x, high)
         target, middle = x - clip(excess / slope, -LONGEST_STEP, LONGEST_STEP), 0.5 * (low + high)
         target = if_less(low, target, if_less(target, high, target, middle), middle)
@@ -177,7 +181,8 @@ def run(replay: Any, gradient: bool) -> Lanes:
     tape, bar = replay.tape, as_lanes(replay.slopes)
     for i in range(1 + tape.inputs):
         bar[i] = broadcast(0.0)
-    number = steps = np.int64(0)
+    number: Any = np.int64(0)  # a literal 0 would have each function compiled twice
+    steps: Any = np.int64(0)
     while number < len(tape.blocks):
         _forward_block(replay, number)
         if tape.blocks[number, 0] == _ROOT:

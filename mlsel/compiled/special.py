@@ -64,15 +64,3 @@ def log_rising(p: Lanes, step: Lanes, n: float) -> tuple[Lanes, Lanes]:
         factor += step
         product, slope = product * factor, slope * factor + product
     return log(product), slope / product
-
-
-@kernel
-def negative_binomial(seen: float, mean: Lanes, square: Lanes) -> tuple[Lanes, Lanes, Lanes]:
-    """With a variance of mean + square * mean², and without its constant, -log(seen!).
-
-    Its slopes by the logs of the mean and of ``square`` follow.
-    """
-    rising, slope = log_rising(broadcast(1.0), square, seen)
-    inflation, excess = log1p(mean * square), (seen * square + 1.0) * mean / (1.0 + mean * square)
-    value = rising + seen * (log(mean) - inflation) - inflation / square
-    return value, seen - excess, seen - slope + inflation / square - excess

@@ -6,6 +6,7 @@ indexing and scaling record nothing, and neither does arithmetic on known number
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from math import prod
 from typing import Any, NoReturn
 
 import numpy as np
@@ -45,9 +46,9 @@ class Traced(np.lib.mixins.NDArrayOperatorsMixin):
         axes = normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim)
         order = [i for i in range(self.ndim) if i not in axes]
         shape = [self.shape[i] for i in order]
-        terms = (part.transpose(*order, *axes).ravel() for part in (self.node, self.weight))
-        count = int(np.prod(shape))
-        sums = _sums(self.graph, np.arange(count).repeat(self.size // (count or 1)), *terms, shape)
+        node, weight = (part.transpose(*order, *axes).ravel() for part in (self.node, self.weight))
+        row = np.arange(count := prod(shape)).repeat(self.size // (count or 1))
+        sums = _sums(self.graph, row, node, weight, shape)
         return np.expand_dims(sums, axes) if keepdims else sums
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *given: Any, **options: Any) -> Any:
@@ -99,7 +100,7 @@ def _sums(
     graph: Graph, row: np.ndarray, node: np.ndarray, weight: np.ndarray, shape: Sequence[int]
 ) -> Any:
     """Of terms in order of their rows. A sum of one term, or of known ones, needs no node."""
-    count, unknown = int(np.prod(shape)), node != ONE
+    count, unknown = prod(shape), node != ONE
     nodes, weights = np.zeros(count, dtype=np.int32), np.bincount(row, weight * ~unknown, count)
     needed = np.bincount(row, unknown, count) + (weights != 0) > 1
     weights = weights.astype(float)
@@ -107,7 +108,10 @@ def _sums(
     if needed.any():
         terms = needed[row] & (weight != 0)
         sizes = np.bincount(row[terms], minlength=count)[needed]
-        nodes[needed], weights[needed] = graph.add(Function.SUM, sizes, node[terms], weight[terms]), 1
+        nodes[needed], weights[needed] = (
+            graph.add(Function.SUM, sizes, node[terms], weight[terms]),
+            1,
+        )
     return _array(graph, nodes.reshape(shape), weights.reshape(shape))
 
 
@@ -167,7 +171,7 @@ def _power(x: Any, power: Any) -> Any:
 
 def _gathered(x: Traced, taken: np.ndarray, into: np.ndarray, share: Any, width: int) -> Any:
     """(..., width) sums along the last axis, of the elements ``taken`` times their shares."""
-    row = np.arange(int(np.prod(x.shape[:-1])))[:, None] * width + into
+    row = np.arange(prod(x.shape[:-1]))[:, None] * width + into
     terms = x.node[..., taken].ravel(), (x.weight[..., taken] * share).ravel()
     return _sums(x.graph, row.ravel(), *terms, (*x.shape[:-1], width))
 
@@ -184,11 +188,13 @@ def _matmul(x: Any, matrix: Any) -> Any:
 def _segment_sums(x: Traced, starts: np.ndarray, axis: int = 0) -> Any:
     if axis != -1 or starts[0] or (sizes := np.diff(starts, append=x.shape[-1])).min() < 1:
         _refuse("np.add.reduceat, but along the last axis with rising starts from 0,")
-    return _gathered(x, np.arange(x.shape[-1]), np.arange(len(starts)).repeat(sizes), 1, len(starts))
+    return _gathered(
+        x, np.arange(x.shape[-1]), np.arange(len(starts)).repeat(sizes), 1, len(starts)
+    )
 
 
-def _accumulated(ufunc: np.ufunc, x: Traced, axis: int) -> Any:
-    first, *rest = np.moveaxis(x, axis, 0)  # type: ignore[arg-type]
+def _accumulated(ufunc: np.ufunc, x: Any, axis: int) -> Any:
+    first, *rest = np.moveaxis(x, axis, 0)
     return np.stack([first, *(first := ufunc(first, later) for later in rest)], axis)
 
 
@@ -196,7 +202,9 @@ def _rearranged(function: Callable[..., Any], x: Traced, *given: Any, **options:
     return _array(x.graph, *(function(part, *given, **options) for part in parts_of(x)))
 
 
-def _joined(function: Callable[..., Any], arrays: Sequence[Any], *given: Any, **options: Any) -> Any:
+def _joined(
+    function: Callable[..., Any], arrays: Sequence[Any], *given: Any, **options: Any
+) -> Any:
     graph, parts = graph_of(*arrays), zip(*map(parts_of, arrays), strict=True)
     assert graph
     return _array(graph, *(function(part, *given, **options) for part in parts))

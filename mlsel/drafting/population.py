@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import listing
-from mlsel.kinds.population.keys import VARIABLES
+from mlsel.kinds.population.model.rate_keys import VARIABLES
 from mlsel.kinds.population.readers.births import UNKNOWN
 from mlsel.kinds.population.readers.causes import MOST_CAUSES
 from mlsel.study.writing import toml_line

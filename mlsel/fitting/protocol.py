@@ -173,6 +173,7 @@ class Posterior:
     params: np.ndarray
     chains: int
     models: np.ndarray  # the one that each draw is of
+    positions: np.ndarray  # of that model's break years
     divergent: float  # the share of the sampler's trajectories
     watched: pd.DataFrame  # what must converge beside the result tables
 
@@ -185,12 +186,21 @@ class Sampler(ABC):
     rounds: int
     seconds: float  # roughly, of a first round
 
+    @property
+    @abstractmethod
+    def objective(self) -> Objective:
+        """Its parameters are a draw, and its coefficients are those of the heaviest fit."""
+
     @abstractmethod
     def sample(self, batch: int, round_: int, earlier: pa.Table | None) -> pa.Table:
         """Given that batch's round before."""
 
     @abstractmethod
     def posterior(self, batches: Sequence[pa.Table]) -> Posterior: ...
+
+    @abstractmethod
+    def briefly(self, starts: Posterior, round_: int) -> Posterior:
+        """One short batch, which goes on from draws of other models of the same data."""
 
 
 class Averager(ABC):

@@ -29,7 +29,7 @@ MOST_DIVERGENT = 0.02  # of the trajectories
 _HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
 SAMPLING = "Sampling"
 _SINGLE = 20_000_000  # a table with more numbers is held in single precision, as the draws are
-_AT_ONCE = 128  # draws
+AT_ONCE = 128  # draws
 _GAUGE = 256  # draws, which are enough to see that a quantity is vague
 _FEWEST = 20  # draws, from which to give an estimate
 
@@ -94,8 +94,8 @@ class Sampled:
         params = self.posterior.params[some]
         return np.concatenate(
             [
-                function(self.model, params[first : first + _AT_ONCE])[name]
-                for first in range(0, len(params), _AT_ONCE)
+                function(self.model, params[first : first + AT_ONCE])[name]
+                for first in range(0, len(params), AT_ONCE)
             ]
         )
 
@@ -105,8 +105,8 @@ class Sampled:
             name: Spill(size, np.float32 if size * len(params) > _SINGLE else float)
             for name, size in sizes.items()
         }
-        for first in range(0, len(params), _AT_ONCE):
-            found = function(self.model, params[first : first + _AT_ONCE])
+        for first in range(0, len(params), AT_ONCE):
+            found = function(self.model, params[first : first + AT_ONCE])
             for name, spill in spills.items():
                 spill.append(found[name])
         return spills
@@ -202,7 +202,7 @@ class DrawnEstimates(Averages):
         if kept.sum() >= _FEWEST:
             blocks = sampled.blocks(self.function, name, size)
             found = np.hstack(
-                [_summary(block if kept.all() else block[:, kept]) for block in blocks]
+                [summarised(block if kept.all() else block[:, kept]) for block in blocks]
             )
         if self.function == FittedModel.estimates:
             blank = sampled.model.blank(name)
@@ -214,7 +214,7 @@ class DrawnEstimates(Averages):
         }
 
 
-def _summary(draws: np.ndarray) -> np.ndarray:
+def summarised(draws: np.ndarray) -> np.ndarray:
     """Sorting is several times as quick as numpy's own quantiles, and gives the same."""
     rising, places = np.sort(draws, axis=1), np.array([0.025, 0.975]) * (draws.shape[1] - 1)
     below, share = places.astype(int), places % 1

@@ -14,6 +14,7 @@ from mlsel.inference import model_tables
 from mlsel.inference.average import Averages, Estimates, chosen_models
 from mlsel.inference.break_years import break_support
 from mlsel.inference.delta_method import FittedModel
+from mlsel.inference.drawn_coefficients import drawn_coefficients
 from mlsel.inference.labels import pooled_quantities
 from mlsel.inference.pooling import pooled
 from mlsel.inference.sampling import Sampled, averages, sampler_of
@@ -237,8 +238,11 @@ class Analysis:
 
     def coefficients(self, rank: int | None = None, profile: bool = False) -> pd.DataFrame:
         """With no ``rank``, of the best of the averaged models."""
+        row, sampled = None if rank is None else self.ranked(rank), self.sampled
         with one_thread():
-            row = None if rank is None else self.ranked(rank)
+            if sampled:
+                best = self.ranking.chosen.head(1)
+                return drawn_coefficients(sampled, best if row is None else row, profile)
             model = (
                 self.best if row is None else next(chosen_models(self.ranking, row, jointly=False))
             )

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 from mlsel.fitting.optimiser import evaluate, information
 from mlsel.kinds.population.paper import arrays
+from mlsel.kinds.population.paper.records import CarcassRecords
+from mlsel.kinds.source_sink.scores import score_carcasses, score_counts
 from tests.support import one_model, only_objective
 from tests.twin import Twin
 
@@ -112,7 +114,10 @@ def test_the_kernel_agrees_with_its_twin(life, seed, model, carcass_keys, count_
         return
     assert at(objective, params).loglik[0] == pytest.approx(twin.loglik(design, named), abs=1e-7)
     path = objective.trajectory(0, params)
-    parts = sum(part.evaluate(path)[0] for part in plan.likelihood.sources)
+    data = plan.likelihood
+    parts = score_carcasses(CarcassRecords.of(data.carcasses), path)[0] if data.carcasses else 0
+    parts += score_counts(data.counts, path)[0] if data.counts else 0
+    parts += data.growth.log_likelihood(path) if data.growth else 0
     assert parts == pytest.approx(twin.loglik(design, named), abs=1e-7)
 
     estimates, survival = objective.estimates(0, params[None]), twin.survival(design, named)

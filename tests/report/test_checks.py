@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from benchmarks.checks import TRIALS, study_of
-from mlsel.kinds.population.report.checks import counts
+from mlsel.kinds.population.analyses.checks import counts
 from mlsel.report.checks import checks_table
 from mlsel.report.page import render_page
 from tests.report.reading import either_model, failed, said
@@ -59,7 +59,7 @@ def test_a_far_count_is_named_among_few(case, process):
 
 def test_one_far_count_does_not_hide_a_miss_of_the_rest(case):
     presenter = case("far_count")._presenter
-    rows = presenter.count_residuals.assign(expected=100.0)
+    rows = presenter.results.count_residuals.assign(expected=100.0)
     assert counts.against_fit(presenter.data.counts, rows).fatal
 
 

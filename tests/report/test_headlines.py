@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mlsel.kinds.population.analyses.changes import Changes
+from mlsel.kinds.population.analyses.trends import trend_of
 from mlsel.kinds.population.report.headlines import ASSUMED, Headlines
-from mlsel.kinds.population.report.trends import trend_of
 from mlsel.kinds.registry import read_study
 from mlsel.report.page import render_page
 from tests.report.reading import said
@@ -33,7 +34,7 @@ def falling():
         "changes": estimated(rows["changes"], -0.2 * rows["changes"].eval(hit)),
         "growth": estimated(rows["growth"], 1.0),
     }
-    return Headlines(data, tables, tables, {"time": 0.99})
+    return Headlines(Changes(data, tables, tables), {"time": 0.99})
 
 
 def page_of(result):
@@ -43,8 +44,8 @@ def page_of(result):
 
 
 def with_tables(headlines, **tables):
-    tables = {**headlines.averaged, **tables}
-    return replace(headlines, averaged=tables, typical=tables)
+    tables = {**headlines.changes.averaged, **tables}
+    return replace(headlines, changes=Changes(headlines.data, tables, tables))
 
 
 def test_a_fall_says_whose_where_when_and_how_surely(falling):
@@ -64,7 +65,7 @@ def test_a_fall_in_some_areas_is_not_hidden_by_the_total(falling):
 
 
 def test_a_stage_with_no_data_makes_no_headline(falling):
-    stages = falling.averaged["stages"]
+    stages = falling.changes.averaged["stages"]
     unseen = with_tables(falling, stages=stages.assign(extrapolated=stages["stage"] == "adult"))
     text = " ".join(unseen.sentences())
     assert "adult" not in text
@@ -79,7 +80,7 @@ def test_crowding_is_as_sure_as_its_draws(falling, chance, words):
 
 
 def test_the_clearest_five_are_kept(falling):
-    changes = falling.averaged["changes"].assign(cause="sharks")
+    changes = falling.changes.averaged["changes"].assign(cause="sharks")
     busy = with_tables(
         falling,
         causes=changes,

@@ -2,12 +2,12 @@
 
 from mlsel.study.study import Study
 
-from .likelihood import CarcassCount
+from .paper.likelihood import CarcassCount
 
 
 def population_model(study: Study) -> CarcassCount:
     if getattr(study.settings, "process", None) is None:
         return CarcassCount(study)
-    from .state_space import StateSpace
+    from .posterior.likelihood import StateSpace
 
     return StateSpace(study)

@@ -1,83 +1,43 @@
-"""The keys of a carcass-and-count study."""
+"""The keys of a population's study. A section names the sources that it gives, beside its type."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from mlsel import limits
 from mlsel.errors import InputError
 from mlsel.kinds.recapture.readers.options import MarkOptions
-from mlsel.study.settings import Areas, Rate, Settings, Span, Tables, Terms, Whole
+from mlsel.study.settings import Areas, Rate, Settings, Span, Tables, Terms
 from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
-from mlsel.tables.table import Source
 
-from .driver_keys import CauseKeys, MovementKeys, ObservedRate
-from .driver_keys import Schedule as Schedule
-from .process_keys import ANY_LEVEL, Process
-from .readers.births import BirthOptions, read_births
-from .readers.carcasses import REMOVED, STANDING, Sample, read_carcasses
-from .readers.causes import split_causes
-from .readers.counts import CountOptions, read_counts
-from .readers.fates import FateKeys, read_aged_fates
-from .readers.marks import OBSERVED_BY, read_marks
-
-_OF_PROCESS = (
-    "fates",
-    "standing_ages",
-    "births",
-    "removals",
-    "fecundity",
-    "causes",
-    "movement",
-    *OBSERVED_BY,
+from .model.process_keys import ANY_LEVEL, Process
+from .model.rate_keys import (
+    VARIABLES,
+    CauseKeys,
+    MovementKeys,
+    ObservedRate,
+    Positive,
+    Reproduction,
 )
-VARIABLES = ("age", "sex", "time", "group")
-Positive = Annotated[float, Field(gt=0)]
-Chance = Annotated[float, Field(gt=0, le=1)]
-
-
-class Doubtful(Section):
-    estimate: Chance
-    se: Positive
-
-
-# One rate, one for each census, an uncertain one, or that of an index.
-Detection = Chance | tuple[Chance, ...] | Doubtful | Literal["fit"]
-
-
-class AgeSampleKeys(TableOptions):
-    min_age: Whole | None = None
-    use_sex_ratio: bool = False
-    ageing_error: tuple[tuple[float, ...], ...] | None = None
-    ageing_sd: Schedule | None = None
-
-
-class CarcassKeys(AgeSampleKeys):
-    recovery: Schedule | None = None
-    fit_recovery: tuple[Span, ...] = ()
-
-
-class PopulationCarcassKeys(CarcassKeys):
-    use_totals: bool = False
-
-
-class StandingAgeKeys(AgeSampleKeys):
-    selectivity: Schedule | None = None
-    fit_selectivity: tuple[Span, ...] = ()
-
-
-class CountKeys(CountOptions):
-    autocorrelated: bool = False
-    errors: Literal["normal", "lognormal"] = "normal"
-    detection: Annotated[Detection | dict[str, Detection], Field(union_mode="left_to_right")] = 1.0
-
-
-class GrowthKeys(Section):
-    estimate: Positive
-    se: Positive
+from .readers.births import BirthOptions
+from .readers.causes import split_causes
+from .readers.fates import FateKeys
+from .readers.marks import OBSERVED_BY
+from .sources.births import Births
+from .sources.carcasses import Carcasses, StandingAges
+from .sources.causes import Causes
+from .sources.counts import Counts
+from .sources.detection import CountKeys
+from .sources.fates import Fates, RemovedFates
+from .sources.growth import Growth, GrowthKeys
+from .sources.marks import Recaptures, Recoveries
+from .sources.removals import RemovedAges
+from .sources.sampling import AgeSampleKeys, PopulationCarcassKeys, StandingAgeKeys
+from .sources.source import File, Reading, Source
+from .sources.totals import Totals
 
 
 class PopulationKeys(Section):
@@ -87,7 +47,7 @@ class PopulationKeys(Section):
     sexes: tuple[Literal["F", "M"], ...] = ("F", "M")
     last_age: Literal["closed", "open"] = "closed"
     initial: Literal["observed", "estimated"] = "observed"
-    growth: GrowthKeys | None = None
+    growth: Annotated[GrowthKeys | None, Growth] = None
     year_starts: DayOfYear | None = None
     habitat: tuple[Positive, ...] | None = None  # each area's, for `density`
 
@@ -124,53 +84,40 @@ class PopulationKeys(Section):
         return self
 
 
-class Reproduction(Section):
-    kind: Literal["birth_flow", "birth_pulse"]
-    births: Schedule
-    weaning: Schedule | None = None
-    first_age: Whole = 0
-    placeholder: bool = False  # as `mlsel init` wrote it
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.kind == "birth_flow" and self.weaning is None:
-            raise ValueError(
-                "birth_flow needs `weaning`, the share of young that live to be weaned"
-            )
-        if self.kind == "birth_pulse" and self.weaning is not None:
-            raise ValueError(
-                "birth_pulse does not use `weaning`. Remove it, and count in `births` the young "
-                "that reach the census"
-            )
-        return self
-
-
 class CarcassCountSettings(Settings):
     likelihood: Literal["carcass_count"] = "carcass_count"
-    carcasses: PopulationCarcassKeys | None = None
-    counts: CountKeys | None = None
+    carcasses: Annotated[PopulationCarcassKeys | None, Carcasses, Totals] = None
+    counts: Annotated[CountKeys | None, Counts] = None
     effort: TableOptions | None = None
-    fates: FateKeys | None = None
-    standing_ages: StandingAgeKeys | None = None
-    births: BirthOptions | None = None
-    removals: TableOptions | None = None
-    recaptures: MarkOptions | None = None
-    recoveries: MarkOptions | None = None
+    fates: Annotated[FateKeys | None, Fates] = None
+    standing_ages: Annotated[StandingAgeKeys | None, StandingAges] = None
+    births: Annotated[BirthOptions | None, Births] = None
+    removals: Annotated[TableOptions | None, RemovedAges, RemovedFates] = None
+    recaptures: Annotated[MarkOptions | None, Recaptures] = None
+    recoveries: Annotated[MarkOptions | None, Recoveries] = None
     covariates: TableOptions | None = None
     population: PopulationKeys
     reproduction: Reproduction
     survival: Terms = Terms()
     fecundity: Rate | None = None
-    causes: CauseKeys | None = None
+    causes: Annotated[CauseKeys | None, Causes] = None
     detection: ObservedRate | None = None
     reporting: ObservedRate | None = None
     movement: MovementKeys | None = None
     process: Process | None = None
     stages: dict[str, Span] = {}
 
+    def sections_with_sources(self) -> Iterator[tuple[str, Any, list[type[Source]]]]:
+        """The name, keys and kinds of source of each one that the study has."""
+        for holder in (self, self.population):
+            for name, field in type(holder).model_fields.items():
+                kinds = [kind for kind in field.metadata if isinstance(kind, type)]
+                if kinds and (keys := getattr(holder, name)):
+                    yield name, keys, kinds
+
     @property
     def other_rates(self) -> dict[str, Rate]:
-        rates = {name: own for name in ("fecundity", "causes") if (own := getattr(self, name))}
+        rates = {name: keys for name in ("fecundity", "causes") if (keys := getattr(self, name))}
         marked = (rate for table, rate in OBSERVED_BY.items() if getattr(self, table))
         return rates | {name: getattr(self, name) or ObservedRate() for name in marked}
 
@@ -247,7 +194,9 @@ class CarcassCountSettings(Settings):
         return self
 
     def _check_sources(self) -> None:
-        further = [f"[{name}]" for name in _OF_PROCESS if getattr(self, name)]
+        sections = list(self.sections_with_sources())
+        further = [f"[{name}]" for name, _, kinds in sections if not kinds[0].of_the_paper]
+        further += [f"[{name}]" for name in ("fecundity", "movement") if getattr(self, name)]
         further += ["`sexes`"] * self.females_only
         if self.counts and (self.counts.sex or self.counts.ages):
             further.append("a count of one sex or some ages")
@@ -270,7 +219,7 @@ class CarcassCountSettings(Settings):
         if self.females_only and "sex" in self.variables:
             raise ValueError("the population is of females only. Remove `sex` from the formulas")
         if not any(
-            (self.carcasses, self.counts, self.fates, self.standing_ages, self.births, marks)
+            isinstance(keys, TableOptions) and kinds[0].conflict for _, keys, kinds in sections
         ):
             raise ValueError(
                 "there are no data. Add [carcasses], [counts] or both, each with a `file`"
@@ -293,38 +242,14 @@ class CarcassCountSettings(Settings):
         if self.fates and self.fates.areas:
             raise ValueError("[fates] takes its `areas` from [population]. Remove the key")
 
-    def read_tables(self, sources: Mapping[str, Source]) -> Tables:
-        extent, classes, tables = self.population.extent, self.population.ages, {}
-        for keys, min_age, sample in (
-            (
-                self.carcasses,
-                self.min_age,
-                Sample(keeps_unaged=self.use_totals, caused=bool(self.causes)),
-            ),
-            (self.standing_ages, self._min_age(self.standing_ages), STANDING),
-            (self.removals, classes[0], REMOVED),
-        ):
-            if keys:
-                tables[sample.role] = read_carcasses(
-                    sources[sample.role], keys, extent, min_age, classes[1], sample
-                )
-        if self.counts:
-            tables["counts"] = read_counts(
-                sources["counts"],
-                self.counts,
-                extent,
-                classes if self.process else None,
-                self.females_only,
-            )
-        for name in OBSERVED_BY:
-            if options := getattr(self, name):
-                tables[name] = read_marks(name, sources[name], options, extent, classes)
-        if self.fates:
-            tables["fates"] = read_aged_fates(
-                sources["fates"], self.fates, extent, classes, bool(self.causes)
-            )
-        if self.births:
-            tables["births"] = read_births(sources["births"], self.births, extent, classes)
+    def read_tables(self, sources: Mapping[str, File]) -> Tables:
+        extent, ages = self.population.extent, self.population.ages
+        reading = Reading(extent, ages, self.females_only, bool(self.process), bool(self.causes))
+        tables = {
+            name: kinds[0].read(sources[name], keys, reading)
+            for name, keys, kinds in self.sections_with_sources()
+            if isinstance(keys, TableOptions)
+        }
         for rows, ledger in tables.values() if self.females_only else ():
             if "sex" in rows and (rows["sex"] == "M").any():
                 raise InputError(

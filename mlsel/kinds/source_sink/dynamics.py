@@ -7,12 +7,16 @@ Its equations can take more of a class than there are. Here a class gives what i
 to 90% of its number, and then ever less until it is empty, which keeps the likelihood smooth.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from mlsel.kinds.population.model.life_cycle import LifeCycle, Year
+from mlsel.kinds.population.model.chance import Census, Chance, Flows
+from mlsel.kinds.population.model.life_cycle import LifeCycle
+from mlsel.kinds.population.model.processes import SURVIVAL, Process, Year, closed_year
+from mlsel.kinds.population.model.projection import census_of, project
 
 from .models import SINK, SOURCE
 
@@ -34,6 +38,14 @@ class Flow(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _Migration(Process):
+    settle: Callable[[int, np.ndarray], np.ndarray]
+
+    def flows(self, year: Year, animals: np.ndarray) -> Flows:
+        return Flows(known=self.settle(year.number, animals))
+
+
+@dataclass(frozen=True)
 class Dynamics:
     life: LifeCycle  # a birth pulse
     movers: np.ndarray  # (2, A) each class's share of the immigrants
@@ -52,10 +64,14 @@ class Dynamics:
             immigrants[:, year] = moved.sum(axis=(1, 2))
             return stayers + moved[:, None] * _INTO
 
-        alive = self.life.project(
-            start, survival.shape[1], lambda t, _: Year(survival[:, t]), migrate
-        )
-        return Flow(np.stack(list(alive), axis=1), immigrants, shortages)
+        def rates(year: int, _: Census) -> dict[str, np.ndarray]:
+            return {SURVIVAL: survival[:, year]}
+
+        processes, years = [*closed_year(self.life), _Migration(migrate)], range(survival.shape[1])
+        later = [
+            step.end.alive for step in project(processes, census_of(start), years, rates, Chance())
+        ]
+        return Flow(np.stack([start, *later], axis=1), immigrants, shortages)
 
     def _ration(self, asked: np.ndarray, stock: np.ndarray) -> tuple[np.ndarray, Shortage]:
         demand = np.minimum(np.abs(asked) / np.maximum(stock, 1e-200), 1 + _EASING)

@@ -6,10 +6,12 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from mlsel import limits
-from mlsel.kinds.population.forecast.keys import BySex, Range, Share
-from mlsel.kinds.population.keys import CarcassKeys, CountKeys, Reproduction
+from mlsel.kinds.population.analyses.forecast.keys import BySex, Range, Share
+from mlsel.kinds.population.model.rate_keys import Reproduction
 from mlsel.kinds.population.readers.carcasses import read_carcasses
 from mlsel.kinds.population.readers.counts import read_counts
+from mlsel.kinds.population.sources.detection import CountKeys
+from mlsel.kinds.population.sources.sampling import CarcassKeys
 from mlsel.study.settings import Settings, Span, Tables, Terms
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section

@@ -13,11 +13,12 @@ from mlsel.formulas.links import EDGE, LINKS, expit
 from mlsel.formulas.orthonormal import orthonormal_basis
 from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
-from mlsel.kinds.population.model.life_cycle import Trajectory
-from mlsel.kinds.population.reproduction import by_age, life_cycle
+from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.reproduction import by_age, life_cycle
+from mlsel.kinds.population.paper.records import CarcassRecords
 from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.counts import Counts
-from mlsel.kinds.population.sources.source import Frame
 from mlsel.space.space import Space
 from mlsel.study.study import Study
 from mlsel.tables.extent import ONLY_AREA
@@ -26,6 +27,7 @@ from .dynamics import Dynamics, Flow
 from .keys import SourceSinkSettings
 from .models import POPULATIONS, SINK, SOURCE, Block, blocks_of, factors_of, search_of
 from .modifiers import MODIFIERS, Modified
+from .scores import score_carcasses, score_counts
 
 LOSSES = ("immigrants", "excess deaths", "cumulative immigrants", "cumulative excess deaths")
 _FIRST_MODIFIER = {SOURCE: 0.995, SINK: 0.93}  # near the baseline, but not so near as to be flat
@@ -48,7 +50,7 @@ class SourceSink(Likelihood):
         self.counts = Counts(
             study.tables["counts"], settings.counts, frame, origin, from_first=True
         )
-        self.parts = (self.carcasses, self.counts)
+        self.parts, self.records = (self.carcasses, self.counts), CarcassRecords.of(self.carcasses)
         for index, sex in enumerate(("female", "male")):
             with located(origin.place("baseline", sex)):
                 self.baseline[index] = by_age(getattr(settings.baseline, sex), ages, 1)
@@ -58,10 +60,8 @@ class SourceSink(Likelihood):
                 raise InputError("no female lives to have young. Check it against `births`.")
             if life.open_last and self.baseline[:, -1].max() == 1:
                 raise InputError("the open last class never dies. Lower its survival.")
-            dying = self.carcasses.sets @ life.deaths(reached * 1.0, self.baseline).ravel()
-            for row in self.carcasses.entries[
-                dying[self.carcasses.entries["kind"]] == 0
-            ].itertuples():
+            dying = self.records.sets @ life.deaths(reached * 1.0, self.baseline).ravel()
+            for row in self.records.entries[dying[self.records.entries["kind"]] == 0].itertuples():
                 raise InputError(
                     f"it leaves no animal of sex {row.sex} to die at age {row.youngest}, yet one "
                     f"was found in {self.years[row.year]}. Keep survival above 0 before that age, "
@@ -162,8 +162,8 @@ class History:
     def seen(self, sets: slice | int = slice(None)) -> Trajectory:
         """Both populations as one area, in which the first age class is counted as pups."""
         alive, deaths = (own.sum(axis=2)[:, None][sets] for own in (self.flow.alive, self.deaths))
-        fitted = {"carcasses": self.recoveries[sets]}
-        return Trajectory(alive, alive[..., 0].sum(axis=-1), deaths, np.zeros(0), fitted)
+        total, fitted = alive.sum(axis=(-2, -1)), {"carcasses": self.recoveries[:, None][sets]}
+        return Trajectory(alive, total, alive[..., 0].sum(axis=-1), deaths, fitted=fitted)
 
 
 class SinkObjective(Objective):
@@ -212,18 +212,15 @@ class SinkObjective(Objective):
 
     def evaluate(self, which: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         data, found = self.data, self.history(which, params)
-        (of_carcasses, by_carcasses), (of_counts, by_counts) = (
-            part.evaluate(found.seen()) for part in data.parts
-        )
+        of_carcasses, by_deaths, by_recoveries = score_carcasses(data.records, seen := found.seen())
+        of_counts, by_counts = score_counts(data.counts, seen)
         young = data.ages == data.ages[0]
-        by_alive = (by_counts["counted"][:, 0] @ np.array([~young, young, young | ~young]))[
-            :, :, None
-        ]
+        by_alive = (by_counts[:, 0] @ np.array([~young, young, young | ~young]))[:, :, None]
         by_start, by_survival = data.dynamics.slopes(
-            found.flow, found.survival, np.repeat(by_alive, 2, axis=2), by_carcasses["deaths"][:, 0]
+            found.flow, found.survival, np.repeat(by_alive, 2, axis=2), by_deaths[:, 0]
         )
         gradient = np.zeros(params.shape)
-        gradient[:, self.recoveries] = by_carcasses["carcasses"]
+        gradient[:, self.recoveries] = by_recoveries
         by_log_sizes = (by_start * found.flow.alive[:, 0]).sum(axis=(2, 3))
         gradient[:, 0] = by_log_sizes.sum(axis=1)
         if self.has_sink:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import listing
-from mlsel.kinds.population.report.checks import ages, counts
+from mlsel.kinds.population.analyses.checks import ages, counts
 from mlsel.report import findings
 from mlsel.report.checks import CLEAR, Check
 from mlsel.report.presenter import Listing, Plot, Presenter, Section

@@ -13,7 +13,7 @@ from mlsel.kinds.registry import read_study
 from tests.report.reading import blank_years, failed, said
 from tests.support import fitted, keys_of, outside
 
-from .test_density import rows
+from .studies import rows
 from .test_references import changed
 
 CASES = Path(__file__).parent / "cases"
@@ -43,10 +43,8 @@ def test_no_chain_starts_from_a_population_hunted_to_nothing():
     keys, truth = simulate(WORLDS[name], [1, 4, *name.encode()])
     data = read_study(keys).likelihood()
     parameters, vectors = data.model.parameters, data.pilot.draws.vectors
-    (totals,) = data.model.projected(
-        parameters.rows_of(vectors), parameters.sds_of(vectors), "total"
-    )
-    assert np.abs(np.log(totals[..., 0] / truth["abundance"])).max() < 0.5
+    totals = data.density.totals(parameters.rows_of(vectors), parameters.sds_of(vectors))
+    assert np.abs(np.log(totals[:, 0] / truth["abundance"])).max() < 0.5
 
 
 def test_a_heavy_harvest_leaves_natural_survival_right(tmp_path):

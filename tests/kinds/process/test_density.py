@@ -1,172 +1,21 @@
-"""The compiled log density against its slow twin, and its gradient against finite differences."""
+"""The log density against its slow twin and a release, and its gradient by finite differences."""
 
 from dataclasses import replace
-from io import StringIO
+from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
-from scipy.special import digamma, gammaln
 
-from mlsel.compiled.jit import EntryPoint
-from mlsel.compiled.special import log_rising
-from mlsel.compiled.views import as_lanes, view
-from mlsel.kinds.population.model.arrays import lanes
 from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
+from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.registry import read_study
 
+from .studies import STUDIES
 from .twin import ProcessTwin
 
-
-def rows(text):
-    return {"data": pd.read_csv(StringIO(text.replace(" ", "\n")), dtype=str)}
-
-
-AGEING = (
-    0.7 * np.eye(5)
-    + 0.15 * np.eye(5, k=1)
-    + 0.15 * np.eye(5, k=-1)
-    + np.diag([0.15, 0, 0, 0, 0.15])
-)
-COUNTS = (
-    "year,area,independents,pups 2001,a,210,40 2002,a,190,0 2004,a,230,55 2002,b,95,14 "
-    "2003,b,120,31 2004,b,100,9"
-)
-SOURCES = {
-    "carcasses": {
-        "carcasses": rows(
-            "year,area,sex,age,n 2001,a,F,2,14 2001,a,F,4,2 2001,a,M,3,1 2001,a,F,2-4,2 "
-            "2001,a,,2+,1 2002,b,M,5,3 2002,b,,,4 2003,a,,3,2 2003,b,F,2,1"
-        )
-        | {
-            "use_totals": True,
-            "use_sex_ratio": True,
-            "min_age": 2,
-            "recovery": "1.1 - age / 10",
-            "fit_recovery": [[2, 2]],
-            "ageing_error": AGEING.tolist(),
-        },
-        "effort": rows("year,effort 2001,3 2002,1 2003,0"),
-    },
-    "standing ages": {
-        "standing_ages": rows(
-            "year,area,sex,age,n 2001,a,F,1,4 2001,a,F,3-5,3 2001,a,F,4,2 2004,b,,2,3 2004,b,,4+,2"
-        )
-        | {"selectivity": "age^0.3", "fit_selectivity": [[1, 2]]}
-    },
-    "fates": {
-        "fates": rows(
-            "entry,exit,fate,area,sex,age 2001-03-01,2003-06-20,dead,a,F,2 2001-01-01,2003-12-31,"
-            "alive,b,M,1-3 2001-01-01,2003-12-31,alive,b,M,1-3 2002-08-01,2003-02-03,dead,b,,3+"
-        )
-    },
-    "births": {
-        "births": rows("year,area,age,females,young 2003,b,3,20,12 ,a,2-4,30,21 2001,,,9,5")
-    },
-    "removals": {
-        "removals": rows(
-            "year,area,sex,age,n 2001,a,F,3,14 2001,a,F,2,20 2001,a,,,30 2002,b,M,2-4,3 "
-            "2002,b,M,5,9"
-        )
-    },
-}
-FLOW = {"kind": "birth_flow", "births": "1 + age / 10", "weaning": 0.8, "first_age": 2}
-PULSE = {"kind": "birth_pulse", "births": "0.8 + age / 10", "first_age": 2}
-
-
-def study(link="logit", last_age="open", reproduction=PULSE, **sections):
-    return {
-        "counts": rows(COUNTS) | {"detection": 0.8},
-        "population": {
-            "years": [2001, 2004],
-            "ages": [1, 5],
-            "areas": ["a", "b"],
-            "last_age": last_age,
-        },
-        "reproduction": reproduction,
-        "survival": {"always": "age + sex + time:age + group", "time": "linear", "link": link},
-        "process": {},
-    } | sections
-
-
-def why(last_age, reproduction):
-    """Density, fecundity, causes and movement, with hunted collars."""
-    keys = study(
-        last_age=last_age,
-        reproduction=reproduction,
-        counts=rows(COUNTS + " 2001,c,60,9 2004,c,80,20") | {"detection": 0.8},
-        carcasses=SOURCES["carcasses"]["carcasses"]
-        | rows(
-            "year,area,sex,age,n,cause 2001,a,F,2,14,wolf 2001,a,F,4,2,car 2001,a,F,2-4,2,Wolf "
-            "2002,b,M,5,3,mange 2002,b,,,4,car 2001,c,,3,2,unknown 2003,b,F,2,1,mange"
-        ),
-        effort=SOURCES["carcasses"]["effort"],
-        fates=rows(
-            "year,area,sex,age,at_risk,deaths,cause 2001,a,F,2-4,9,2,shot 2001,a,F,2-4,8,1,car "
-            "2002,b,M,3,5,1,wolf 2002,b,M,5,2,1,shot"
-        ),
-        births=rows("year,area,age,females,young 2003,b,3,20,12 ,a,2-4,30,21"),
-        survival={"always": "age + sex + density + density:age"},
-        fecundity={"always": "time + age + density + group"},
-        causes={"always": "sex + time + density", "removed": "shot"},
-        movement={"relative": {"female": "1 / age", "male": 1.5}, "immigration": "fit"},
-        **SOURCES["removals"],
-    )
-    keys["population"] |= {"areas": ["a", "b", "c"], "habitat": [3, 1, 2]}
-    return keys
-
-
-def marked(last_age):
-    """Both kinds of marks, with a count of breeding females whose detection is in doubt."""
-    return study(
-        last_age=last_age,
-        counts=rows(
-            "year,area,sex,ages,total 2001,a,F,2-4,60 2002,a,F,2-4,70 2004,a,F,2-4,66 "
-            "2001,b,both,1-5,100 2002,b,both,1-5,120 2004,b,both,1-5,105"
-        )
-        | {"detection": {"estimate": 0.8, "se": 0.1}},
-        recaptures=rows(
-            "ch,area,sex,age,n 1101,a,F,1,4 1000,a,F,1,9 0101,a,M,2+,3 0100,b,,2+,7 1100,b,M,4,2 "
-            "1001,b,F,2,2 1100,a,F,3,-1"
-        )
-        | {"first_year": 2001, "no_search": [2003]},
-        recoveries=rows(
-            "year_marked,year_found,area,sex,age,n 2001,2001,a,F,1,5 2001,2003,a,F,1,2 "
-            "2001,,a,F,1,40 2002,2003,b,,3+,3 2002,,b,,3+,30 2002,2002,b,M,5,1"
-        ),
-        detection={"always": "age + sex", "year_sd": "fit"},
-        reporting={"always": "time + I(age >= 2)", "time": "linear", "year_sd": "fit"},
-    )
-
-
-STUDIES = {name: study(**sections) for name, sections in SOURCES.items()} | {
-    "all, with a flow": study(
-        "cloglog", "closed", FLOW, **{k: v for own in SOURCES.values() for k, v in own.items()}
-    ),
-    "why, with a pulse": why("open", PULSE),
-    "why, with a flow": why("closed", FLOW),
-    "marks": marked("open"),
-    "marks, with a closed last class": marked("closed"),
-    "females only": study(
-        counts=rows("year,total 2001,300 2002,310 2004,280"),
-        population={"years": [2001, 2004], "ages": [1, 5], "last_age": "open", "sexes": ["F"]},
-        survival={"always": "age"},
-    ),
-    "growth and given errors": study(
-        "log_hazard",
-        reproduction=FLOW,
-        counts=rows("year,total,total_se 2001,300,0.5 2002,310,20 2004,280,9"),
-        population={
-            "years": [2001, 2004],
-            "ages": [1, 5],
-            "last_age": "open",
-            "growth": {"estimate": 1.02, "se": 0.05},
-        },
-        survival={"always": "age + sex", "link": "log_hazard"},
-    ),
-}
+RELEASED = Path(__file__).parent / "released_density.npz"
 
 
 class Probe:
@@ -178,9 +27,10 @@ class Probe:
         space, draws = data.search.space, data.pilot.draws
         # An open class that outlasts the growth rate has no stable share for the twin to find.
         parameters = data.model.parameters
-        own = parameters.rows_of(draws.vectors), parameters.sds_of(draws.vectors)
-        typical, growth = data.model.projected(*own, "typical", "growth")
-        draws = draws[(typical[..., [4, 9]] < 0.9 * growth[..., None]).all(axis=(1, 2))]
+        rows, sds = parameters.rows_of(draws.vectors), parameters.sds_of(draws.vectors)
+        last = data.model.typical(data.model.rates_of(rows), "survival")[:, :, 0, :, -1]
+        growth = data.density.trajectory(rows, sds).growth
+        draws = draws[(last < 0.9 * growth[..., None]).all(axis=(1, 2))]
         draws = draws[np.sort(np.unique(draws.vectors[:, 0], return_index=True)[1])]
         structure = space.structure(0)
         scores = Scores(
@@ -207,10 +57,10 @@ class Probe:
         return [np.concatenate(own)[: len(q)] for own in zip(*found, strict=True)]
 
     def log_sizes(self, vectors):
-        model = self.data.model
-        parameters = model.parameters
-        totals = model.projected(parameters.rows_of(vectors), parameters.sds_of(vectors), "total")
-        return np.log(totals[0].mT)
+        parameters = self.data.model.parameters
+        return np.log(
+            self.data.density.totals(parameters.rows_of(vectors), parameters.sds_of(vectors))
+        )
 
     def reference(self):
         sizes, habitat = self.data.sizes, self.study.settings.population.habitat
@@ -218,7 +68,7 @@ class Probe:
 
     def others(self, rows):
         """Each other formula's values (areas, T, outputs, 2, A), and its slopes on density."""
-        for name, rate in self.data.explanations.rates.items():
+        for name, rate in self.data.model.formulas.items():
             varying, lasting, slopes = (own.reshape(len(own), 2, 5) for own in rate.bases)
             block = rows[:, self.data.model.parameters.at[f"{name} formula"]]
             block = block.reshape(len(rows), len(rate.contrasts), -1)
@@ -236,22 +86,27 @@ class Probe:
         natural[:, parameters.source[:, parameters.at["shock"]]] = self.log_sizes(vectors)
         jacobian = (natural[1 : 1 + size] - natural[1 + size :]) / 2e-5
         rows, vector = parameters.rows_of(vectors[0]), vectors[0]
-        x = {
-            name: rows[:, place] if name == "local" else rows[0, place]
-            for name, place in parameters.at.items()
-        } | {
-            "formula": parameters.of_formula(rows),
-            "log size": self.log_sizes(vectors[:1])[0],
-            "totals": rows[:, parameters.own.start],
-            "births_level": rows[0, parameters.at["births_level"].start],
-            "year_correlation": vector[parameters.scales["correlation"].start],
-            "tails": vector[parameters.scales["tails"]],
-            "usual size": model.sizes,
-            "steady": model.steady,
-            "reference": self.reference(),
-            "slope SDs": {k: own.slope_sd for k, own in self.data.explanations.rates.items()},
-            "others": dict(self.others(rows)),
-        }
+        absent = ("selectivity", "cause_year", "movement", "immigration", "immigration_year")
+        x = (
+            dict.fromkeys(absent, np.zeros(0))
+            | {
+                name: rows[:, place] if name == "local" else rows[0, place]
+                for name, place in parameters.at.items()
+            }
+            | {
+                "formula": model.survival_formula.values(rows, parameters.at),
+                "log size": self.log_sizes(vectors[:1])[0],
+                "totals": rows[:, parameters.own.start],
+                "births_level": rows[0, parameters.at["births_level"].start],
+                "year_correlation": vector[parameters.scales["correlation"].start],
+                "tails": vector[parameters.scales["tails"]],
+                "usual size": model.sizes,
+                "steady": model.survival_formula.steady,
+                "reference": self.reference(),
+                "slope SDs": {k: own.slope_sd for k, own in self.data.model.formulas.items()},
+                "others": dict(self.others(rows)),
+            }
+        )
         sds = dict(zip(parameters.fitted_sds, vector[parameters.scales["sds"]], strict=True))
         return ProcessTwin(self.study).log_density(x, sds) + np.linalg.slogdet(jacobian)[1]
 
@@ -282,31 +137,52 @@ def test_the_gradient_is_that_of_finite_differences(probe):
 
 def test_with_no_movement_no_term_holds_two_areas():
     """The Hessian then steps all areas at once, which is exact only so long as this is."""
-    model = read_study(STUDIES["all, with a flow"]).likelihood().model
-    parameters, vectors = model.parameters, np.array([model.start()] * 2)
+    data = read_study(STUDIES["all, with a flow"]).likelihood()
+    parameters, vectors = (
+        data.model.parameters,
+        np.array([first_guess(data.density, data.link)] * 2),
+    )
     rows = parameters.rows_of(vectors)
     rows[1, 1] += 0.01
-    first, second = model.scores(rows, parameters.sds_of(vectors))[1]
+    first, second = data.density.scores(rows, parameters.sds_of(vectors))[1]
     assert (first[0] == second[0]).all()
     assert not np.allclose(first[1], second[1])
 
 
-@EntryPoint
-def rising(numbers, n):
-    own = as_lanes(view(numbers))
-    own[2], own[3] = log_rising(own[0], own[1], n)
+def by_vector(data, vectors):
+    parameters = data.model.parameters
+    values, by_row = data.density.scores(parameters.rows_of(vectors), parameters.sds_of(vectors))
+    return values, np.tensordot(by_row, parameters.source[..., None] == range(parameters.size), 2)
 
 
-@pytest.mark.parametrize("n", [0.0, 0.5, 1.0, 7.0, 13.0, 40.5, 1e6])
-def test_the_rising_factorial_holds_from_no_overdispersion_to_much(n):
-    numbers, (p, step) = lanes(4), np.array([[1e-9, 0.3, 1, 0.01] * 2, [0.5] * 4 + [1e-4] * 4])
-    numbers[:2] = p, step
-    rising(numbers, n)
-    a = p / step
-    assert numbers[2] == pytest.approx(
-        n * np.log(step) + gammaln(a + n) - gammaln(a), rel=1e-10, abs=1e-7
-    )
-    assert numbers[3] == pytest.approx((digamma(a + n) - digamma(a)) / step, rel=1e-7)
-    numbers[:2] = 0.3 + 0 * p, 1e-14 + 0 * p
-    rising(numbers, n)
-    assert numbers[2:, 0] == pytest.approx([n * np.log(0.3), n / 0.3], rel=1e-7)
+@pytest.mark.parametrize("name", STUDIES)
+def test_the_density_and_the_typical_years_are_those_of_format_3(name):
+    """So the draws that release 7657eda stored stay valid. ``record_density.py`` made the file."""
+    data, stored = read_study(STUDIES[name]).likelihood(), np.load(RELEASED)
+    parameters, labels = data.model.parameters, stored[f"{name}: labels"].tolist()
+    assert sorted(parameters.labels) == sorted(labels)
+    order = [labels.index(label) for label in parameters.labels]
+    vectors = stored[f"{name}: vectors"][:, order]
+    values, gradients = by_vector(data, vectors)
+    assert values == pytest.approx(stored[f"{name}: values"], rel=0, abs=1e-6)
+    assert gradients == pytest.approx(stored[f"{name}: gradients"][:, order], rel=0, abs=1e-6)
+
+    rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
+    assert sum(data.density.evaluated(rows, sds)[1].values()) == pytest.approx(values, abs=1e-6)
+    tables = data.density.tables(rows, sds)
+    for table in data.quantities().keys() - {"stages", "fecundity", "causes"}:
+        assert tables[table] == pytest.approx(stored[f"{name}: {table}"], rel=1e-6, abs=1e-9)
+
+
+def test_the_gradient_holds_where_an_open_class_all_but_sets_the_growth_rate():
+    data = read_study(STUDIES["females only"]).likelihood()
+    parameters, vector = data.model.parameters, first_guess(data.density, data.link)
+    vector[parameters.source[0, parameters.at["lasting"]]] = 5
+    survival = data.model.typical(data.model.rates_of(parameters.rows_of(vector)), "survival")
+    path = data.density.trajectory(parameters.rows_of(vector), parameters.sds_of(vector))
+    assert 0 < path.growth[0] - survival[0, 0, 0, -1] < 1e-3
+    places = parameters.source[0, parameters.formula]
+    steps = 1e-6 * np.eye(parameters.size)[places]
+    values, gradients = by_vector(data, np.vstack([vector, vector + steps, vector - steps]))
+    ahead, behind = np.split(values[1:], 2)
+    assert gradients[0, places] == pytest.approx((ahead - behind) / 2e-6, rel=1e-5, abs=1e-5)

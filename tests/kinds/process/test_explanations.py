@@ -10,8 +10,8 @@ import mlsel
 from benchmarks.explanations import study_of
 from benchmarks.herds import Herd, simulate
 from mlsel.api.simulations import simulator_of
-from mlsel.kinds.population.model.arrays import NONE
-from mlsel.kinds.population.report.cause_changes import clear_changes
+from mlsel.kinds.population.analyses.changes import clear_changes
+from mlsel.kinds.population.model.parameters import NONE
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.quadratic import Quadratic
@@ -178,15 +178,15 @@ def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra():
     n, source = parameters.n_effects, parameters.source
     places = np.unique(source[source != NONE])
     moved = vector + 1e-6 * np.vstack([0 * vector, np.eye(parameters.size)[places]])
-    scores = model.scores(parameters.rows_of(moved), parameters.sds_of(moved))[1]
+    scores = data.density.scores(parameters.rows_of(moved), parameters.sds_of(moved))[1]
     scores = scores[:, source != NONE] @ (source[source != NONE, None] == places)
     sizes, axes = np.linalg.eigh(((change := scores[0] - scores[1:]) + change.T) / 2e-6)
-    intercept = np.isin(places, source[:, parameters.intercepts])
+    intercept = np.isin(places, source[:, model.survival_formula.intercepts])
     root = np.vstack([np.eye(n, len(places)), intercept]) @ axes * np.sqrt(np.abs(sizes))
     prior = parameters.prior_sd(parameters.sds_of(vector))[parameters.effect_columns] ** -2
     dense = np.linalg.inv(root @ root.T + np.diag([*prior, 0]))
 
-    marginal = Marginal.at(data, Quadratic.over(model, vector[None]), vector)
+    marginal = Marginal.at(data, Quadratic.over(data.density, vector[None]), vector)
     one = Scores(
         marginal, data.search.space.structure(0), np.zeros((1, 3), int), np.zeros((1, 0), int)
     )

@@ -12,12 +12,13 @@ from benchmarks.futures import sampled_of
 from benchmarks.herds import Herd, simulate
 from mlsel.compiled.inversion import Inverted
 from mlsel.errors import InputError
-from mlsel.kinds.population.future_formulas import Assumptions
-from mlsel.kinds.population.futures import Futures
+from mlsel.kinds.population.analyses.contributions import linear_parts, split
+from mlsel.kinds.population.analyses.forecast.future_formulas import Assumptions
+from mlsel.kinds.population.analyses.forecast.futures import Futures
+from mlsel.kinds.population.analyses.hindcasts import hindcast
+from mlsel.kinds.population.analyses.retrospective import peeled
 from mlsel.kinds.population.model.life_cycle import LifeCycle
-from mlsel.kinds.population.report.contributions import linear_parts, split
-from mlsel.kinds.population.report.hindcasts import hindcast
-from mlsel.kinds.population.report.retrospective import peeled
+from mlsel.kinds.population.model.projection import advanced
 from mlsel.kinds.registry import read_study
 
 LAST = 2013
@@ -150,9 +151,9 @@ def test_trends_and_covariates_carry_on_as_they_were_fitted():
         "survival": {"always": "(age >= 1) + snow + time", "time": "linear"},
     }
     futures = Futures.of(sampled_of(read_study(keys)), 200, 1)
-    model = futures.data.model
-    drawn = model.parameters.rows_of(futures.vectors), model.parameters.sds_of(futures.vectors)
-    past = model.projected(*drawn, "survival")[0]
+    parameters = futures.data.model.parameters
+    drawn = parameters.rows_of(futures.vectors), parameters.sds_of(futures.vectors)
+    past = futures.data.density.trajectory(*drawn).rates["survival"][:, 0]
 
     def survival(given):
         censuses = list(replace(futures, given=given).censuses(3))[1:]
@@ -181,7 +182,7 @@ def test_contributions_name_the_one_rate_that_varies(source):
     births = 1 + noise[:, None, None] * (source == "births") + np.zeros(3)
     alive = [life.stable(survival.mean(axis=0))]
     for own in zip(survival, births, strict=True):
-        alive.append(life.advanced(alive[-1], *own))
+        alive.append(advanced(life, alive[-1], *own))
     sizes = np.sum(alive, axis=(1, 2))
     rates = {"shares": (alive / sizes[:, None, None])[:-1], "survival": survival, "births": births}
     rates = {name: own[None, None] for name, own in (rates | {"spared": survival**0}).items()}

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
+from mlsel.kinds.population.model.truth import TrueProcess
 from mlsel.kinds.population.search.scores import Scores
-from mlsel.kinds.population.truth import TrueProcess
 from mlsel.kinds.registry import read_study
 from tests.support import ROOT, example, fitted, keys_of, one_model, outside
 

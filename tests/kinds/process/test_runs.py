@@ -13,7 +13,7 @@ from mlsel.api.simulations import simulator_of
 from mlsel.inference.average import Estimates, chosen_models
 from mlsel.inference.delta_method import FittedModel
 from mlsel.inference.drawn_support import corrected_support
-from mlsel.kinds.population.report.checks.sampling import rough_weights
+from mlsel.kinds.population.analyses.checks.sampling import rough_weights
 from mlsel.kinds.registry import read_study
 from mlsel.selection.ranking import Ranking
 from tests.support import ROOT, TWO_STAGE, example, fitted, same_tables, write_study

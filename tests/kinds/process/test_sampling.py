@@ -113,8 +113,8 @@ def test_short_chains_are_run_further_and_then_fail_a_check(later, fails, tmp_pa
 
 def test_a_numerical_failure_is_an_error_and_writes_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "mlsel.kinds.population.model.joint.Model.start",
-        lambda self: np.full(self.parameters.size, np.nan),
+        "mlsel.kinds.population.posterior.expansion.first_guess",
+        lambda density, _: np.full(density.model.parameters.size, np.nan),
     )
     with pytest.raises(MlselError, match="could not be computed"):
         mlsel.run(herd(), tmp_path / "run", jobs=1)
@@ -132,7 +132,7 @@ def test_what_the_data_do_not_touch_keeps_its_prior(tmp_path):
     keys["counts"] = {
         "data": pd.DataFrame({"area": "a", "year": [2000], "total": 1e5, "total_se": 1e3})
     }
-    table = fitted(keys, tmp_path)._presenter.process.set_index("source")
+    table = fitted(keys, tmp_path)._presenter.results.process.set_index("source")
     assert table["prior"][list(priors)].tolist() == pytest.approx([0.1, 0.6, 0.5], abs=1e-3)
     width = table["prior_upper"] - table["prior_lower"]
     assert ((table["estimate"] - table["prior"]).abs() < 0.04 * width).all()

@@ -8,13 +8,13 @@ import mlsel
 from benchmarks.worlds import World, simulate
 from mlsel import InputError
 from mlsel.api.simulations import simulated_keys, write_study
-from mlsel.kinds.population.forecast.simulator import Simulator
-from mlsel.kinds.population.report.process_presenter import ProcessPresenter
+from mlsel.kinds.population.analyses.simulate.simulator import Simulator
+from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.registry import read_study
 from mlsel.selection.plan import Plan
 from tests.support import ROOT, example, fitted, keys_of, one_model, outside
 
-from .test_density import rows
+from .studies import rows
 from .test_references import NO_VARIATION, changed, distances
 
 AGES = "0 + age + I(age^2) + I(age^3) + I(1/age) + sex + age:sex"
@@ -67,9 +67,9 @@ def awkward():
 
 def test_removals_take_each_sex_s_number_from_the_recorded_ages():
     removals = rows("year,area,sex,age,n 2003,2,M,4,6 2003,2,F,9,11 2004,1,,5,20")
-    model = read_study(otters("counts", removals=removals)).likelihood().model
-    parameters, start = model.parameters, model.start()[None]
-    taken = model.trajectory(parameters.rows_of(start), parameters.sds_of(start)).removed[0]
+    data = read_study(otters("counts", removals=removals)).likelihood()
+    parameters, start = data.model.parameters, first_guess(data.density, data.link)
+    taken = data.density.trajectory(parameters.rows_of(start), parameters.sds_of(start)).removed
     assert taken[1, 2].sum(axis=1) == pytest.approx([11, 6])
     assert taken[0, 3].sum() == pytest.approx(20)
     assert taken.sum() == pytest.approx(taken[..., 3:9].sum()) == pytest.approx(37)
@@ -129,7 +129,7 @@ def test_with_births_the_schedule_is_only_a_shape(run, tmp_path):
 
 
 def agreement(keys, folder):
-    checks = ProcessPresenter(fitted(keys, folder)._analysis).of_sources.checks()
+    checks = fitted(keys, folder)._presenter.results.of_sources.checks()
     return checks[-1]
 
 

@@ -1,67 +1,19 @@
 """The two-sex, age-classed life cycle of Tinker et al. (2006), for many sets of rates at once.
 
-Survival has shape (..., 2, A): females, then males, by age class.
+Survival has the shape (..., 2, A), and births (..., 1, A) are a multiple of the life cycle's own.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from functools import cached_property
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlsel.demography.euler_lotka import solve_growth
+from mlsel.compiled.functions import root
+from mlsel.distributions import Number
 
-from .arrays import NO_MALES, Life, into_lanes, out_of_lanes
-from .transition import advance_all
+from .classes import CLASS_AXES
 
-
-class Year(NamedTuple):
-    """One year's rates."""
-
-    survival: np.ndarray
-    births: np.ndarray | float = 1.0  # (..., 1, A) a multiplier of the life cycle's own
-    spared: np.ndarray | float = 1.0  # (..., 2, A) the share left by a loss just after the census
-
-
-@dataclass(frozen=True)
-class Trajectory:
-    """What a model says of a population. Leading axes are any sets of parameters, then areas."""
-
-    alive: np.ndarray  # (..., T + 1, 2, A)
-    pups: np.ndarray  # (..., T + 1) those of them that are counted as pups
-    deaths: np.ndarray  # (..., T, 2, A)
-    growth: np.ndarray  # (...) of the first year's rates, in the long run
-    fitted: Mapping[str, np.ndarray] = field(default_factory=dict)  # sources' parameters
-    survival: np.ndarray | None = None  # (..., T, 2, A)
-    births: np.ndarray | float = 1.0  # (..., T, A) as a multiple of the life cycle's own
-    removed: np.ndarray | float = 0.0  # (..., T, 2, A)
-    shares: np.ndarray | float = 1.0  # (..., T, causes, classes of cells) of the deaths
-
-    @cached_property
-    def counted(self) -> np.ndarray:
-        """(..., T + 1, 3) independents, pups and the total."""
-        total = self.alive.sum(axis=(-2, -1))
-        return np.stack([total - self.pups, self.pups, total], axis=-1)
-
-    @classmethod
-    def stacked(cls, paths: Sequence["Trajectory"]) -> "Trajectory":
-        return cls(
-            **{name: np.array([getattr(own, name) for own in paths]) for name in _ARRAYS},
-            fitted={
-                name: np.array([own.fitted[name] for own in paths]) for name in paths[0].fitted
-            },
-        )
-
-    def mean(self) -> "Trajectory":
-        """Over the first axis."""
-        return Trajectory(
-            **{name: np.mean(getattr(self, name), axis=0) for name in _ARRAYS},
-            fitted={name: own.mean(axis=0) for name, own in self.fitted.items()},
-        )
-
-
-_ARRAYS = [own.name for own in fields(Trajectory) if own.name != "fitted"]
+NO_MALES = 1e-12  # in place of their share, in a population of females only
+_FARTHEST = 300.0  # of the log of one class's number over another's
 
 
 @dataclass(frozen=True)
@@ -70,6 +22,9 @@ class LifeCycle:
     late: np.ndarray  # (A,) young still dependent at the census (eq. 4)
     open_last: bool
     females_only: bool = False  # if so, those young are all daughters
+    # Where an open last class outlasts the growth rate, it alone is the stable state. A density
+    # that is sampled needs that corner rounded, by this share of the class.
+    corner: float = 1e-50
 
     @classmethod
     def birth_flow(cls, births: np.ndarray, weaning: np.ndarray, open_last: bool) -> "LifeCycle":
@@ -82,111 +37,98 @@ class LifeCycle:
         return cls(np.zeros_like(births), births, open_last)
 
     def of_females(self) -> "LifeCycle":
-        return LifeCycle(self.early / 2, self.late / 2, self.open_last, females_only=True)
+        return replace(self, early=self.early / 2, late=self.late / 2, females_only=True)
 
     @property
     def born(self) -> np.ndarray:
         return np.array([1, NO_MALES] if self.females_only else [0.5, 0.5])
 
-    def recruits(self, survival: np.ndarray, births: np.ndarray | float = 1.0) -> np.ndarray:
-        """(..., 2, A): the young of each sex that a female of a class adds to the next census."""
-        mothers = survival[..., :1, :]
-        young = self.late * mothers + np.zeros_like(survival)
-        if self.early.any():
-            root = np.sqrt(mothers)
-            young += self.early * root * np.sqrt(root) * np.sqrt(np.sqrt(survival[..., :1]))
-        return young * (births * self.born[:, None])
-
-    def project(
-        self,
-        start: np.ndarray,
-        n_years: int,
-        rates: Callable[[int, np.ndarray], Year],
-        settle: Callable[[int, np.ndarray], np.ndarray] = lambda _, alive: alive,
-    ) -> Iterator[np.ndarray]:
-        """The animals (..., 2, A) at each census, from the first.
-
-        Both functions take a year, from 0, and animals. ``rates`` sees those at its start, and
-        ``settle`` may change those at its end, as migration does.
-        """
-        yield (alive := start)
-        for year in range(n_years):
-            survival, births, spared = rates(year, alive)
-            yield (alive := settle(year, self.advanced(alive * spared, survival, births)))
+    @property
+    def breeding(self) -> np.ndarray:
+        return self.early + self.late > 0
 
     @property
-    def packed(self) -> Life:
-        return Life(
-            self.early * 1.0, self.late * 1.0, self.open_last, bool(self.early.any()), self.born
-        )
+    def continuing(self) -> np.ndarray:
+        """(A,) 1 if a class's survivors reach the next census. A closed last one's only breed."""
+        return np.append(np.ones(len(self.late) - 1), self.open_last)
 
-    def advanced(
-        self, present: np.ndarray, survival: np.ndarray, births: np.ndarray | float = 1.0
-    ) -> np.ndarray:
-        """The animals that are expected a year on, by the model's compiled transition."""
-        given = np.broadcast_arrays(present, survival, births)
-        shape, ages = given[0].shape, len(self.late)
-        present, survival = (into_lanes(own.reshape(-1, 2 * ages)) for own in given[:2])
-        births, following = into_lanes(given[2][..., 0, :].reshape(-1, ages)), 0 * present
-        advance_all(self.packed, present, survival, births, following)
-        return out_of_lanes(following, given[0].size // (2 * ages)).reshape(shape)
-
-    def pups(self, alive: np.ndarray, survival: np.ndarray) -> np.ndarray:
-        """The dependent young at the next census."""
-        return (self.late * survival[..., 0, :] * alive[..., 0, :]).sum(axis=-1)
+    def aged(self, animals: np.ndarray) -> np.ndarray:
+        oldest = animals[..., -2:-1] + animals[..., -1:] * self.open_last
+        return np.concatenate([0 * oldest, animals[..., :-2], oldest], axis=-1)
 
     def deaths(self, alive: np.ndarray, survival: np.ndarray) -> np.ndarray:
-        deaths = alive * (1 - survival)
-        if not self.open_last:
-            deaths[..., -1] = alive[..., -1]
-        return deaths
+        return alive - alive * (survival * self.continuing)
 
-    def matrix(self, survival: np.ndarray, births: float = 1.0) -> np.ndarray:
-        """(2 A, 2 A), for one set of rates."""
-        size = survival.size
-        alone = np.eye(size).reshape(size, 2, -1)
-        _, following = self.project(alone, 1, lambda *_: Year(survival, births))
-        return following.reshape(size, size).T
+    def litters(
+        self, females: Number, surviving: np.ndarray, survival: np.ndarray, births: Number
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(..., 1, A) by the mother's age: the young that are dependent at the census, and weaned.
 
-    def growth(self, survival: np.ndarray, births: np.ndarray | float = 1.0) -> np.ndarray:
-        """The dominant eigenvalue."""
-        females = survival[..., 0, :]
-        daughters = self.recruits(survival, births)[..., 0, :]
-        daughters[..., 1:] *= np.cumprod(females[..., :-1], axis=-1)
-        breeds_for_ever = self.open_last and self.early[-1] + self.late[-1] > 0
-        growth = solve_growth(daughters, females[..., -1] * breeds_for_ever)
-        # An open last class that dwindles more slowly than the rest sets the rate by itself.
-        return np.maximum(growth, survival[..., -1].max(axis=-1)) if self.open_last else growth
+        A mother must live three quarters of the year to wean an early birth.
+        """
+        dependent = surviving * self.late * births
+        if not self.early.any():
+            return dependent, np.zeros((1, 1))
+        half = np.sqrt(survival[..., :1, :])
+        return dependent, females * (half * np.sqrt(half)) * self.early * births
+
+    def entering(
+        self, dependent: np.ndarray, weaned: np.ndarray, survival: np.ndarray
+    ) -> np.ndarray:
+        """(..., 2, .) those young by sex, once the weaned have lived a quarter of a year alone."""
+        if self.early.any():
+            dependent = dependent + weaned * np.sqrt(np.sqrt(survival[..., :1]))
+        return dependent * self.born[:, None]
+
+    def recruits(self, survival: np.ndarray, births: Number = 1.0) -> np.ndarray:
+        """(..., 2, A): the young of each sex that a female of a class adds to the next census."""
+        return self.entering(*self.litters(1.0, survival[..., :1, :], survival, births), survival)
+
+    def renewal(self, survival: np.ndarray, births: Number = 1.0) -> np.ndarray:
+        """The long-run growth rate of the breeding females, from the Euler-Lotka equation."""
+        females, last = survival[..., 0, :], int(np.flatnonzero(self.breeding)[-1])
+        reaching = np.concatenate([1 + 0 * females[..., :1], females[..., :last]], axis=-1)
+        daughters = self.recruits(survival, births)[..., 0, : last + 1] * np.cumprod(reaching, -1)
+        oldest, *younger = np.moveaxis(daughters, -1, 0)[::-1]
+        staying = females[..., -1] * (self.open_last and self.breeding[-1])
+
+        def shortfall(log_excess: np.ndarray) -> np.ndarray:
+            """Growth is ``staying`` plus an excess, which keeps it clear of the equation's pole."""
+            discount, discounted = 1 / (staying + np.exp(log_excess)), oldest * np.exp(-log_excess)
+            for born_earlier in younger:
+                discounted = (born_earlier + discounted) * discount
+            return -np.log(discounted + 1e-300)
+
+        return staying + np.exp(root(shortfall, np.log(1.01 - staying)))
+
+    def growth(self, survival: np.ndarray, births: Number = 1.0) -> np.ndarray:
+        """The dominant eigenvalue. A last class that dwindles more slowly than the rest sets it."""
+        growth = self.renewal(survival, births)
+        for sex in (0, 1) if self.open_last else ():
+            growth = np.maximum(growth, survival[..., sex, -1])
+        return growth
 
     def log_stable(self, survival: np.ndarray, growth: np.ndarray) -> np.ndarray:
         """(..., 2, A): the log of each class's stable number, relative to its sex's first class."""
-        ratio = np.maximum(survival / growth[..., None, None], 1e-300)
-        logs = np.zeros_like(survival)
-        np.cumsum(np.log(ratio[..., :-1]), axis=-1, out=logs[..., 1:])
-        if self.open_last:
-            logs[..., -1] -= np.log(np.maximum(1 - ratio[..., -1], 1e-300))
-        return logs
+        ratio = survival / growth[..., None, None]
+        steps = np.concatenate([0 * ratio[..., :1], np.log(ratio[..., :-1] + 1e-300)], axis=-1)
+        if not self.open_last:
+            return np.cumsum(steps, -1)
+        new = 1 - ratio[..., -1:]  # the share of the last class that has just entered it
+        rounding = self.corner**2 / 2 / (np.sqrt(new**2 + self.corner**2) + abs(new))
+        is_last = np.arange(len(self.late)) == len(self.late) - 1
+        return np.cumsum(steps, -1) - is_last * np.log(np.maximum(new, 0.0) + rounding)
+
+    def stable_numbers(self, survival: np.ndarray, growth: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(self.log_stable(survival, growth), -_FARTHEST, _FARTHEST))
+
+    def settled(self, survival: np.ndarray, growth: np.ndarray, births: Number = 1.0) -> np.ndarray:
+        """(..., 2, A): the distribution that births which grow at a given rate would leave."""
+        numbers = self.stable_numbers(survival, growth)
+        young = (self.recruits(survival, births) * numbers[..., :1, :]).sum(axis=-1, keepdims=True)
+        numbers = numbers * young
+        return numbers / numbers.sum(axis=CLASS_AXES, keepdims=True)
 
     def stable(self, survival: np.ndarray) -> np.ndarray:
         """(..., 2, A): the stable distribution, which sums to 1."""
         return self.settled(survival, self.growth(survival))
-
-    def settled(self, survival: np.ndarray, growth: np.ndarray) -> np.ndarray:
-        """(..., 2, A): the distribution that births which grow at a given rate would leave."""
-        logs = self.log_stable(survival, growth)
-        numbers = np.exp(logs - logs.max(axis=(-2, -1), keepdims=True))
-        numbers *= (self.recruits(survival) * numbers[..., :1, :]).sum(axis=-1, keepdims=True)
-        return numbers / numbers.sum(axis=(-2, -1), keepdims=True)
-
-    def trajectory(self, survival: np.ndarray, sizes: np.ndarray) -> Trajectory:
-        """From a stable first census of ``sizes`` (...), through survival (..., T, 2, A)."""
-        first = survival[..., 0, :, :]
-        growth = self.growth(first)
-        start = self.settled(first, growth) * sizes[..., None, None]
-        censuses = self.project(
-            start, survival.shape[-3], lambda t, _: Year(survival[..., t, :, :])
-        )
-        alive = np.stack(list(censuses), axis=-3)
-        pups = self.pups(alive[..., :-1, :, :], survival)
-        pups = np.concatenate([pups[..., :1] / growth[..., None], pups], axis=-1)
-        return Trajectory(alive, pups, self.deaths(alive[..., :-1, :, :], survival), growth)

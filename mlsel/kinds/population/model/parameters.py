@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsel.formulas.orthonormal import orthonormal_basis
-from mlsel.kinds.population.process_keys import PROCESS_SDS, Gamma, Process
+from .process_keys import Gamma, Process
 
-from .arrays import NONE, Bases, Places
-
-CURVE_TERMS, START_TERMS, AGE_YEAR_TERMS, SELECTIVITY_TERMS = 12, 8, 3, 6
+NONE = -1  # in place of a position
 FLAT = 1e4  # in place of the SD of a block whose prior is part of the likelihood
+# The blocks that the search treats apart from the others.
+YEAR, LOCAL, SHOCK, BIRTHS_LEVEL = "year", "local", "shock", "births_level"
 
 
 class Block(NamedTuple):
@@ -27,75 +26,32 @@ class Block(NamedTuple):
     per_year: int = 0  # how many of its values each year has
 
 
-def cosine_basis(positions: np.ndarray, count: int) -> np.ndarray:
-    order = np.arange(1, count + 1)[:, None]
-    return np.cos(np.pi * order * positions) / order
-
-
-def selectivity_basis(n_ages: int) -> np.ndarray:
-    """The first class by itself and a smooth curve; then the same again, between the sexes."""
-    smooth = cosine_basis(np.sqrt(np.linspace(0, 1, n_ages)), SELECTIVITY_TERMS)
-    by_age = np.vstack([np.arange(n_ages) == 0, smooth])
-    return np.block([[by_age, by_age], [-by_age / 2, by_age / 2]])
-
-
-def formula_bases(profiles: np.ndarray, varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Orthonormal functions of sex and age, with a mean square of 1, that span the formulas'.
-
-    First those whose coefficients can differ by area and year, from a constant; then the rest.
-    """
-    ordered = np.vstack([np.ones(profiles.shape[1]), profiles[varies], profiles[~varies]])
-    basis = orthonormal_basis((ordered @ ordered.T)[None] / ordered.shape[1])[0].T @ ordered
-    varying, lasting = np.split(basis, [1 + varies.sum()])
-    return varying[varying.any(axis=1)], lasting[lasting.any(axis=1)]
-
-
-def process_blocks(process: Process, years: int) -> dict[str, Block]:
-    sizes = {"curve": CURVE_TERMS, "start": START_TERMS, "age_year": AGE_YEAR_TERMS * years}
-    return {
-        block: Block(
-            block,
-            size := sizes.get(block, years),
-            key if process.sd(key) else 0.0,
-            0 if block in ("curve", "start") else size // years,
-        )
-        for key, (block, _) in PROCESS_SDS.items()
-    }
-
-
 @dataclass(frozen=True, eq=False)
 class Parameters:
     areas: int
     years: int
-    bases: Bases
-    shared_blocks: Sequence[Block]  # those that count in K come first, and `year` last
-    own_blocks: Sequence[Block]  # the same; `shock` follows them, with the first size at its head
+    formula_blocks: Mapping[str, int]  # their sizes; survival's two come first
+    shared_blocks: Sequence[Block]  # those that count in K, then BIRTHS_LEVEL, and YEAR last
+    own_blocks: Sequence[
+        Block
+    ]  # those that count in K, then SHOCK, with the first size at its head
     sds: Mapping[str, float | Gamma]  # each as it is given, or its prior
     process: Process
     shocks: np.ndarray  # (T + 1,) which censuses have one
-    other_formulas: Mapping[str, int]  # the sizes of the blocks that follow survival's formula
 
     @cached_property
     def at(self) -> dict[str, slice]:
         """Where each block stands in a row."""
-        sizes = {
-            "varying": self.years * len(self.bases.varying),
-            "lasting": len(self.bases.lasting),
-            **self.other_formulas,
-        }
-        sizes |= {block.name: block.size for block in (*self.shared_blocks, *self.own_blocks)}
+        blocks = (*self.shared_blocks, *self.own_blocks)
+        sizes = {**self.formula_blocks, **{block.name: block.size for block in blocks}}
         stops = np.cumsum(list(sizes.values())).tolist()
         return {
             name: slice(stop - sizes[name], stop) for name, stop in zip(sizes, stops, strict=True)
         }
 
     @property
-    def places(self) -> Places:
-        return Places(*(self.at[name].start for name in Places._fields))
-
-    @property
     def formula(self) -> slice:
-        return slice(0, self.at["lasting"].stop + sum(self.other_formulas.values()))
+        return slice(0, sum(self.formula_blocks.values()))
 
     @property
     def others(self) -> slice:
@@ -104,7 +60,7 @@ class Parameters:
 
     @property
     def shared(self) -> slice:
-        return slice(self.formula.stop, self.at["year"].stop)
+        return slice(self.formula.stop, self.at[YEAR].stop)
 
     @property
     def own(self) -> slice:
@@ -113,11 +69,6 @@ class Parameters:
     @property
     def shape(self) -> tuple[int, int]:
         return self.areas, self.own.stop
-
-    @cached_property
-    def intercepts(self) -> np.ndarray:
-        """(T,) where each year's constant stands in a row."""
-        return np.arange(self.years) * len(self.bases.varying)
 
     @cached_property
     def sd_slot(self) -> dict[str, int]:
@@ -135,7 +86,7 @@ class Parameters:
                 given[self.at[name]] = sd
             if per_year:
                 year[self.at[name]] = np.arange(size) // per_year
-        given[self.at["shock"]] *= self.shocks
+        given[self.at[SHOCK]] *= self.shocks
         return slot, given, year
 
     def prior_sd(self, sds: np.ndarray) -> np.ndarray:
@@ -180,7 +131,7 @@ class Parameters:
 
     @cached_property
     def fitted_sds(self) -> list[str]:
-        return [name for name, own in self.sds.items() if isinstance(own, Gamma)]
+        return [name for name, sd in self.sds.items() if isinstance(sd, Gamma)]
 
     @property
     def fits_correlation(self) -> bool:
@@ -224,12 +175,16 @@ class Parameters:
 
     def sds_of(self, vectors: np.ndarray) -> np.ndarray:
         """(..., named SDs)"""
-        given = [own.mean if isinstance(own, Gamma) else own for own in self.sds.values()]
-        sds = np.tile(np.array(given, dtype=float), (*vectors.shape[:-1], 1))
-        sds[..., [self.sd_slot[name] for name in self.fitted_sds]] = vectors[
-            ..., self.scales["sds"]
-        ]
-        return sds
+        fitted = np.array([isinstance(sd, Gamma) for sd in self.sds.values()])
+        given = [0.0 if isinstance(sd, Gamma) else sd for sd in self.sds.values()]
+        return np.where(
+            fitted, vectors[..., self.n_effects + (fitted.cumsum() - 1) * fitted], given
+        )
+
+    def block_of(self, vectors: np.ndarray, name: str) -> np.ndarray:
+        """(..., areas, values). Whole rows of every draw would be a large run's peak memory."""
+        places = self.source[:, self.at[name]]
+        return np.where(places == NONE, 0.0, vectors[..., places])
 
     def correlation_of(self, vectors: np.ndarray) -> np.ndarray:
         if self.fits_correlation:
@@ -246,26 +201,11 @@ class Parameters:
         """With the scales of another vector, or at the middle of their priors."""
         vector = np.zeros(self.size) if like is None else like.copy()
         if like is None:
-            priors = [own for own in self.sds.values() if isinstance(own, Gamma)]
-            vector[self.scales["sds"]] = [own.mean for own in priors]
+            priors = [sd for sd in self.sds.values() if isinstance(sd, Gamma)]
+            vector[self.scales["sds"]] = [prior.mean for prior in priors]
             vector[self.scales["tails"]] = 1
         vector[self.source[self.source != NONE]] = rows[self.source != NONE]
         return vector
-
-    def placed(self, by_place: np.ndarray, profiles: np.ndarray) -> np.ndarray:
-        """(..., survival's formula, columns), from (..., columns, T) and (columns, 2 A)."""
-        varying, lasting = (own @ profiles.T / profiles.shape[1] for own in self.bases[:2])
-        by_year = np.swapaxes(by_place, -1, -2)
-        products = (by_year[..., None, :] * varying).reshape(*by_year.shape[:-2], -1, len(profiles))
-        return np.concatenate([products, by_year[..., :1, :] * lasting], axis=-2)
-
-    def of_formula(self, rows: np.ndarray) -> np.ndarray:
-        """(..., areas, T, 2, A) the formula's part of the predictor."""
-        varying, lasting = self.bases[:2]
-        by_year = rows[..., self.at["varying"]].reshape(-1, len(varying)) @ varying
-        by_year = by_year.reshape(*rows.shape[:-1], self.years, -1)
-        by_year += (rows[..., self.at["lasting"]] @ lasting)[..., None, :]
-        return by_year.reshape(*by_year.shape[:-1], 2, -1)
 
 
 def autoregressive_root(correlation: np.ndarray, sds: np.ndarray) -> np.ndarray:

@@ -13,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mlsel.compiled.lanes import WIDTH, aligned_zeros
+from mlsel.kinds.population.model.design import Columns, Models
 
 YEARLY, STEPS, LINE = range(3)
+LOGIT, CLOGLOG, LOG_HAZARD = range(3)
 
 
 class Life(NamedTuple):
@@ -62,17 +64,6 @@ class Censuses(NamedTuple):
     pooled: bool  # with none of these three, a unit's counts reduce to sums
 
 
-class Columns(NamedTuple):
-    """Column p of a design is ``rows[design, row[p], unit, year] * ages[age[p], :]``."""
-
-    ages: np.ndarray  # (J, A)
-    rows: np.ndarray  # (designs, R, U, T)
-    age: np.ndarray  # (columns,)
-    row: np.ndarray  # (columns,)
-    male: np.ndarray  # (columns,) 1 where the column is zero for females
-    first: int  # the position of the first coefficient among the parameters
-
-
 class Knots(NamedTuple):
     """The years whose predictors give those of all the others, and how they do so.
 
@@ -82,11 +73,6 @@ class Knots(NamedTuple):
 
     form: int
     year: np.ndarray  # (designs, N) 0 for a step that a design lacks
-
-
-class Models(NamedTuple):
-    design: np.ndarray  # (n,)
-    unit: np.ndarray  # (n, areas)
 
 
 class Loaded(NamedTuple):

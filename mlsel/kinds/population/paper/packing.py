@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from mlsel.kinds.population.model.classes import Frame
 from mlsel.kinds.population.model.life_cycle import LifeCycle
-from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.counts import Counts
-from mlsel.kinds.population.sources.source import Frame
 
 from .arrays import Censuses, Life, Records
+from .records import CarcassRecords
 
 
 def pack_life(life: LifeCycle, link: int) -> Life:
@@ -16,15 +16,16 @@ def pack_life(life: LifeCycle, link: int) -> Life:
 
 
 def pack_records(
-    part: Carcasses | None, frame: Frame, open_last: bool, first_param: int
+    records: CarcassRecords | None, frame: Frame, open_last: bool, first_param: int
 ) -> Records:
     n_ages, n_years = len(frame.ages), len(frame.years)
     entries, sets = np.zeros((4, 0), dtype=np.int64), np.zeros((0, 2 * n_ages))
     recovery, fitted, exact = np.ones(n_ages), np.full(n_ages, -1), True
     sampled = np.ones(n_ages)
-    if part:
+    if records:
+        part = records.source
         sampled = part.sampling.ageing[:, frame.ages >= part.min_age].sum(axis=1)
-        entries, sets = part.entries[["area", "year", "kind", "n"]].to_numpy().T, part.sets
+        entries, sets = records.entries[["area", "year", "kind", "n"]].to_numpy().T, records.sets
         recovery, fitted, exact = (
             part.sampling.recovery,
             part.sampling.fitted,
@@ -46,10 +47,10 @@ def pack_records(
     )
     by_area = np.zeros((len(frame.areas) + 1, len(kinds)))
     np.add.at(by_area, (area + 1, column.ravel()), n)
-    cells = [np.flatnonzero(own) for own in sets]
+    cells = [np.flatnonzero(shares) for shares in sets]
     year_start = np.searchsorted(years, np.arange(n_years + 1))
-    cell = np.concatenate([kind[:0], *(cells[own] for own in kinds)])
-    sizes = np.array([len(cells[own]) for own in kinds], dtype=np.int64)
+    cell = np.concatenate([kind[:0], *(cells[one] for one in kinds)])
+    sizes = np.array([len(cells[one]) for one in kinds], dtype=np.int64)
     return Records(
         year_start=year_start,
         first_set=year_start[:-1] + np.bincount(years[is_set == 0], minlength=n_years),
@@ -59,7 +60,7 @@ def pack_records(
         weight_before=np.hstack([by_area, samples]).cumsum(axis=0),
         sampled=sampled,
         all_found=int(np.flatnonzero(partly[:-1]).max(initial=-1)) + 1,
-        biased=bool(part and part.sampling.biased),
+        biased=bool(records and records.source.sampling.biased),
         recovery=recovery,
         recovery_param=np.where(fitted < 0, -1, fitted + first_param),
     )
@@ -72,7 +73,7 @@ def pack_censuses(
     observed, precision, scale = np.zeros((3, len(frame.areas), len(frame.years) + 1, 3))
     profiled, constant, lognormal, gap = np.zeros(3), 0.0, False, 0
     if part:
-        observed[part.cells], precision[part.cells] = part.observed, part.precision
+        observed[part.cells], precision[part.cells] = part.transformed, part.precision
         scale += part.detection * (1 if sizes is None else sizes[:, None, None])
         profiled, lognormal = part.profiled, part.lognormal
         gap = max(int(part.gap.max()), 1) * part.keys.autocorrelated

@@ -6,9 +6,8 @@ from mlsel.compiled.jit import inline, kernel
 from mlsel.compiled.lanes import Lanes, absolute, any_of, broadcast, exp, if_less, log, sqrt
 from mlsel.compiled.special import clip
 from mlsel.compiled.views import as_lanes
-from mlsel.kinds.population.model.arrays import CLOGLOG, LOGIT
 
-from .arrays import LINE, Columns, Life, Loaded, Work
+from .arrays import CLOGLOG, LINE, LOGIT, Columns, Life, Loaded, Work
 
 _LOGIT_LIMIT = 200.0  # keeps products of a few rates clear of overflow
 _HAZARD_LIMIT = math.exp(5.3)  # about 200

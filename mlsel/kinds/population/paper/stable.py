@@ -3,12 +3,47 @@
 import numpy as np
 
 from mlsel.compiled.jit import inline, kernel
-from mlsel.compiled.lanes import Lanes, broadcast, if_less
+from mlsel.compiled.lanes import Lanes, absolute, any_of, broadcast, exp, if_less, log
 from mlsel.compiled.views import as_lanes
-from mlsel.kinds.population.model.stable import solve_euler_lotka
 from mlsel.kinds.population.sources.counts import INDEPENDENTS, PUPS, TOTAL
 
 from .arrays import Life, Work
+
+_NEWTON_STEPS = 100
+
+
+@kernel
+def _solve_euler_lotka(life: Life, s: Lanes, young: Lanes) -> tuple[Lanes, Lanes]:
+    """z, and 1 where it is still moving: there is then no root, or one at the very pole.
+
+    ``s`` and ``young`` are a female's survival and her young of both sexes, by age. It uses
+    Newton's method on log R against log z, which is convex.
+    """
+    last = len(life.late) - 1
+    breeds_for_ever = life.open_last and life.early[last] + life.late[last] > 0
+    pole = 1.0 / s[last] if breeds_for_ever else broadcast(np.inf)
+    z, moving = if_less(pole, 1.001, 0.999 * pole, 1.0), broadcast(1.0)
+    for _ in range(_NEWTON_STEPS):
+        reach, total, moment = 0.5 * z, broadcast(1e-300), broadcast(0.0)
+        for a in range(last + 1):
+            daughters, generation = reach * young[a], broadcast(a + 1)
+            if a == last and breeds_for_ever:
+                lingering = 1.0 / (1.0 - s[a] * z)
+                daughters *= lingering
+                generation += lingering - 1.0
+            total += daughters
+            moment += daughters * generation
+            reach *= s[a] * z
+        step = 0.0 - log(total) * total / moment
+        step = if_less(1.0, absolute(step), step / absolute(step), step)
+        target = z * exp(step)
+        target = if_less(target, pole, target, 0.5 * (z + pole))
+        # A lane stops for good once it converges, so that its neighbours cannot alter its result.
+        z = if_less(0.0, moving, target, z)
+        moving = if_less(absolute(step), 1e-8 * (1.0 - z / pole), 0.0, moving)
+        if not any_of(moving):
+            break
+    return z, moving
 
 
 @inline
@@ -25,7 +60,7 @@ def fill_first_census(life: Life, work: Work, u: int) -> None:
     young = alive[0]  # scratch, until it is filled
     for a in range(last + 1):
         young[a] = weaned[a] * as_lanes(work.newborn)[u, 0, 0] + life.late[a] * s[0, a]
-    z, moving = solve_euler_lotka(life, s[0], young)
+    z, moving = _solve_euler_lotka(life, s[0], young)
     z = if_less(0.0, moving, np.nan, z)
     as_lanes(work.shrink)[u] = z
 

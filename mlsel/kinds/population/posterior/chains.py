@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlsel.compiled.lanes import WIDTH
+from mlsel.compiled.lanes import WIDTH, lanes
+from mlsel.compiled.replay import Replay
 from mlsel.errors import MlselError
-from mlsel.kinds.population.model.arrays import NONE, lanes
+from mlsel.kinds.population.model.parameters import NONE
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.quadratic import Quadratic
 
@@ -86,11 +87,12 @@ class Chains:
         """Its coordinates are fitted to the ``earlier`` draws, and it goes on from ``starts``."""
         self.fits, self.rng, fits = weighed.fits, rng, weighed.fits
         vectors = np.vstack([earlier.vectors, starts.vectors])
-        coordinates = Coordinates(quadratic, vectors, fits, settled)
+        replay = Replay.of(quadratic.density.of_vectors)
+        coordinates = Coordinates(quadratic, replay, vectors, fits, settled)
         # Light fits are proposed more than they weigh, in case the quadratic does them wrong.
         self.proposals = 0.7 * fits.weights + 0.3 / len(fits.weights)
         formulas = coordinates.formulas(weighed.log_priors - np.log(self.proposals))
-        self.target = Target(quadratic.model.joint, coordinates.effects, formulas)
+        self.target = Target(replay, coordinates.effects, formulas)
 
         q = np.array([coordinates.of_effects(vector) for vector in starts.vectors])
         n, size = q.shape[1], q.shape[1] + formulas.width.max()

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsel.compiled.lanes import WIDTH, aligned_zeros
-from mlsel.kinds.population.model.arrays import NONE, lanes
-from mlsel.kinds.population.model.effects import MOST_CORRELATION, Effects, Messages
-from mlsel.kinds.population.model.parameters import Parameters
-from mlsel.kinds.population.process_keys import Gamma
+from mlsel.compiled.lanes import WIDTH, aligned_zeros, lanes
+from mlsel.compiled.replay import Replay
+from mlsel.kinds.population.model.parameters import NONE, YEAR, Parameters
+from mlsel.kinds.population.model.process_keys import MOST_CORRELATION, Gamma
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.quadratic import Quadratic
 
+from .effects import Effects, Messages
 from .hamiltonian import Formulas
 from .messages import messages_of
 
@@ -27,6 +27,7 @@ def typical(parameters: Parameters, vectors: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Coordinates:
     quadratic: Quadratic
+    replay: Replay  # of the model's density
     vectors: np.ndarray  # (draws, vector)
     fits: Fits
     settled: bool  # whether the draws have the posterior's spread
@@ -43,7 +44,7 @@ class Coordinates:
     def effects(self) -> Effects:
         parameters, n = self.parameters, self.parameters.n_effects
         process, scales, columns = parameters.process, parameters.scales, parameters.effect_columns
-        year, given = parameters.at["year"], parameters.sds_of(np.zeros(parameters.size))
+        year, given = parameters.at[YEAR], parameters.sds_of(np.zeros(parameters.size))
         place = np.full(len(given), NONE)
         place[[parameters.sd_slot[name] for name in parameters.fitted_sds]] = range(
             n, scales["sds"].stop
@@ -59,10 +60,9 @@ class Coordinates:
         trust = len(x) / (len(x) + 20) * self.settled
         is_year = (columns >= year.start) & (columns < year.stop)
         return Effects(
-            source=parameters.source,
             messages=self._messages(),
             sd=parameters.effect_sds,
-            own_sd=parameters.prior_sd(given)[columns],
+            given_sd=parameters.prior_sd(given)[columns],
             year=np.where(is_year, columns - year.start, NONE),
             centre=x.mean(axis=0),
             spread=(x.std(axis=0) + 1e-3) ** trust * 0.5 ** (1 - trust),
@@ -74,8 +74,10 @@ class Coordinates:
             correlation_prior=np.array([mean, correlation.sd], dtype=float),
             tails_place=scales["tails"].start if parameters.has_tails else NONE,
             freedom=process.freedom,
-            values=lanes(parameters.size),
-            bars=lanes(parameters.size),
+            values=self.replay.values[1 : 1 + parameters.size],
+            bars=self.replay.slopes[1 : 1 + parameters.size],
+            scale_bars=lanes(x.shape[1]),
+            sds=lanes(len(given), 2),
             standard=lanes(parameters.years),
             drawn=lanes(n, 2),
         )
@@ -94,7 +96,7 @@ class Coordinates:
         sds = parameters.prior_sd(parameters.sds_of(vector))[parameters.effect_columns]
         slopes = np.zeros(len(sds))
         if parameters.process.year_sd:
-            years = parameters.source[0, parameters.at["year"]]
+            years = parameters.source[0, parameters.at[YEAR]]
             whole = parameters.year_sds_of(vector)
             rho = parameters.correlation_of(vector) * (years < years[-1])
             slopes[years] = rho * whole / np.roll(whole, -1)
@@ -110,7 +112,7 @@ class Coordinates:
         return np.hstack([sds + np.log(-np.expm1(-sds)), correlation, np.log(tails)])
 
     def of_effects(self, vector: np.ndarray) -> np.ndarray:
-        """The q that the model's ``fill_rows`` would turn into a vector's effects and scales."""
+        """The q that ``fill_effects`` would turn into a vector's effects and scales."""
         effects, said, (slopes, sds) = self.effects, self.effects.messages, self._priors(vector)
         owner = np.repeat(np.arange(len(sds)), np.diff(said.start))
         score = said.score - np.bincount(owner, said.weight * vector[said.column], len(sds))

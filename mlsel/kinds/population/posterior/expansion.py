@@ -12,9 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from mlsel.compiled.lanes import WIDTH
-from mlsel.formulas.links import LINKS
-from mlsel.kinds.population.likelihood import CarcassCount
-from mlsel.kinds.population.model.joint import Model
+from mlsel.kinds.population.assemble.model import Model
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.search.fits import OUTSIDE, Fits
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture
@@ -25,6 +24,8 @@ from mlsel.space.space import Space
 
 from .chains import Chains, Draws, Schedule, Weighed, numerical_failures
 from .coordinates import typical
+from .density import Density
+from .first_guess import first_guess
 from .stored import as_stored, draws_of, table_of
 
 # From the first guess, the coordinates are fitted anew after each of these.
@@ -43,15 +44,19 @@ Search = Callable[[Marginal, Space, float], Fits]  # with its weights to a power
 @dataclass(frozen=True, eq=False)
 class Expansion:
     data: CarcassCount
-    model: Model
+    density: Density
     draws: Draws  # the first are the points, a level at a time
     log_weights: np.ndarray  # (levels, WIDTH)
     rough: bool = False  # if it only guides the next draws
 
+    @property
+    def model(self) -> Model:
+        return self.density.model
+
     @cached_property
     def marginal(self) -> Marginal:
         points = self.draws.vectors[: self.log_weights.size].reshape(*self.log_weights.shape, -1)
-        quadratic = Quadratic.over(self.model, self.draws.vectors, rough=self.rough)
+        quadratic = Quadratic.over(self.density, self.draws.vectors, rough=self.rough)
         return Marginal(self.data, quadratic, points, self.log_weights)
 
     def to_store(self) -> pa.Table:
@@ -60,16 +65,16 @@ class Expansion:
         return table_of(self.draws, self.model.parameters).append_column("log_weight", [weights])
 
     @classmethod
-    def stored(cls, data: CarcassCount, model: Model, table: pa.Table) -> "Expansion":
+    def stored(cls, data: CarcassCount, density: Density, table: pa.Table) -> "Expansion":
         weights = table["log_weight"].to_numpy()
-        draws = draws_of(table, model.parameters)
-        return cls(data, model, draws, weights[~np.isnan(weights)].reshape(-1, WIDTH))
+        draws = draws_of(table, density.model.parameters)
+        return cls(data, density, draws, weights[~np.isnan(weights)].reshape(-1, WIDTH))
 
     @classmethod
     def over(
         cls,
         data: CarcassCount,
-        model: Model,
+        density: Density,
         draws: Draws,
         of: Weighed,
         levels: int,
@@ -78,8 +83,8 @@ class Expansion:
         """Each point's weight is the inverse of the likelihood that drew it."""
         from scipy.special import logsumexp
 
-        draws = as_stored(draws[_arranged(model, draws.vectors, levels)])
-        even = cls(data, model, draws, np.zeros((levels, WIDTH)), rough)
+        draws = as_stored(draws[_arranged(density.model, draws.vectors, levels)])
+        even = cls(data, density, draws, np.zeros((levels, WIDTH)), rough)
         by_point = of.fits.on(even.marginal).by_point()
         log_weights = -logsumexp(by_point + of.log_priors[:, None], axis=1)
         found = replace(even, log_weights=log_weights - logsumexp(log_weights))
@@ -108,29 +113,12 @@ def _levels(model: Model, space: Space) -> int:
     return 32 if space.n_fits > 1 and work < 3e7 else 8
 
 
-def _bearing_removals(model: Model, start: np.ndarray) -> np.ndarray:
-    """Raise survival, and then births, until the population bears its removals.
-
-    Chains that start from a population hunted to nothing stay there, and take the counts for noise.
-    """
-    parameters, link = model.parameters, list(LINKS.values())[model.link]
-    lifts = np.linspace(0, 2, 64)
-    rows = np.tile(parameters.rows_of(start), (len(lifts), 1, 1))
-    mortality = (1 - link.rate(np.array(model.steady))) * 0.15 ** lifts.clip(max=1)
-    rows[..., parameters.intercepts] = link.predictor(1 - mortality)[:, None, None]
-    rows[..., parameters.at["births_level"]] += (lifts - 1).clip(0)[:, None, None]
-    sds = parameters.sds_of(np.tile(start, (len(lifts), 1)))
-    (totals,) = model.projected(rows, sds, "total")
-    misses = np.abs(np.log(totals / model.sizes)).reshape(len(lifts), -1).sum(axis=1)
-    return parameters.vector_of(rows[np.nanargmin(misses)])
-
-
 def _approach(
-    data: CarcassCount, model: Model, space: Space, rng: np.random.Generator
+    data: CarcassCount, density: Density, space: Space, rng: np.random.Generator
 ) -> tuple[Draws, Weighed]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
-    start = _bearing_removals(model, model.start()) if model.removals else model.start()
-    quadratic = Quadratic.over(model, start[None], rough=True)
+    start = first_guess(density, data.link)
+    quadratic = Quadratic.over(density, start[None], rough=True)
     whole, unbroken = (
         np.zeros((1, len(data.areas)), dtype=np.int64),
         np.zeros((1, 0), dtype=np.int64),
@@ -149,7 +137,7 @@ def _approach(
         chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, settled=False)
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
-        quadratic = Quadratic.over(model, draws.vectors[-WIDTH:], rough=True)
+        quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True)
     return go_on(quadratic, reference, draws, _PILOT, rng), reference
 
 
@@ -167,36 +155,37 @@ def go_on(
 
 
 @numerical_failures()
-def expand(data: CarcassCount, model: Model, space: Space, search: Search) -> Expansion:
+def expand(data: CarcassCount, density: Density, space: Space, search: Search) -> Expansion:
+    model = density.model
     rng, levels = np.random.default_rng([model.process.seed, 0]), _levels(model, space)
-    draws, reference = _approach(data, model, space, rng)
+    draws, reference = _approach(data, density, space, rng)
     if (
         space.n_fits == 1
         and space.structure(0) == reference_structure(space)
         and not model.process.is_off
     ):
-        return Expansion.over(data, model, draws, reference, levels)
-    first = Expansion.over(data, model, draws, reference, levels, rough=True)
+        return Expansion.over(data, density, draws, reference, levels)
+    first = Expansion.over(data, density, draws, reference, levels, rough=True)
     few = pilot_space(first.marginal, space)
     if model.process.is_off:
         return _at_the_peak(first, few, search)
     # Flatter weights keep points for the answers that are less likely.
     pilot = Weighed.of(search(first.marginal, few, 0.5))
     draws = go_on(first.marginal.quadratic, pilot, draws, _PILOT, rng)
-    return Expansion.over(data, model, draws, pilot, levels)
+    return Expansion.over(data, density, draws, pilot, levels)
 
 
 def _at_the_peak(first: Expansion, space: Space, search: Search) -> Expansion:
     """With no random effect, the quadratic is taken where the paper's model would be fitted."""
-    data, model, parameters = first.data, first.model, first.model.parameters
+    data, density, parameters = first.data, first.density, first.model.parameters
     vector, marginal = typical(parameters, first.draws.vectors), first.marginal
     for _ in range(_NEWTON_STEPS):
         fits = search(marginal, space, 1.0)
-        best, sds = Mixture.of_one(fits.heaviest).mean, parameters.sds_of(vector[None])
+        best, sds = Mixture.of_one(fits.heaviest).mean, parameters.sds_of(vector)
         vector = parameters.vector_of(Mixture.of(fits).mean, like=vector)
-        noise = model.counts.noise(model.trajectory(best[None], sds).mean()) if model.counts else {}
+        noise = data.counts.noise(density.trajectory(best, sds)) if data.counts else {}
         for place, name in enumerate(parameters.fitted_sds, parameters.scales["sds"].start):
             vector[place] = max(noise.get(name, vector[place]), 1e-3)
-        marginal = Marginal.at(data, Quadratic.over(model, vector[None]), vector)
+        marginal = Marginal.at(data, Quadratic.over(density, vector[None]), vector)
     draws = as_stored(replace(first.draws[:WIDTH], vectors=marginal.points[0]))
-    return Expansion(data, model, draws, marginal.log_weights)
+    return Expansion(data, density, draws, marginal.log_weights)

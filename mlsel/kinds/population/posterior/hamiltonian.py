@@ -11,10 +11,11 @@ import numpy as np
 
 from mlsel.compiled.jit import EntryPoint, kernel
 from mlsel.compiled.lanes import WIDTH, Lanes, across, broadcast, exp, if_less
+from mlsel.compiled.replay import Replay, run
 from mlsel.compiled.special import clip
 from mlsel.compiled.views import as_lanes, in_blocks, view
-from mlsel.kinds.population.model.effects import Effects
-from mlsel.kinds.population.model.log_density import Joint, log_density
+
+from .effects import Effects, effects_backward, fill_effects
 
 DIVERGENT = 1000.0  # an error in the energy, as in Stan
 
@@ -62,7 +63,7 @@ class Iterations(NamedTuple):
 
 
 class Target(NamedTuple):
-    joint: Joint
+    density: Replay
     effects: Effects
     formulas: Formulas
 
@@ -92,9 +93,9 @@ def _evaluate(target: Any, state: Any) -> None:
     """The proposed state's density and gradient."""
     formulas, bar, q, gradient = target.formulas, target.effects.bars, state.q[1], state.gradient[1]
     _fill_formula(target, state)
-    as_lanes(state.density)[1] = log_density(
-        target.joint, target.effects, as_lanes(q), as_lanes(gradient)
-    )
+    prior = fill_effects(target.effects, as_lanes(q))
+    as_lanes(state.density)[1] = prior + run(target.density, True)
+    effects_backward(target.effects, as_lanes(q), as_lanes(gradient))
     n, areas = len(target.effects.sd) + len(target.effects.spread), formulas.place.shape[1]
     columns, sums = in_blocks(formulas.columns), in_blocks(formulas.scratch)
     size = (len(bar) - n) // areas
@@ -165,25 +166,33 @@ def _trajectory(target: Any, state: Any, momentum: Any, step: Lanes, steps: int)
 @EntryPoint
 def run_chains(given: Target, chains: State, wanted: Iterations) -> None:
     """It begins by taking the proposed state, wherever that has a density."""
-    target, state, own = view(given), view(chains), view(wanted)
-    density, log_step, jumps = as_lanes(state.density), as_lanes(state.log_step), own.jump.shape[1]
+    target, state, iterations = view(given), view(chains), view(wanted)
+    density, log_step, jumps = (
+        as_lanes(state.density),
+        as_lanes(state.log_step),
+        iterations.jump.shape[1],
+    )
     _evaluate(target, state)
     _accept(target, state, density[1], broadcast(-np.inf))
-    for it in range(len(own.steps)):
+    for it in range(len(iterations.steps)):
         for jump in range(jumps):
             for lane in range(WIDTH):
-                state.fit[1, lane] = own.jump[it, jump, lane]
+                state.fit[1, lane] = iterations.jump[it, jump, lane]
             _evaluate(target, state)
-            _accept(target, state, density[1] - density[0], as_lanes(own.uniform)[it, jump])
-        step = exp(log_step[0]) * as_lanes(own.jitter)[it]
-        error = _trajectory(target, state, as_lanes(own.momentum)[it], step, own.steps[it])
-        _accept(target, state, 0.0 - error, as_lanes(own.uniform)[it, jumps])
-        as_lanes(own.error)[it] = error
-        log_step[0] += own.learning * (exp(clip(0.0 - error, -50.0, 0.0)) - own.target)
+            _accept(target, state, density[1] - density[0], as_lanes(iterations.uniform)[it, jump])
+        step = exp(log_step[0]) * as_lanes(iterations.jitter)[it]
+        error = _trajectory(
+            target, state, as_lanes(iterations.momentum)[it], step, iterations.steps[it]
+        )
+        _accept(target, state, 0.0 - error, as_lanes(iterations.uniform)[it, jumps])
+        as_lanes(iterations.error)[it] = error
+        log_step[0] += iterations.learning * (
+            exp(clip(0.0 - error, -50.0, 0.0)) - iterations.target
+        )
         for lane in range(WIDTH):
-            own.fit[it, lane] = state.fit[0, lane]
+            iterations.fit[it, lane] = state.fit[0, lane]
         for i in range(len(state.values)):
-            as_lanes(own.values)[it, i] = as_lanes(state.values)[i]
+            as_lanes(iterations.values)[it, i] = as_lanes(state.values)[i]
         for i in range(state.q.shape[1]):
-            as_lanes(own.q)[it, i] = as_lanes(state.q)[0, i]
-            as_lanes(own.gradient)[it, i] = as_lanes(state.gradient)[0, i]
+            as_lanes(iterations.q)[it, i] = as_lanes(state.q)[0, i]
+            as_lanes(iterations.gradient)[it, i] = as_lanes(state.gradient)[0, i]

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mlsel.kinds.population.model.arrays import NONE
-from mlsel.kinds.population.model.effects import Messages
+from mlsel.kinds.population.model.parameters import NONE, YEAR
 from mlsel.kinds.population.search.quadratic import Quadratic
+
+from .effects import Messages
 
 # The variance of q that may be left out, in all rows together. A coefficient moves every year at
 # once, so the rows' errors add up.
@@ -82,7 +83,7 @@ def messages_of(
     first = np.count_nonzero(parameters.source[:, parameters.own] != NONE)
     root = np.diag(1 / sds[first:])
     if parameters.process.year_sd:
-        years = parameters.source[0, parameters.at["year"]]
+        years = parameters.source[0, parameters.at[YEAR]]
         root[years[:-1] - first, years[1:] - first] = -(slopes / sds)[years[:-1]]
     information, scores, columns, weights, counts = [], [], [], [], []
     for block, places in _factor(quadratic, root.T @ root, sds):

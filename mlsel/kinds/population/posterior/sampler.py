@@ -17,8 +17,9 @@ from mlsel.kinds.population.search.quadratic import Quadratic
 from mlsel.selection.survey import evenly
 from mlsel.space.space import Space
 
-from .chains import Schedule, Weighed, numerical_failures
+from .chains import Draws, Schedule, Weighed, numerical_failures
 from .expansion import Expansion, go_on
+from .objectives import Drawn
 from .stored import draws_of, table_of
 
 _MOST_FITS = 400
@@ -39,7 +40,6 @@ class AmongFits(Sampler):
     """A batch is WIDTH chains. Its first round starts from the pilot's draws."""
 
     expansion: Callable[[], Expansion]
-    objective: Callable[[Fits], Objective]
     space: Space
     table: pa.Table  # the chosen models' stored fits
     shares: np.ndarray
@@ -53,7 +53,9 @@ class AmongFits(Sampler):
     def __getstate__(self) -> dict:
         """A worker makes the designs anew, which is quicker than to be sent them."""
         return {
-            name: value for name, value in vars(self).items() if name not in ("fits", "weighed")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("fits", "weighed", "objective")
         }
 
     @cached_property
@@ -72,6 +74,10 @@ class AmongFits(Sampler):
         )
 
     @cached_property
+    def objective(self) -> Objective:
+        return Drawn(self.fits, self.fits.heaviest)
+
+    @cached_property
     def weighed(self) -> Weighed:
         return Weighed.of(self.fits)
 
@@ -83,27 +89,42 @@ class AmongFits(Sampler):
         if earlier:
             draws = draws_of(earlier, model.parameters)
             draws, starts = draws[evenly(len(earlier), 256)], draws[-WIDTH:]
-            quadratic = Quadratic.over(model, draws.vectors)
+            quadratic = Quadratic.over(expansion.density, draws.vectors)
         schedule = _ROUNDS[round_]._replace(draws=-(-self.draws // (self.batches * WIDTH)))
-        found = go_on(quadratic, self.weighed, draws, schedule, rng, starts)
-        return table_of(found, model.parameters)
+        made = go_on(quadratic, self.weighed, draws, schedule, rng, starts)
+        return table_of(made, model.parameters)
+
+    @numerical_failures()
+    def briefly(self, starts: Posterior, round_: int) -> Posterior:
+        expansion, rng = self.expansion(), np.random.default_rng([self.seed, 0, 1 + round_])
+        some, schedule = evenly(len(starts.params), 256), _ROUNDS[round_]
+        numbers = np.column_stack([starts.models, starts.positions])[some]
+        steps = np.resize(expansion.draws.step, len(some))
+        draws = Draws(starts.params[some], numbers, 0 * steps, steps)
+        quadratic = expansion.marginal.quadratic
+        if round_:
+            quadratic = Quadratic.over(expansion.density, draws.vectors)
+        schedule = schedule._replace(thinning=schedule.thinning // 2)
+        made = go_on(quadratic, self.weighed, draws, schedule, rng, draws[evenly(len(some), WIDTH)])
+        return self.posterior([table_of(made, expansion.model.parameters)])
 
     def posterior(self, batches: Sequence[pa.Table]) -> Posterior:
         parameters = self.expansion().model.parameters
-        own = [draws_of(table, parameters) for table in batches]
+        by_batch = [draws_of(table, parameters) for table in batches]
 
         def by_chain(name: str) -> np.ndarray:
-            values = np.array([getattr(draws, name) for draws in own])
-            values = values.reshape(len(own), -1, WIDTH, *values.shape[2:]).swapaxes(1, 2)
+            values = np.array([getattr(draws, name) for draws in by_batch])
+            values = values.reshape(len(batches), -1, WIDTH, *values.shape[2:]).swapaxes(1, 2)
             return values.reshape(-1, *values.shape[3:])
 
         vectors, scales = by_chain("vectors"), parameters.scales
         watched = slice(scales["sds"].start, scales["correlation"].stop)
         return Posterior(
-            objective=self.objective(self.fits),
+            objective=self.objective,
             params=vectors,
-            chains=len(own) * WIDTH,
+            chains=len(batches) * WIDTH,
             models=by_chain("numbers")[:, 0],
+            positions=by_chain("numbers")[:, 1],
             divergent=float(by_chain("divergent").mean()),
             watched=pd.DataFrame(vectors[:, watched], columns=parameters.labels[watched]),
         )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError, counted, listing, quoted, suggestion
-from mlsel.kinds.population.driver_keys import CauseKeys
+from mlsel.kinds.population.model.rate_keys import CauseKeys
 from mlsel.tables.grid import label_key, natural_order
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Table

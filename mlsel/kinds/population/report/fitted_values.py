@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.likelihood import CarcassCount
-from mlsel.kinds.population.reproduction import by_age
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 
 BIRTHS = "births_level"
 _MOVED = 0.1  # on the log scale
@@ -20,8 +19,7 @@ def said(process: pd.DataFrame, name: str, times: float = 1.0) -> str:
 
 
 def _most_given(data: CarcassCount) -> float:
-    keys = data.settings.reproduction
-    return float(by_age(keys.births, data.ages, first_age=keys.first_age).max())
+    return float(data.schedule.max())
 
 
 def births(process: pd.DataFrame, data: CarcassCount) -> str:

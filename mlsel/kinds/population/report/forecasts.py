@@ -4,40 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from mlsel.errors import listing
-from mlsel.kinds.population.futures import TAILS, Futures
-from mlsel.kinds.population.state_space import StateSpace
+from mlsel.kinds.population.analyses.forecast.futures import Futures
+from mlsel.kinds.population.analyses.forecast.outlook import Outlook
+from mlsel.kinds.population.analyses.forecast.stochastic import Forecast
 from mlsel.report.presenter import Plot, Section
 from mlsel.report.wording import percent
-from mlsel.runs.analysis import Analysis
 
-_YEARS, _FUTURES = 10, 2000  # as many as `mlsel forecast` has, so that the two agree
-
-
-def why_no_forecast(analysis: Analysis) -> str:
-    """Blank if the run can give one."""
-    if not isinstance(data := analysis.likelihood, StateSpace):
-        return (
-            "the paper's model has no good and bad years, and so no forecast of risk. Add "
-            "[process] to the study, and run it in a new folder."
-        )
-    if not analysis.sampled:
-        return (
-            "a forecast needs the draws of the exact method. Remove `method` from [process], and "
-            '`c_hat` and variance = "original" from [selection].'
-        )
-    last = {"abundance": data.years.stop, "typical_survival": data.years[-1]}
-    for name, year in last.items():
-        table = analysis.averaged.get(name)
-        if table is None or table.loc[table["year"] == year, "estimate"].isna().any():
-            return (
-                f"the data do not determine {name.split('_')[-1]} in {year}, from which a "
-                "forecast starts. Add counts up to then, or end the study's `years` at the last "
-                "count."
-            )
-    return ""
+_RARELY = 0.05
 
 
 def assumptions(futures: Futures) -> str:
@@ -54,11 +29,15 @@ def assumptions(futures: Futures) -> str:
         else " Covariates follow the table that was given."
     )
     removals = " No animals are removed, unless a scenario says so." * bool(data.settings.removals)
-    unlimited = " The run has no density dependence to limit growth." * (not data.has_density)
+    density = (
+        " Rates follow density within the range that was fitted, and get no better beyond it."
+        if data.has_density
+        else " The run has no density dependence to limit growth."
+    )
     return (
         "The bands allow for uncertainty about the model and its parameters, and for "
         f"environmental and demographic stochasticity. {trend}"
-        f"{covariates * (not data.covariates.empty)}{removals}{unlimited}"
+        f"{covariates * (not data.covariates.empty)}{removals}{density}"
     )
 
 
@@ -67,37 +46,43 @@ def simulated_chance(share: float) -> str:
     return percent(float(np.clip(share, 1e-9, 1 - 1e-9)))
 
 
-def local_falls(areas: Sequence[str], sizes: np.ndarray) -> str:
-    """What a total can hide, from sizes (futures, censuses, areas, 2)."""
-    first, last = np.median(sizes[:, [0, -1]].sum(axis=3), axis=0)
-    risks = (sizes[..., 0] == 0).any(axis=1).mean(axis=0)
-    if len(areas) == 1 or not (fell := np.flatnonzero((last < first / 2) | (risks > 0.05))).size:
+def caveats(areas: Sequence[str], outlook: Outlook) -> str:
+    """What a total can hide."""
+    return _local_falls(areas, outlook) + _unseen_density(outlook)
+
+
+def _local_falls(areas: Sequence[str], outlook: Outlook) -> str:
+    table = outlook.by_area(areas).groupby("area", sort=False)
+    first, last = table.first(), table.last()
+    fell = last.index[(last["total"] < first["total"] / 2) | (last["p_extinct"] > _RARELY)]
+    if len(areas) == 1 or fell.empty:
         return ""
     return (
-        f" In area{'s' * (len(fell) > 1)} {listing(areas[i] for i in fell.tolist())}, the median "
-        f"forecast goes from {first[fell].sum():,.0f} to {last[fell].sum():,.0f} animals, and the "
-        f"chance of local extinction is {simulated_chance(risks[fell].max())}"
+        f" In area{'s' * (len(fell) > 1)} {listing(fell)}, the median forecast goes from "
+        f"{first['total'][fell].sum():,.0f} to {last['total'][fell].sum():,.0f} animals, and the "
+        f"chance of local extinction is {simulated_chance(last['p_extinct'][fell].max())}"
         f"{' in the worst of them' * (len(fell) > 1)}."
     )
 
 
-def forecast_section(analysis: Analysis) -> list[Section]:
+def _unseen_density(outlook: Outlook) -> str:
+    share, year = outlook.left_fitted_density()
+    return (
+        f" Density left the range that was fitted in {simulated_chance(share)} of the futures, "
+        f"typically by {year}, so those rest on an assumption and not on the data."
+    ) * (share > _RARELY)
+
+
+def forecast_section(forecast: Forecast) -> Section:
     from .figures.forecasts import fans
 
-    if why_no_forecast(analysis):
-        return []
-    assert analysis.sampled
-    futures = Futures.of(analysis.sampled, _FUTURES, seed=1)
-    sizes, first = futures.sizes(_YEARS), futures.data.years.stop
-    totals = sizes.sum(axis=(2, 3))
-    median, lower, upper = np.quantile(totals, [0.5, *TAILS], axis=0)
-    rows = pd.DataFrame({"total": median, "lower": lower, "upper": upper})
-    rows = rows.assign(scenario="", year=range(first, first + _YEARS + 1))
+    (outlook,) = forecast.outlooks
+    rows, years = outlook.trajectory().assign(scenario=""), outlook.censuses
     caption = (
-        f"The probability of fewer animals in {first + _YEARS} than in {first} is "
-        f"{simulated_chance((totals[:, -1] < totals[:, 0]).mean())}."
-        f"{local_falls(futures.data.areas, sizes)} {assumptions(futures)} For risks and "
-        "longer forecasts, use `mlsel forecast`."
+        f"The probability of fewer animals in {years[-1]} than in {years[0]} is "
+        f"{simulated_chance(rows['p_decline'].iloc[-1])}.{caveats(forecast.areas, outlook)} "
+        f"{assumptions(forecast.futures)} For risks and longer forecasts, use `mlsel forecast`."
     )
-    past = futures.fitted_totals(list(range(len(futures.data.areas))))
-    return [Section("Forecast", [Plot("forecast", caption, partial(fans, past, rows, None))])]
+    return Section(
+        "Forecast", [Plot("forecast", caption, partial(fans, forecast.past, rows, None))]
+    )

@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.likelihood import CarcassCount
-from mlsel.kinds.population.other_rates import CAUSES, DENSITY, FECUNDITY
+from mlsel.kinds.population.analyses import estimable
+from mlsel.kinds.population.analyses.changes import Changes, matching, way_of
+from mlsel.kinds.population.analyses.explanations import LEAST_RATE
+from mlsel.kinds.population.analyses.trends import Trend
+from mlsel.kinds.population.model.formulas import DENSITY
+from mlsel.kinds.population.model.processes import FECUNDITY
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, percent
 
-from . import estimable
-from .cause_changes import clear_changes
-from .explanations import LEAST_RATE
 from .sentences import SEXES, alike, in_areas, of_stage, whose
-from .trends import Trend
 
 MOST = 5
 _OFF = 1.1  # times the given births, beyond which a manager should hear of it
@@ -53,20 +54,9 @@ def _surely(chance: float) -> str:
     return "very likely" if chance >= STRONG_SUPPORT else "probably"
 
 
-def _way(row: Any, none: float = 0.0) -> str:
-    """Empty unless the interval is all on one side."""
-    return "fell" if row.upper < none else "rose" if row.lower > none else ""
-
-
-def _matching(table: pd.DataFrame, row: pd.Series, *names: str) -> pd.DataFrame:
-    return table[(table[list(names)] == row[list(names)]).all(axis=1)]
-
-
 @dataclass(frozen=True)
 class Headlines:
-    data: CarcassCount
-    averaged: Mapping[str, pd.DataFrame]
-    typical: Mapping[str, pd.DataFrame]
+    changes: Changes
     support: Mapping[str, float]  # of the factors
     size: Trend | None = None
     births: Trend | None = None  # of typical years
@@ -77,7 +67,7 @@ class Headlines:
         """The size and survival always have a place. The rest have one if the data are clear."""
         survival = [*self._changes(), *self._crowded(DENSITY), *self._worst_year()]
         survival = survival or self._level()
-        found = [
+        sentences = [
             *(self._size() or self._growth()),
             *survival[:2],
             *(self._births() + self._crowded(FECUNDITY))[:1],
@@ -91,17 +81,11 @@ class Headlines:
             *self._crowded(FECUNDITY),
         ]
         assumed = [ASSUMED] * (not self.data.typical)
-        return [*dict.fromkeys(found)][: MOST - len(assumed)] + assumed
+        return [*dict.fromkeys(sentences)][: MOST - len(assumed)] + assumed
 
-    def _known(self, table: pd.DataFrame) -> pd.DataFrame:
-        return estimable.rates(table, self.data, self.averaged["stages"]).dropna(subset="estimate")
-
-    def _latest(self, name: str) -> pd.DataFrame:
-        """The typical rates of the last year that has any, in the areas whose data fix them."""
-        table = self._known(self.typical[name])
-        area = pd.Index(self.data.areas).get_indexer(table["area"])
-        table = table[self.data.fixed_years[area, table["year"] - self.data.years[0]]]
-        return table[table["year"] == table["year"].max()]
+    @property
+    def data(self) -> CarcassCount:
+        return self.changes.data
 
     def _in(self, year: int) -> str:
         late = ", the last year for which the data give it" * bool(year != self.data.years[-1])
@@ -133,7 +117,7 @@ class Headlines:
         _, first, last, ratio = self.size
         who = "number of females" if self.data.settings.females_only else "population"
         who += f" of all {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
-        way = _way(ratio, 1)
+        way = way_of(ratio, 1)
         return [
             f"The {who} {f'very likely {way}' if way else 'showed no clear change'}: it went from "
             f"about {_about(first['estimate'])} in {first['year']} to {_about(last['estimate'])} "
@@ -142,22 +126,20 @@ class Headlines:
         ]
 
     def _local_fall(self, *years: int) -> str:
-        """What the total hides: the areas whose last interval lies below their first."""
-        table = self.averaged["abundance"].set_index("area")
-        first, last = (table[table["year"] == year] for year in years)
-        if len(fell := first.index[last["upper"] < first["lower"]]) in (0, len(first)):
+        """What the total hides."""
+        if len(fell := self.changes.fallen_areas(*years)) in (0, len(self.data.areas)):
             return ""
         return (
-            f", but {in_areas(list(fell), self.data)} it very likely fell, from about "
-            f"{_about(first['estimate'][fell].sum())} to {_about(last['estimate'][fell].sum())}"
+            f", but {in_areas(list(fell.index), self.data)} it very likely fell, from about "
+            f"{_about(fell['first'].sum())} to {_about(fell['last'].sum())}"
         )
 
     def _growth(self, only_shrinking: bool = False) -> list[str]:
         # A typical year is at the usual density, and not at the latest.
-        if (table := self._latest("growth")).empty or self.crowding:
+        if (table := self.changes.latest("growth")).empty or self.crowding:
             return []
         row = table.loc[table["estimate"].idxmin()]
-        where, way = whose(table, row, self.data), _way(row, 1)
+        where, way = whose(table, row, self.data), way_of(row, 1)
         if only_shrinking and way != "fell":
             return []
         where += ", where it does worst," * (len(alike(table, row)) < len(table))
@@ -173,31 +155,25 @@ class Headlines:
         ]
 
     def _changes(self) -> list[str]:
-        table, found = self._known(self.averaged["changes"]), []
-        ways = np.array([_way(row) for row in table.itertuples()], dtype=str)
-        for way in ("fell", "rose"):
-            if (clear := table[ways == way]).empty:
-                continue
-            row = clear.loc[(clear["estimate"].abs() / clear["se"]).idxmax()]
-            ends = _matching(self.typical["stages"], row, "area", "sex", "stage")["estimate"]
-            found.append(
+        sentences = []
+        for way, row, clear in self.changes.of_survival():
+            ends = matching(self.changes.typical["stages"], row, "area", "sex", "stage")["estimate"]
+            sentences.append(
                 f"{self._survival}{', crowding aside,' * (DENSITY in self.crowding)} very likely "
                 f"{way} {self._most(clear, row, 'most clearly')}: from {ends.iloc[0]:.1%} "
                 f"to {ends.iloc[-1]:.1%}{' in a typical year' * bool(self.data.typical)} (a change "
                 f"of {_points(row)})."
             )
-        return found
+        return sentences
 
     def _level(self) -> list[str]:
         """Of females in their prime, in the area where that is best known."""
-        if (table := self._latest("stages")).empty:
+        if (table := self.changes.latest("stages")).empty:
             return ["The data are not enough to estimate survival."]
         prime = table.groupby("stage")["lower"].mean().idxmax()
         row = table[table["stage"] == prime].sort_values(["sex", "se"]).iloc[0]
-        changes = self._known(self.averaged["changes"])
         level = f"{_share(row)} for {whose(table, row, self.data)} {self._in(row['year'])}."
-        # Where no model lets survival change, the data were never asked.
-        if not (changes["se"] > 1e-12).any():
+        if not self.changes.survival_was_free:
             return [f"{self._survival} was {level}"]
         trend = f"showed no clear rise or fall {self._span}"
         if (chance := self.support.get("time", 0)) >= SOME_SUPPORT:
@@ -207,38 +183,28 @@ class Headlines:
         return [f"{self._survival} {trend}; it was {level}"]
 
     def _worst_year(self) -> list[str]:
-        """A die-off, which the typical years leave out."""
-        yearly = self._known(self.averaged["stages"])
-        usual = self.typical["stages"].loc[yearly.index]
-        gaps = (usual["lower"] - yearly["upper"]).dropna()
-        if not (gaps > 0).any() or self.crowding:
+        if self.crowding or not (worst := self.changes.worst_year()):
             return []
-        row = yearly.loc[worst := gaps.idxmax()]
-        who = whose(_matching(yearly, row, "year"), row, self.data)
+        row, who = worst.row, whose(worst.rows, worst.row, self.data)
+        usual = self.changes.typical["stages"]["estimate"][row.name]
         return [
             f"{self._survival} very likely dropped in {row['year']} for {who}, to "
-            f"{_share(row)} from {usual['estimate'][worst]:.0%} in a typical year."
+            f"{_share(row)} from {usual:.0%} in a typical year."
         ]
 
     def _gap(self, across: str, factor: str) -> list[str]:
-        """The clearest pair of areas, or of sexes, whose intervals do not overlap."""
-        if (chance := self.support.get(factor, 0)) < SOME_SUPPORT:
+        chance, pair = self.support.get(factor, 0), self.changes.widest_gap(across)
+        if chance < SOME_SUPPORT or not pair:
             return []
-        table, pairs = self._latest("stages"), []
-        for _, rows in table.groupby(["stage", "sex" if across == "area" else "area"], sort=False):
-            low, high = rows.loc[rows["upper"].idxmin()], rows.loc[rows["lower"].idxmax()]
-            pairs.append(((high["lower"] - low["upper"]) / (high["se"] + low["se"]), low, high))
-        if not (pairs := [pair for pair in pairs if pair[0] > 0]):
-            return []
-        _, low, high = max(pairs, key=lambda pair: pair[0])
+        (low, high), table = pair, self.changes.latest("stages")
         stage = of_stage(low["stage"], self.data)
         if across == "area":
-            own = _matching(table, low, "stage", "sex")
-            lower, higher = (self._places(own, row) for row in (low, high))
+            of_class = matching(table, low, "stage", "sex")
+            lower, higher = (self._places(of_class, row) for row in (low, high))
             who = f"{SEXES[low['sex']]} {stage}"
         else:
             lower, higher = (f"for {SEXES[row['sex']]}" for row in (low, high))
-            who = f"animals {stage} {self._places(_matching(table, low, 'sex'), low)}".rstrip()
+            who = f"animals {stage} {self._places(matching(table, low, 'sex'), low)}".rstrip()
         return [
             f"{self._survival} was {_surely(chance)} lower {lower} than {higher}: "
             f"{_share(low)} against {_share(high)}, among {who} {self._in(low['year'])}."
@@ -259,7 +225,7 @@ class Headlines:
         ]
 
     def _births(self) -> list[str]:
-        if not self.births or not (way := _way(self.births.ratio, 1)):
+        if not self.births or not (way := way_of(self.births.ratio, 1)):
             return []
         _, first, last, ratio = self.births
         return [
@@ -280,16 +246,13 @@ class Headlines:
         ]
 
     def _cause(self) -> list[str]:
-        if CAUSES not in self.averaged:
+        if not (change := self.changes.of_a_cause()) or not change.way:
             return []
-        if (clear := clear_changes(self.averaged, self.data)).empty:
-            return []
-        row = clear.loc[clear["estimate"].abs().idxmax()]
-        same = _matching(clear[clear["estimate"] * row["estimate"] > 0], row, "cause")
+        way, row, same = change
         return [
             f"Of the causes of death, “{row['cause']}” changed most"
             f"{', apart from crowding' * self.data.has_density}: the yearly risk of dying of "
-            f"it very likely {_way(row)} {self._most(same, row, 'most')} ({_points(row)})."
+            f"it very likely {way} {self._most(same, row, 'most')} ({_points(row)})."
         ]
 
     def _movement(self) -> list[str]:
@@ -297,7 +260,9 @@ class Headlines:
             "rate": "{} of an area's survivors moved to each neighbouring area",
             "immigration": "immigrants typically added {} to the number of residents",
         }
-        rows: Sequence[Any] = list(self.averaged.get("movement", pd.DataFrame()).itertuples())
+        rows: Sequence[Any] = list(
+            self.changes.averaged.get("movement", pd.DataFrame()).itertuples()
+        )
         return [
             f"Each year {self._span}, {words[row.quantity].format(_share(row))}."
             for row in rows

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.likelihood import CarcassCount
-from mlsel.kinds.population.process_keys import Gamma
-from mlsel.kinds.population.reproduction import by_age
+from mlsel.kinds.population.model.process_keys import Gamma
+from mlsel.kinds.population.model.reproduction import by_age
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.wording import joined
 from mlsel.runs.analysis import Analysis
 
@@ -25,25 +25,8 @@ _EFFECTS = {
 
 
 def _data(analysis: Analysis, data: CarcassCount) -> list[str]:
-    settings, ledgers, said = data.settings, analysis.study.ledgers, {}
-    if data.carcasses:
-        dirichlet = "Dirichlet-" * bool(settings.process and settings.process.overdispersed)
-        said["carcasses"] = f"the ages of {ledgers['carcasses'].holds} ({dirichlet}multinomial)"
-    if data.counts:
-        keys = data.counts.keys
-        said["counts"] = (
-            f"{data.counts.n_observations:,} counts ({keys.errors} "
-            f"errors{', first-order autoregressive' * keys.autocorrelated})"
-        )
-    if growth := settings.population.growth:
-        said["growth"] = f"an outside estimate of growth ({growth.estimate:g}, SE {growth.se:g})"
-    if settings.standing_ages:
-        said["standing_ages"] = f"the ages of {ledgers['standing_ages'].holds}"
-    if settings.carcasses and settings.use_totals:
-        said["totals"] = "each year's number of carcasses"
-    others = [source.name for source in data.sources if source.name in ledgers.keys() - said.keys()]
-    others += ["causes"] * bool(settings.causes)
-    return [*said.values(), *(ledgers[name].holds for name in others)]
+    sources = [*data.sources, *filter(None, [data.causes])]
+    return [source.described(analysis.study.ledgers) for source in sources]
 
 
 def _schedule(values: np.ndarray, ages: np.ndarray) -> str:
@@ -227,8 +210,10 @@ def methods(analysis: Analysis, data: CarcassCount, fitted: pd.DataFrame | None)
             f"We screened {search.screen.size:,} groupings of the {len(data.areas)} areas with "
             f"the fullest model, and kept the best {search.keep_boundaries} boundaries. "
         )
+    weights = "the stable age distribution"
+    if settings.process:
+        weights = f"the animals present or, in a typical year, by {weights}"
     return text + (
-        "Stage survival is the mean over a stage's ages, weighted by the stable age distribution, "
-        "and the growth rate is the dominant eigenvalue of the year's projection matrix (Caswell "
-        "2001).\n"
+        f"Stage survival is the mean over a stage's ages, weighted by {weights}. The growth rate "
+        "is the dominant eigenvalue of the year's projection matrix (Caswell 2001).\n"
     )

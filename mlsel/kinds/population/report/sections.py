@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.kinds.population.analyses import estimable, fit_tables
+from mlsel.kinds.population.analyses.trends import Trend
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.report.wording import decimals, joined
 
-from . import estimable, fit_tables, fitted_values
-from .trends import Trend
+from . import fitted_values
 
 _FEW_ROWS = 8
 
@@ -342,3 +343,28 @@ class Sections:
             worst = sampling.sort_values("rhat", ascending=False).head(10)
             items.append(Listing("The ten largest R-hats of sampling.csv", worst, folded=True))
         return items
+
+
+def contributions_section(table: pd.DataFrame) -> Section:
+    from .figures import forecasts
+
+    first = table.iloc[: len(table.drop_duplicates(["measure", "source"]))]
+    caption = (
+        "How much each rate added to the variance of the population's yearly growth, and to the "
+        f"change in its mean growth ({first['years'].iloc[-1]}), with 95% intervals. The remainder "
+        "is the error of this transient life table response experiment (Koons et al. 2016, 2017)."
+    )
+    plot = Plot("contributions", caption, partial(forecasts.contributions, first))
+    return Section("What drove the change", [plot, Listing("Contributions", table, folded=True)])
+
+
+def hindcast_plot(table: pd.DataFrame) -> Plot:
+    from .figures.forecasts import hindcasts
+
+    rows = table[table["peel"] == table["peel"].max()]
+    held = rows["observed"].between(rows["lower"], rows["upper"])
+    caption = (
+        "The counts that the longest peel did not see, against its forecast of them. The 95% "
+        f"bands, which include the error of counting, hold {held.sum()} of {len(held)}."
+    )
+    return Plot("hindcasts", caption, partial(hindcasts, rows))

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.likelihood import CarcassCount
+from mlsel.kinds.population.analyses import estimable
+from mlsel.kinds.population.analyses.changes import Changes
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.findings import effects, factors
 from mlsel.report.wording import SOME_SUPPORT, joined, with_interval
 from mlsel.runs.analysis import Analysis
-
-from . import estimable
 
 SEXES = {"F": "females", "M": "males"}
 _MOST_NAMED = 10  # areas
@@ -24,9 +24,9 @@ ASSUMED = (
 
 def alike(table: pd.DataFrame, row: pd.Series) -> pd.DataFrame:
     """The rows of its stage whose intervals are all but the same."""
-    own = table[table["stage"] == row["stage"]] if "stage" in table else table
+    rows = table[table["stage"] == row["stage"]] if "stage" in table else table
     shown = ["estimate", "lower", "upper"]
-    return own[(own[shown] - row[shown].astype(float)).abs().max(axis=1) <= row["se"] / 10 + 1e-9]
+    return rows[(rows[shown] - row[shown].astype(float)).abs().max(axis=1) <= row["se"] / 10 + 1e-9]
 
 
 def of_stage(stage: str, data: CarcassCount) -> str:
@@ -63,56 +63,55 @@ def time_is_baseless(analysis: Analysis, data: CarcassCount, unfixed: float) -> 
     return claimed and years < len(data.years) and (years < 2 or unfixed > _MUCH)
 
 
-def findings(
-    analysis: Analysis, data: CarcassCount, averaged: Mapping[str, pd.DataFrame], baseless: bool
-) -> list[str]:
-    """With [process], ``averaged`` is of typical years."""
+def findings(analysis: Analysis, changes: Changes, baseless: bool) -> list[str]:
+    data = changes.data
     years = estimable.fixed_years(data)
     whole = len(years) == len(data.years)
-    found = effects(analysis, set(data.factors.of_place.data), ["time"] * baseless)
+    sentences = effects(analysis, set(data.factors.of_place.data), ["time"] * baseless)
     if whole:
-        found += _changes(estimable.rates(averaged["changes"], data, averaged["stages"]), data)
+        sentences += _changes(changes)
     elif not years:
-        return [*found, "Nothing in the data fixes the level of survival, so none is given."]
+        return [*sentences, "Nothing in the data fixes the level of survival, so none is given."]
     else:
         span = f"{years[0]}" if len(years) == 1 else f"{years[0]} to {years[-1]}"
-        found.append(
+        sentences.append(
             f"The data fix the level of survival only in {span}, so nothing is said of the other "
             "years, or of a change from the first year to the last."
             + " The models that change over time owe much of their weight to those other years."
             * baseless
         )
-    return found + _levels(averaged, data, years[-1])
+    return sentences + _levels(changes.typical, data, years[-1])
 
 
-def _changes(table: pd.DataFrame, data: CarcassCount) -> list[str]:
-    changes, first, last = table.dropna(subset="estimate"), data.years[0], data.years[-1]
-    survival = "typical " * bool(data.typical) + "survival"
-    if changes.empty and first != last:
+def _changes(changes: Changes) -> list[str]:
+    data, table = changes.data, changes.averaged["changes"]
+    table, first, last = (
+        estimable.rates(table, data, changes.averaged["stages"]),
+        data.years[0],
+        data.years[-1],
+    )
+    known, survival = table.dropna(subset="estimate"), "typical " * bool(data.typical) + "survival"
+    if known.empty and first != last:
         return [f"The data do not determine how {survival} changed from {first} to {last}."]
-    if (changes["se"] < 1e-12).all():
+    if not changes.survival_was_free:
         return []
-    found = []
-    for word, clear in (
-        ("fall", changes[changes["upper"] < 0]),
-        ("rise", changes[changes["lower"] > 0]),
-    ):
-        if len(clear):
-            row = clear.iloc[int((clear["estimate"].abs() / clear["se"]).argmax())]
-            found.append(
-                f"From {first} to {last}, the clearest {word} in {survival} was for "
-                f"{whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
-                f"{len(changes):,} combinations of stage, sex and area show a {word}."
-            )
-    return found or [
+    sentences = []
+    for way, row, clear in changes.of_survival():
+        word = {"fell": "fall", "rose": "rise"}[way]
+        sentences.append(
+            f"From {first} to {last}, the clearest {word} in {survival} was for "
+            f"{whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
+            f"{len(known):,} combinations of stage, sex and area show a {word}."
+        )
+    return sentences or [
         f"From {first} to {last}, no stage's {survival} changed by more than its 95% interval"
-        + ", where the data determine it" * (len(changes) < len(table))
+        + ", where the data determine it" * (len(known) < len(table))
         + "."
     ]
 
 
 def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int) -> list[str]:
-    found, when = [], f"In {'a typical ' * bool(data.typical)}{year}"
+    sentences, when = [], f"In {'a typical ' * bool(data.typical)}{year}"
     when += ", with each area at its usual size" * data.has_density
     growth = "the growth rate" + " without movement" * bool(data.settings.movement)
     for name, noun, link in (("stages", "survival", " for "), ("growth", growth, " ")):
@@ -121,7 +120,7 @@ def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int)
         every = table[table["year"] == year]
         table = every[every["area"].isin(fixed)].dropna(subset="estimate")
         if table.empty:
-            found.append(f"The data do not determine {noun} in {year}.")
+            sentences.append(f"The data do not determine {noun} in {year}.")
             continue
         where = " where the data determine it," * (len(table) < len(every))
         if name == "stages":
@@ -129,11 +128,11 @@ def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int)
         ends = [table.iloc[int(pick(table["estimate"]))] for pick in (np.argmin, np.argmax)]
         said = {whose(table, row, data): with_interval(row) for row in ends}
         low, *high = (f"{value}{link}{who}".strip() for who, value in said.items())
-        found.append(
+        sentences.append(
             f"{when},{where} {noun} "
             + (f"ranged from {low}, to {high[0]}." if high else f"was {low}.")
         )
-    return found
+    return sentences
 
 
 def abundance(table: pd.DataFrame, data: CarcassCount) -> list[str]:

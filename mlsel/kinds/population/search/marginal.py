@@ -15,8 +15,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from mlsel.compiled.lanes import WIDTH
-from mlsel.kinds.population.likelihood import CarcassCount
 from mlsel.kinds.population.model.parameters import FLAT, Parameters, autoregressive_root
+from mlsel.kinds.population.paper.likelihood import CarcassCount
 
 from .quadratic import Quadratic
 

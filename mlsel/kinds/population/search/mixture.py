@@ -159,7 +159,7 @@ class Mixture:
         Years share its columns, so that there are as few for 100 years as for 10.
         """
         parameters = self.marginal.parameters
-        if parameters.other_formulas:
+        if parameters.others.start < parameters.others.stop:
             return self.root_within_areas
         lasting, by_year = _of_rates(parameters)
         common = root_of(self.covariance[:, lasting[:, None], lasting])

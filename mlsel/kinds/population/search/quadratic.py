@@ -7,12 +7,14 @@ the link and of a crash across the whole range of the draws, which one point can
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
 from mlsel.compiled.lanes import WIDTH
-from mlsel.kinds.population.model.arrays import NONE
-from mlsel.kinds.population.model.joint import Model
+from mlsel.compiled.tape import Tape
+from mlsel.kinds.population.assemble.model import Model
+from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.selection.survey import evenly
 
 from .information import of_joined_areas, of_separate_areas
@@ -22,17 +24,48 @@ from .information import of_joined_areas, of_separate_areas
 _CURVED_CELLS = 1e7
 
 
+class Differentiable(Protocol):
+    """What the search and the sampler see of a log density. ``posterior.density`` explains each."""
+
+    model: Model
+
+    @property
+    def of_vectors(self) -> Tape: ...
+
+    def free(self, biased: bool) -> np.ndarray: ...
+
+    def scores(
+        self, rows: np.ndarray, sds: np.ndarray, without: Sequence[str] = (), biased: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+
+    def hessian(
+        self,
+        rows: np.ndarray,
+        sds: np.ndarray,
+        without: Sequence[str],
+        biased: bool,
+        columns: np.ndarray,
+        areas: range,
+    ) -> np.ndarray: ...
+
+    def first_sizes_jacobian(self, sds: np.ndarray) -> float: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    model: Model
+    density: Differentiable
     # (areas, 1 + row, 1 + row): the deviance is the sum over areas of [-1, row] M [-1, row]'.
     matrix: np.ndarray
     links: np.ndarray  # (areas, k, 1 + row): less the square of the sum over areas of L [-1, row]'
 
+    @property
+    def model(self) -> Model:
+        return self.density.model
+
     @classmethod
     def over(
         cls,
-        model: Model,
+        density: Differentiable,
         vectors: np.ndarray,
         without: Sequence[str] = (),
         biased: bool = False,
@@ -42,20 +75,15 @@ class Quadratic:
 
         A ``rough`` one, if it is large, may rest on a single draw and on single precision.
         """
-        parameters = model.parameters
-        joint = model.compiled(without, biased) if without or biased else None
+        model, parameters, free = density.model, density.model.parameters, density.free(biased)
         rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
-        free = parameters.source[0] != NONE
-        free[parameters.at["births_level"]] = True  # even if it is exact, to try other births
-        for source in model.sources if biased else ():
-            free[parameters.at[f"{source.name} bias"]] = True
-        joined, filled = model.explanations.joins_areas, np.flatnonzero(free)
+        joined, filled = model.joins_areas, np.flatnonzero(free)
         passes = parameters.size if joined else len(free)
         cells = parameters.areas * parameters.years * len(model.frame.ages) * passes
         count = _CURVED_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells)
         some = evenly(len(rows), 2 ** int(np.log2(np.clip(count, 1, min(len(rows), 32)))))
-        curvature = partial(model.hessian, rows[some], sds[some], joint)
-        loglik, scores = model.scores(rows, sds, joint)
+        curvature = partial(density.hessian, rows[some], sds[some], without, biased)
+        loglik, scores = density.scores(rows, sds, without, biased)
         if not np.isfinite(scores).all():
             raise FloatingPointError("its gradient is not finite")
         blocks, between = (
@@ -68,14 +96,14 @@ class Quadratic:
         matrix = np.zeros((parameters.areas, 1 + len(free), 1 + len(free)))
         links = np.zeros((*between.shape[:2], 1 + len(free)))
         links[..., 1 + filled], spread = between, (rows - centre)[..., filled].swapaxes(0, 1)
-        for area, own in enumerate(matrix):
+        for area, block in enumerate(matrix):
             information = blocks.pop(0)
-            own[np.ix_(1 + filled, 1 + filled)] = information
+            block[np.ix_(1 + filled, 1 + filled)] = information
             peak += np.vdot(spread[area] @ information, spread[area]) / len(rows) / 2
         peak -= ((spread @ between.mT).sum(axis=0) ** 2).sum() / len(rows) / 2
         _centre(matrix, links, centre, score)
-        matrix[:, 0, 0] -= 2 * (peak - _size_terms(model, sds)) / len(matrix)
-        return cls(model, matrix, links)
+        matrix[:, 0, 0] -= 2 * (peak - density.first_sizes_jacobian(sds)) / len(matrix)
+        return cls(density, matrix, links)
 
     @cached_property
     def with_links(self) -> np.ndarray:
@@ -96,14 +124,14 @@ class Quadratic:
         """With the same information, and the mean score of other draws. Its constant is stale."""
         matrix, links = self.matrix.copy(), self.links.copy()
         parts = (slice(first, first + WIDTH) for first in range(0, len(rows), WIDTH))
-        sums = [self.model.scores(rows[own], sds[own])[1].sum(axis=0) for own in parts]
+        sums = [self.density.scores(rows[part], sds[part])[1].sum(axis=0) for part in parts]
         score = np.sum(sums, axis=0) / len(rows) * matrix[:, 1:, 1:].any(axis=2)
         _centre(matrix, links, rows.mean(axis=0), score)
-        return Quadratic(self.model, matrix, links)
+        return Quadratic(self.density, matrix, links)
 
     def with_births(self, factor: float) -> "Quadratic":
         """Were the given births this multiple of what they are."""
-        matrix, level = self.matrix.copy(), 1 + self.model.parameters.at["births_level"].start
+        matrix, level = self.matrix.copy(), 1 + self.model.parameters.at[BIRTHS_LEVEL].start
         matrix[:, 0] -= np.log(factor) * matrix[:, level]
         matrix[:, :, 0] -= np.log(factor) * matrix[:, :, level]
         return replace(self, matrix=matrix)
@@ -114,10 +142,3 @@ def _centre(matrix: np.ndarray, links: np.ndarray, centre: np.ndarray, score: np
     matrix[:, 0, 1:] = matrix[:, 1:, 0] = score + (matrix[:, 1:, 1:] @ centre[..., None])[..., 0]
     matrix[:, 0, 0] = ((score + matrix[:, 0, 1:]) * centre).sum(axis=1)
     links[..., :1] = links[..., 1:] @ centre[..., None]
-
-
-def _size_terms(model: Model, sds: np.ndarray) -> float:
-    """The Jacobian of the first sizes, which count in K and so are maximised over."""
-    guides = model.guides
-    fitted = np.where(guides.sd[0] == NONE, 0, sds[:, guides.sd[0]] ** 2)
-    return float(-np.log1p(guides.size_sd**2 / (guides.variance[0] + fitted)).sum() / 2 / len(sds))

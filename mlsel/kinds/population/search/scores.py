@@ -10,7 +10,7 @@ import numpy as np
 from mlsel.compiled.lanes import WIDTH, aligned_zeros
 from mlsel.formulas.orthonormal import orthonormal_basis
 from mlsel.formulas.structure import Structure
-from mlsel.kinds.population.other_rates import joined_columns
+from mlsel.kinds.population.model.formulas import joined_columns
 
 from .kernel import Room, Task, solve_groupings, sum_over_points
 from .marginal import Level, Marginal
@@ -74,15 +74,15 @@ class Scores:
     @cached_property
     def _design(self) -> tuple[np.ndarray, int]:
         """Columns (positions, areas or 1, F, 1 + p + m) as the kernel takes them, and p."""
-        data, structure = self.marginal.data, self.structure
+        data, model, structure = self.marginal.data, self.marginal.quadratic.model, self.structure
         # With every area in the second group, each has all the columns that it can ever have.
         second = np.full((len(self.breaks), self.groupings.shape[1]), int(structure.grouped))
         design = data.design(structure, second, self.breaks)
         rows = design.columns.rows[design.models.design][:, design.columns.row]
         rows = rows[:, :, np.unique(design.models.unit[0])]
-        raw = self.marginal.parameters.placed(np.moveaxis(rows, 2, 1), design.profiles)
+        raw = model.survival_formula.placed(np.moveaxis(rows, 2, 1), design.profiles)
         p = data.width(structure, 1) - len(data.extras)
-        if rates := list(self.marginal.quadratic.model.explanations.rates.values()):
+        if rates := list(model.formulas.values()):
             apart = raw.shape[1] > 1 or any(rate.differs_by_area(structure) for rate in rates)
             others = joined_columns(rates, structure, second, self.breaks)
             raw = _side_by_side(raw, p, others.values[:, : None if apart else 1], others.grouped)

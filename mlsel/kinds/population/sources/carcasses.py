@@ -2,45 +2,36 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
-from math import lgamma
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
+from mlsel.distributions import TINY, DirichletMultinomial, Multinomial, Records
 from mlsel.errors import InputError
 from mlsel.formulas.predictions import crossed
-from mlsel.kinds.population.keys import AgeSampleKeys
-from mlsel.kinds.population.model.life_cycle import Trajectory
+from mlsel.kinds.population.model.classes import CLASS_AXES, SEXES, Frame
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.readers.carcasses import STANDING, UNAGED, Sample, read_carcasses
 from mlsel.study.toml import Origin
+from mlsel.tables.ledger import Ledger
 
-from .age_samples import DEAD, LIVING, AgeSamples, nested_tallies
-from .sampling import read_sampling
-from .source import (
-    SEXES,
-    Frame,
-    Records,
-    Score,
-    Sds,
-    Sets,
-    Slots,
-    Source,
-    Steady,
-    resized,
-)
+from .sampling import AgeSampleKeys, read_sampling
+from .source import Cleaned, Conflict, Context, File, Reading, Source, Steady, resized
 
-Kind = tuple[str, int, int]  # a sex, and the first and last class recorded
 _FEWEST_BANDS, _PER_BAND = 4, 5
 
 
 class Carcasses(Source):
-    """A record is a set of cells, and adds its tally times the log of their deaths.
+    """A sample is the females, the males or the unsexed of an area and year; or all three."""
 
-    So does each sample, with minus its size, which makes the multinomial's denominator.
-    """
-
-    name, extra = "carcasses", "carcass ages"
-    many, bias_key, pool, optional_extra = "carcasses", "recovery", DEAD, True
+    name, extra, optional_extra, of_the_paper = "carcasses", "carcass ages", True, True
+    conflict: ClassVar[Conflict | None] = Conflict(
+        "the carcasses are", "older", "younger", "recovery differs by age"
+    )
+    many: ClassVar[str] = "carcasses"
+    bias_key: ClassVar[str] = "recovery"
+    overdispersed = False
 
     def __init__(
         self, table: pd.DataFrame, keys: AgeSampleKeys, frame: Frame, origin: Origin
@@ -49,88 +40,66 @@ class Carcasses(Source):
         self.sampling = read_sampling(keys, frame.ages, origin, self.name, self.bias_key)
         self.parameters, self.n_observations = self.sampling.names, int(table["n"].sum())
         self.min_age = max(keys.min_age or 0, int(frame.ages[0]))
-        self.areas, self.times = area, year = frame.cells(table)
-        records = table.assign(area=area, year=year)
-        samples = records.assign(
-            sex="U" if keys.use_sex_ratio else table["sex"],
-            youngest=self.min_age,
-            oldest=int(frame.ages[-1]),
+        self.areas, self.times = frame.locate(table)
+        self.sexes = pd.Index(list(SEXES)).get_indexer(table["sex"])
+        covered = frame.classes.of_rows(table)
+        impossible = ~(covered @ self.sampling.ageing.T * self.sampling.recovery).any(
+            axis=CLASS_AXES
         )
-        samples = samples.groupby(list(table.columns.drop("n")), as_index=False).sum()
-        self.constant = sum(map(lgamma, samples["n"] + 1)) - sum(map(lgamma, table["n"] + 1))
-        self.entries = pd.concat([records, samples.assign(n=-samples["n"])], ignore_index=True)
-        grouped = self.entries.groupby(["sex", "youngest", "oldest"])
-        self.entries["kind"] = grouped.ngroup()
-        self.sets = np.array([self._cells(kind) for kind in grouped.size().index]).reshape(
-            -1, 2 * len(frame.ages)
-        )
-
-    def _cells(self, kind: Kind) -> np.ndarray:
-        """(2, A) the chance that a carcass of each true cell is recorded so."""
-        (sex, youngest, oldest), ages = kind, self.frame.ages
-        chance = np.zeros((2, len(ages)))
-        chance[SEXES[sex]] = self.sampling.ageing[:, (ages >= youngest) & (ages <= oldest)].sum(
-            axis=1
-        )
-        if not (chance * self.sampling.recovery).any():
+        if impossible.any():
             raise InputError(
-                f"There are {self.many} of age {youngest}, which `{self.bias_key}` or "
-                f"`ageing_error` "
-                "rules out. Change the key."
+                f"There are {self.many} of age {table['youngest'][impossible].min()}, which "
+                f"`{self.bias_key}` or `ageing_error` rules out. Change the key."
             )
-        return chance
+        places = np.column_stack([self.areas, self.times, self.sexes * (not keys.use_sex_ratio)])
+        self._samples, sample = np.unique(places, axis=0, return_inverse=True)
+        kind = table.groupby(["sex", "youngest", "oldest"]).ngroup().to_numpy()
+        sets = covered[np.unique(kind, return_index=True)[1]]
+        sets = sets.reshape(len(sets), -1) if keys.use_sex_ratio else sets.max(axis=1)
+        self.observed = Records(sets, np.zeros((len(self._samples), len(sets))))
+        np.add.at(self.observed.tallies, (sample.ravel(), kind), table["n"])
 
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        """(areas, T, kinds)"""
-        weights = np.zeros((len(self.frame.areas), len(self.frame.years), len(self.sets)))
-        np.add.at(
-            weights, tuple(self.entries[["area", "year", "kind"]].to_numpy().T), self.entries["n"]
-        )
-        return weights
+    @classmethod
+    def read(cls, file: File, keys: Any, reading: Reading) -> Cleaned:
+        sample = Sample(keeps_unaged=keys.use_totals, caused=reading.with_causes)
+        return _read(file, keys, reading, sample)
 
-    def _recovery(self, path: Trajectory) -> np.ndarray:
-        return self.sampling.found(path.fitted.get(self.name, np.zeros(0)))[
-            ..., None, None, None, :
-        ]
+    @classmethod
+    def of(cls, keys: Any, context: Context) -> Self | None:
+        if (aged := context.tables[cls.name].query(f"youngest != {UNAGED}")).empty:
+            return None
+        source = cls(aged, keys, context.frame, context.origin)
+        source.overdispersed = bool(context.process and context.process.overdispersed)
+        return source
 
-    def evaluate(self, path: Trajectory) -> tuple[np.ndarray, Score]:
-        recovery, weights = self._recovery(path), self._weights
-        found = (path.deaths * recovery).reshape(*path.deaths.shape[:-2], -1)
-        totals = np.where(weights != 0, found @ self.sets.T, 1)
-        loglik = self.constant + (weights * np.log(totals)).sum(axis=(-3, -2, -1))
-        slopes = ((weights / totals) @ self.sets).reshape(path.deaths.shape) * recovery
-        member = self.sampling.fitted[:, None] == np.arange(len(self.parameters))
-        own = (slopes * path.deaths).sum(axis=(-4, -3, -2)) @ member
-        return loglik, {"deaths": slopes, self.name: own}
+    def described(self, ledgers: Mapping[str, Ledger]) -> str:
+        shape = "Dirichlet-" * self.overdispersed + "multinomial"
+        return f"the ages of {ledgers[self.name].holds} ({shape})"
 
-    def packed(self, slots: Slots) -> AgeSamples:
-        records, samples = self.entries[: len(self.table)], self.entries[len(self.table) :]
-        order, start = slots.filed(samples["area"].to_numpy(), samples["year"].to_numpy())
-        samples, labels = samples.iloc[order], ["year", "area", "sex"]
-        sample = pd.MultiIndex.from_frame(samples[labels]).get_indexer(
-            pd.MultiIndex.from_frame(
-                (records.assign(sex="U") if self.keys.use_sex_ratio else records)[labels]
-            )
-        )
-        tallies = np.zeros((len(samples), len(self.sets)))
-        np.add.at(tallies, (sample, records["kind"]), records["n"])
-        within = nested_tallies(Records.of(self.entries, self.frame.ages).sets.T, tallies)
-        sample, kind = np.nonzero(tallies)
-        return AgeSamples(
-            start=start,
-            among=np.array(samples["kind"], dtype=np.int64),
-            size=tallies.sum(axis=1),
-            first=np.searchsorted(sample, np.arange(len(samples) + 1)),
-            kind=kind.copy(),
-            tally=tallies[sample, kind],
-            within=within[sample, kind],
-            sets=Sets.of(self.sets),
-            recovery=self.sampling.packed(slots.at[self.name].start, always=False),
-            pool=self.pool,
-            sd=slots.sd[self.extra],
-            bias=slots.at[f"{self.name} bias"].start,
-        )
+    def sampled(self, path: Trajectory) -> np.ndarray:
+        """(..., areas, T, 2, A) the animals from which samples are taken."""
+        return path.deaths
+
+    def _found(self, path: Trajectory) -> np.ndarray:
+        """(..., areas, T, 2, A) in proportion to the records. A bias is towards older animals."""
+        found = self.sampled(path) * self.sampling.found(path, self.name)
+        if self.name in path.biases:
+            bias = path.biases[self.name][..., : len(self.frame.years), None, None]
+            found = found * np.exp(bias * np.linspace(0, 1, len(self.frame.ages)))
+        if not self.sampling.exact_ages:
+            found = found @ self.sampling.ageing
+        return found * (self.frame.ages >= self.min_age) + TINY
+
+    def _everywhere(self, path: Trajectory) -> DirichletMultinomial:
+        """Of every sample that there could be (areas, T, samples), with no sizes yet."""
+        found = self._found(path)
+        joint = found.reshape(*found.shape[:-2], 1, -1)
+        shares = _shares(joint if self.keys.use_sex_ratio else _with_either_sex(found))
+        return DirichletMultinomial(np.zeros(0), shares, self.overdispersion(path))
+
+    def observe(self, path: Trajectory) -> DirichletMultinomial:
+        every, sizes = self._everywhere(path), self.observed.tallies.sum(axis=1)
+        return replace(every, sizes=sizes, shares=every.shares[..., *self._samples.T, :])
 
     def ages_seen(self) -> pd.Series:
         # An open record such as 10+ is no evidence that any animal reached the last class.
@@ -144,19 +113,14 @@ class Carcasses(Source):
         """(records,) on the slope of the log numbers by age. A wide range of ages has little."""
         ages, table = self.frame.ages, self.table
         within = (ages >= table[["youngest"]].to_numpy()) & (ages <= table[["oldest"]].to_numpy())
-        shares = steady.shares * (ages >= self.min_age) + 1e-300
+        shares = steady.shares.sum(axis=0) * (ages >= self.min_age) + 1e-300
         mean = (within * shares) @ ages / (within @ shares)
         return np.asarray(table["n"] * (mean - shares @ ages / shares.sum()) ** 2)
 
-    def sampled(self, path: Trajectory) -> np.ndarray:
-        """(..., areas, T, 2, A) the animals from which samples are taken."""
-        return path.deaths
-
     def recorded(self, path: Trajectory) -> np.ndarray:
-        """(..., areas, T, 3, A) in proportion to the records of females, males and either."""
-        found = (self.sampled(path) * self._recovery(path)) @ self.sampling.ageing
-        found = found * (self.frame.ages >= self.min_age) + 1e-300
-        return np.concatenate([found, found.sum(axis=-2, keepdims=True)], axis=-2)
+        """(areas, T, 3, A) in proportion to the records of females, males and either."""
+        found = self._found(path)
+        return _with_either_sex(path.over_draws(found / found.sum(axis=CLASS_AXES, keepdims=True)))
 
     def by_age(self, path: Trajectory) -> tuple[np.ndarray, np.ndarray]:
         """Observed and expected carcasses (areas, T, 3, A), of females, males and either.
@@ -164,7 +128,7 @@ class Carcasses(Source):
         A record that covers several ages is shared among them as the model expects.
         """
         expected, table, ages = self.recorded(path), self.table, self.frame.ages
-        sample = (*self.frame.cells(table), pd.Index(list(SEXES)).get_indexer(table["sex"]))
+        sample = self.areas, self.times, self.sexes
         youngest, oldest, n = table[["youngest", "oldest", "n"]].to_numpy().T[..., None]
         shares, observed = expected[sample] * ((ages >= youngest) & (ages <= oldest)), 0 * expected
         np.add.at(observed, sample, n * shares / shares.sum(axis=1, keepdims=True))
@@ -189,34 +153,25 @@ class Carcasses(Source):
         return _pearson(*self.by_age(path))
 
     def simulate(
-        self,
-        path: Trajectory,
-        rng: np.random.Generator,
-        sds: Sds | None = None,
-        total: int | None = None,
+        self, path: Trajectory, rng: np.random.Generator, total: int | None = None
     ) -> pd.DataFrame:
         """Each sample keeps its size or, with a new ``total``, its expected share."""
         sizes = self.by_age(path)[0].sum(axis=-1).round().astype(np.int64)
-        return self.drawn(path, rng, sds, resized(sizes, total, rng), self.keys.use_sex_ratio)
+        return self.drawn(path, rng, resized(sizes, total, rng), self.keys.use_sex_ratio)
 
     def drawn(
-        self,
-        path: Trajectory,
-        rng: np.random.Generator,
-        sds: Sds | None,
-        sizes: np.ndarray,
-        sexed_anew: bool,
+        self, path: Trajectory, rng: np.random.Generator, sizes: np.ndarray, sexed_anew: bool
     ) -> pd.DataFrame:
         """Records for samples of these sizes (areas, T, 3), of females, males and either."""
-        expected, deaths, frame = self.by_age(path)[1], self.recorded(path), self.frame
+        expected, frame, by_sex = self.by_age(path)[1], self.frame, self.recorded(path)
+        shares = self._everywhere(path).drawn_shares(rng)
+        if self.keys.use_sex_ratio:
+            shares = by_sex = _with_either_sex(shares.reshape(*shares.shape[:2], 2, -1))
         if sexed_anew:
-            by_sex, sexed = deaths.sum(axis=-1), sizes[..., :2].sum(axis=-1)
-            sizes[..., 0] = rng.binomial(sexed, by_sex[..., 0] / by_sex[..., 2])
+            by_sex, sexed = by_sex.sum(axis=-1), sizes[..., :2].sum(axis=-1)
+            sizes[..., 0] = rng.binomial(sexed, np.minimum(by_sex[..., 0] / by_sex[..., 2], 1))
             sizes[..., 1] = sexed - sizes[..., 0]
-        if extra := (sds or {}).get(self.extra):
-            deaths = rng.gamma(_shares(deaths) * extra**-2) + 1e-200 * deaths
-        ages = rng.multinomial(sizes, _shares(deaths))
-
+        ages = Multinomial(sizes, shares).draw(rng)
         ranges, chances = _coarsening(self.table, frame.ages, expected.sum(axis=(0, 1, 2)))
         area, year, sex, age = np.nonzero(ages)
         recorded = rng.multinomial(ages[area, year, sex, age], chances[age])
@@ -240,13 +195,18 @@ class StandingAges(Carcasses):
     """The same multinomials, over the animals that are alive at each census."""
 
     name, extra = "standing_ages", "standing ages"
-    many, bias_key, pool = "live animals", "selectivity", LIVING
+    many, bias_key, of_the_paper, at_a_census = "live animals", "selectivity", False, True
+    conflict = Conflict("the live animals are", "older", "younger", "selectivity differs by age")
 
     def __init__(
         self, table: pd.DataFrame, keys: AgeSampleKeys, frame: Frame, origin: Origin
     ) -> None:
         censuses = range(frame.years.start, frame.years.stop + 1)
         super().__init__(table, keys, replace(frame, years=censuses), origin)
+
+    @classmethod
+    def read(cls, file: File, keys: Any, reading: Reading) -> Cleaned:
+        return _read(file, keys, reading, STANDING)
 
     def sampled(self, path: Trajectory) -> np.ndarray:
         return path.alive
@@ -262,18 +222,29 @@ class StandingAges(Carcasses):
 
         A sample speaks of the years in which its animals were born and lived, and no others.
         """
-        found = super().level_information(frame, steady, others)
+        none = super().level_information(frame, steady, others)
         if not isinstance(dead := others.get("carcasses"), Carcasses):
-            return found
+            return none
         classes = np.arange(len(frame.ages))
         lag = np.arange(len(frame.years) + 1)[:, None] - np.arange(len(frame.years))
         # The share of a census that was alive in a year; the next year's deaths count too.
-        lived = np.append(np.cumsum(steady.shares[::-1])[::-1], 0)[lag.clip(0, len(classes))]
-        living, died = np.zeros((len(found), len(lag))), np.zeros(len(found))
+        lived = np.append(np.cumsum(steady.shares.sum(axis=0)[::-1])[::-1], 0)[
+            lag.clip(0, len(classes))
+        ]
+        living, died = np.zeros((len(none), len(lag))), np.zeros(len(none))
         np.add.at(living, (self.areas, self.times), self._slope_information(steady))
         np.add.at(died, dead.areas, dead._slope_information(steady))
         living = living @ (lived * (lag >= 0))
         return steady.mortality**2 * living * died[:, None] / (living + died[:, None] + 1e-300)
+
+
+def _read(file: File, keys: AgeSampleKeys, reading: Reading, sample: Sample) -> Cleaned:
+    first, last = reading.classes
+    return read_carcasses(file, keys, reading.extent, max(keys.min_age or 0, first), last, sample)
+
+
+def _with_either_sex(by_sex: np.ndarray) -> np.ndarray:
+    return np.concatenate([by_sex, by_sex.sum(axis=-2, keepdims=True)], axis=-2)
 
 
 def _pearson(observed: np.ndarray, expected: np.ndarray) -> tuple[float, float, float]:

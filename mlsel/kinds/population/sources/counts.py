@@ -1,34 +1,23 @@
 """Counts, with normal or lognormal errors that may carry over from one census to the next."""
 
 from collections.abc import Mapping
-from math import lgamma
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from mlsel.distributions import TINY, Either, LogNormal, NegativeBinomial, Normal, Number
 from mlsel.errors import InputError, listing
-from mlsel.kinds.population.keys import CountKeys
-from mlsel.kinds.population.model.arrays import NONE
-from mlsel.kinds.population.model.life_cycle import Trajectory
-from mlsel.kinds.population.process_keys import Process
-from mlsel.kinds.population.readers.counts import MEASURES
+from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.model.process_keys import Process
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.readers.counts import MEASURES, read_counts
 from mlsel.kinds.population.readers.series import covered_by
 from mlsel.study.toml import Origin
+from mlsel.tables.ledger import Ledger
 
-from .censuses import Censuses
-from .detection import INDEX_SD, detection_of
-from .source import (
-    SEXES,
-    Frame,
-    Score,
-    Sds,
-    Sets,
-    Slots,
-    Source,
-    Steady,
-)
-from .tallies import overdispersed_poisson
+from .detection import INDEX_SD, CountKeys, detection_of
+from .source import Cleaned, Conflict, Context, File, Reading, Sds, Source, Steady
 
 INDEPENDENTS, PUPS, TOTAL = range(3)
 _UNSTATED_ERROR = 0.05  # of a log count, in judging what the counts could tell
@@ -47,7 +36,8 @@ class CountErrors(NamedTuple):
 class Counts(Source):
     """Grids are (areas, T + 1, measures). The n counts in use run by column, area and census."""
 
-    name = "counts"
+    name, of_the_paper, at_a_census, gives_level = "counts", True, True, True
+    conflict = Conflict("the counts are", "higher", "lower", "detection changed, or animals moved")
 
     def __init__(
         self,
@@ -64,15 +54,16 @@ class Counts(Source):
         ``steady`` (2, A) has the rough shares of the animals, for counts of some of them.
         """
         self.names = [*MEASURES, *sorted(set(table["measure"]) - set(MEASURES))]
-        self.parts = np.array([_cells(name, frame.ages) for name in self.names[len(MEASURES) :]])
-        self.parts = self.parts.reshape(-1, 2 * len(frame.ages))
+        series = map(covered_by, self.names[len(MEASURES) :])
+        parts = [frame.classes.select(sex, (youngest, oldest)) for sex, youngest, oldest in series]
+        self.parts = np.reshape(parts, (-1, 2 * len(frame.ages))) * 1.0
         self.shares = np.append(
             np.ones(len(MEASURES)), [] if steady is None else self.parts @ steady.ravel()
         )
         self.table, self.keys, self.frame = table, keys, frame
         self.lognormal, n_censuses = keys.errors == "lognormal", len(frame.years) + 1
         self.counts, self.se = np.full((2, len(frame.areas), n_censuses, len(self.names)), np.nan)
-        self._rows = (*frame.cells(table), pd.Index(self.names).get_indexer(table["measure"]))
+        self._rows = (*frame.locate(table), pd.Index(self.names).get_indexer(table["measure"]))
         self.counts[self._rows], self.se[self._rows] = table["count"], table["se"]
         self.detection, self.doubt = detection_of(keys, self.names, n_censuses, origin)
         self.doubt *= np.isin(self.names, table["measure"])
@@ -104,7 +95,9 @@ class Counts(Source):
         self.given = ~np.isnan(se)
         variance = np.log1p((se / observed) ** 2) if self.lognormal else se**2
         self.precision = 1 / np.where(self.given, variance, 1.0)
-        self.observed = np.log(observed) if self.lognormal else observed
+        self.observed = self.counts[self.cells]
+        self.transformed = np.log(observed) if self.lognormal else observed  # to the errors' scale
+        self.prior_sds = self.doubt[self.doubt > 0]
         self.profiled = (~self.given * 1.0) @ self.column  # how many share each fitted variance
         self.measures = np.unique(self.measure).tolist()
         self.n_observations = len(observed)
@@ -113,6 +106,20 @@ class Counts(Source):
             for i in np.flatnonzero(self.profiled)
         }
         self.n_profiled = int((self.profiled > 0).sum()) + len(self.measures) * keys.autocorrelated
+
+    @classmethod
+    def read(cls, file: File, keys: CountKeys, reading: Reading) -> Cleaned:
+        classes = reading.classes if reading.with_process else None
+        return read_counts(file, keys, reading.extent, classes, reading.females_only)
+
+    @classmethod
+    def of(cls, keys: CountKeys, context: Context) -> Self:
+        place = context.frame, context.origin, context.sizes_estimated
+        return cls(context.tables[cls.name], keys, *place, context.process, context.steady.shares)
+
+    def described(self, ledgers: Mapping[str, Ledger]) -> str:
+        runs = ", first-order autoregressive" * self.keys.autocorrelated
+        return f"{self.n_observations:,} counts ({self.keys.errors} errors{runs})"
 
     def _positive(self, counts: np.ndarray, origin: Origin) -> np.ndarray:
         if self.lognormal and (counts == 0).any():
@@ -127,7 +134,7 @@ class Counts(Source):
     @property
     def jacobian(self) -> float:
         """Makes the likelihood a density of counts, and not of their logs."""
-        return -self.observed.sum() * self.lognormal
+        return -self.transformed.sum() * self.lognormal
 
     @property
     def censused(self) -> np.ndarray:
@@ -139,63 +146,43 @@ class Counts(Source):
         return list(self.rows_by_sd)
 
     @property
-    def constant(self) -> float:  # type: ignore[override]
-        """Of the compiled log-probability."""
-        lognormal = (self.observed + np.log(2 * np.pi) / 2)[~self.small].sum()
-        return float(-lognormal - sum(map(lgamma, self.counts[self.cells][self.small] + 1)))
-
-    def sd_slots(self, slots: Slots) -> np.ndarray:
-        """(n,) which fitted SD each count has."""
-        found: np.ndarray = np.full(len(self.given), NONE)
-        for name, rows in self.rows_by_sd.items():
-            found[rows] = slots.sd[name]
-        return found
-
-    @property
-    def prior_sds(self) -> np.ndarray:
-        return np.asarray(self.doubt[self.doubt > 0])
-
-    @property
     def is_index(self) -> bool:
         """Whether no series says how many animals there are."""
         return bool((self.doubt[self.measures] == INDEX_SD).all())
 
-    def effects(self, slots: Slots) -> np.ndarray:
-        return np.where(
-            self.doubt > 0, slots.at[self.name].start + np.cumsum(self.doubt > 0) - 1, NONE
-        )
+    def log_detection(self, fitted: np.ndarray) -> np.ndarray:
+        """(..., areas, measures) its fitted part."""
+        return np.clip(fitted, -50.0, 50.0) @ np.eye(len(self.names))[self.doubt > 0]
 
     def counted(self, path: Trajectory) -> np.ndarray:
         """(..., areas, T + 1, measures) with any fitted detection, but not the given."""
-        found = path.counted
+        counted = path.counted
         if len(self.parts):
-            cells = path.alive.reshape(*path.alive.shape[:-2], -1)
-            found = np.concatenate([found, cells @ self.parts.T], axis=-1)
+            by_class = path.alive.reshape(*path.alive.shape[:-2], -1)
+            counted = np.concatenate([counted, by_class @ self.parts.T], axis=-1)
         if self.parameters:
-            effects = path.fitted[self.name] @ np.eye(len(self.names))[self.doubt > 0]
-            found = found * np.exp(effects)[..., None, None, :]
-        return found
+            counted = counted * np.exp(self.log_detection(path.fitted[self.name]))[..., None, :]
+        return counted
 
-    def packed(self, slots: Slots) -> Censuses:
-        order, start = slots.filed(self.areas, self.times)
-        return Censuses(
-            start=start,
-            measure=self.measure[order],
-            seen=self.counts[self.cells][order],
-            log_count=self.observed[order],
-            detection=self.detection[self.times, self.measure][order],
-            variance=1 / self.precision[order],
-            sd=self.sd_slots(slots)[order],
-            small=self.small[order].astype(np.int64),
-            effect=self.effects(slots)[self.measure][order],
-            parts=Sets.of(self.parts),
-            bias=slots.at["counts bias"].start,
-        )
+    def variance(self, sds: Mapping[str, Number]) -> np.ndarray:
+        """(..., n) of each count's error, beside any Poisson part. NaN if its SD is not there."""
+        variance = self.given / self.precision
+        for name, rows in self.rows_by_sd.items():
+            variance = np.where(rows, sds.get(name, np.nan) ** 2, variance)
+        return variance
+
+    def about(self, expected: np.ndarray, sds: Mapping[str, Number]) -> Either:
+        """Their distribution about these numbers, with no error carried over."""
+        large = LogNormal if self.lognormal else Normal
+        return Either(self.small, NegativeBinomial, large, (expected, self.variance(sds)))
+
+    def observe(self, path: Trajectory) -> Either:
+        bias = np.exp(path.bias(self.name, self.areas, self.times))
+        return self.about(np.clip(self.expected(path), TINY, 1 / TINY) * bias, path.sds)
 
     def log_variance(self, path: Trajectory, sds: Sds) -> np.ndarray:
-        """(n,) of ``observed``, with a negative binomial taken as lognormal."""
-        variance = self.given / self.precision + self.small / (self.expected(path) + 0.5)
-        return variance + sum(rows * sds[name] ** 2 for name, rows in self.rows_by_sd.items())
+        """(n,) of ``transformed``, with a negative binomial taken as lognormal."""
+        return self.variance(sds) + self.small / (path.over_draws(self.expected(path)) + 0.5)
 
     def level_information(
         self, frame: Frame, steady: Steady, others: Mapping[str, Source]
@@ -215,22 +202,22 @@ class Counts(Source):
     @property
     def empty(self) -> np.ndarray:
         """(areas, T) the years after a census that found no animal, if none was found again."""
-        found = (self.counts > 0).any(axis=2)
+        seen = (self.counts > 0).any(axis=2)
         none = (self.counts[..., [INDEPENDENTS, TOTAL]] == 0).any(axis=2)
-        later = np.cumsum(found[:, ::-1], axis=1)[:, ::-1] > 0
+        later = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] > 0
         return np.asarray(np.cumsum(none & ~later, axis=1)[:, :-1] > 0)
 
     def expected(self, path: Trajectory) -> np.ndarray:
         """(..., n)"""
         return (self.counted(path) * self.detection)[..., *self.cells]
 
-    def predict(self, path: Trajectory) -> np.ndarray:
-        expected = self.expected(path)
+    def predict(self, expected: np.ndarray) -> np.ndarray:
+        """On the errors' scale."""
         if self.small.any():  # within 0.01 of the mean of log(count + 1/2), for a Poisson count
             expected = expected + self.small * np.exp(-expected) / 2
         return np.log(expected) if self.lognormal else expected
 
-    def _carried(self, rho: np.ndarray) -> np.ndarray:
+    def carried(self, rho: np.ndarray) -> np.ndarray:
         """(..., n) the share of the error before that is still in each count."""
         return rho[..., self.measure] ** self.gap * (self.gap > 0)
 
@@ -247,7 +234,7 @@ class Counts(Source):
             * (self.gap[:, None, None] == gaps)
         )
         products, squares = (
-            np.tensordot(own * before, member, 1)[..., None, :] for own in (residual, before)
+            np.tensordot(errors * before, member, 1)[..., None, :] for errors in (residual, before)
         )
         for reach in (1, 1e-2, 1e-4, 1e-6):
             rhos = np.clip(rho + reach * _RHOS, 0, 1)
@@ -257,24 +244,15 @@ class Counts(Source):
         return rho[..., 0]
 
     def errors(self, path: Trajectory) -> CountErrors:
-        expected = self.expected(path)
-        residual = self.observed - self.predict(path)
+        expected = path.over_draws(self.expected(path))
+        residual = self.transformed - self.predict(expected)
         rho = np.zeros((*residual.shape[:-1], len(self.names)))
         if self.keys.autocorrelated:
             rho = self._best_rho(residual)
-            residual = residual - self._carried(rho) * np.roll(residual, 1, axis=-1)
+            residual = residual - self.carried(rho) * np.roll(residual, 1, axis=-1)
         variance = (residual**2 * ~self.given) @ self.column / np.maximum(self.profiled, 1)
         sd = np.sqrt(np.where(self.given, 1 / self.precision, variance[..., self.measure]))
         return CountErrors(expected, residual, sd, rho)
-
-    def evaluate(self, path: Trajectory) -> tuple[np.ndarray, Score]:
-        expected, innovations, sd, rho = self.errors(path)
-        loglik = -(np.log(2 * np.pi * sd**2) + (innovations / sd) ** 2).sum(axis=-1) / 2
-        pull = innovations / sd**2
-        pull = pull - np.roll(self._carried(rho) * pull, -1, axis=-1)
-        slopes = np.zeros(path.counted.shape)
-        slopes[..., *self.cells] = pull / expected if self.lognormal else pull
-        return loglik + self.jacobian, {"counted": slopes * self.detection}
 
     def dispersion(self, path: Trajectory) -> float:
         """Of the counts with given errors; the others' spread is fitted to them."""
@@ -288,26 +266,17 @@ class Counts(Source):
         sds = {name: float(errors.sd[rows][0]) for name, rows in self.rows_by_sd.items()}
         return sds | {f"{self.names[i]} rho": float(errors.rho[i]) for i in self.measures}
 
-    def simulate(
-        self,
-        path: Trajectory,
-        rng: np.random.Generator,
-        sds: Sds | None = None,
-    ) -> pd.DataFrame:
+    def simulate(self, path: Trajectory, rng: np.random.Generator) -> pd.DataFrame:
         """Normal and lognormal counts are neither rounded nor held above 0."""
-        noise = sds or self.noise(path)
-        sd = self.given * self.precision**-0.5 + sum(
-            rows * noise[name] for name, rows in self.rows_by_sd.items()
-        )
-        rho = np.array([noise.get(f"{name} rho", 0.0) for name in self.names])
-        errors, carried = rng.normal(0, sd), self._carried(rho)
+        noise, expected = path.sds or self.noise(path), self.expected(path)
+        drawn, counts = self.about(expected, noise).draw(rng), self.counts.copy()
+        carried = self.carried(np.array([noise.get(f"{name} rho", 0.0) for name in self.names]))
         for i in np.flatnonzero(carried):
-            errors[i] += carried[i] * errors[i - 1]
-        counts, mean = self.counts.copy(), self.expected(path)
-        counts[self.cells] = mean * np.exp(errors) if self.lognormal else mean + errors
-        if self.small.any():
-            whole = overdispersed_poisson(mean, sd**2, rng)
-            counts[self.cells] = np.where(self.small, whole, counts[self.cells])
+            if self.lognormal:
+                drawn[i] *= (drawn[i - 1] / expected[i - 1]) ** carried[i]
+            else:
+                drawn[i] += carried[i] * (drawn[i - 1] - expected[i - 1])
+        counts[self.cells] = drawn
         new, real = counts[self._rows], self.table
         # With lognormal errors, it is the ratio of a standard error to its count that is given.
         return real.assign(
@@ -323,7 +292,7 @@ class Counts(Source):
                 "area": np.array(self.frame.areas, dtype=object)[area],
                 "year": self.frame.years[0] + census,
                 "measure": np.array(self.names, dtype=object)[measure],
-                "observed": self.counts[self.cells],
+                "observed": self.observed,
                 "se": self.se[self.cells],
                 "expected": errors.expected,
                 "residual": errors.innovations / errors.sd,
@@ -363,9 +332,3 @@ class Counts(Source):
                 "[population]."
             )
         return sizes
-
-
-def _cells(name: str, ages: np.ndarray) -> np.ndarray:
-    (sex, youngest, oldest), cells = covered_by(name), np.zeros((2, len(ages)))
-    cells[SEXES[sex]] = (ages >= youngest) & (ages <= oldest)
-    return cells

@@ -1,69 +1,50 @@
 """An outside estimate of the first year's growth rate."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from mlsel.compiled.jit import kernel
-from mlsel.compiled.lanes import Lanes, broadcast
-from mlsel.compiled.views import as_lanes
-from mlsel.kinds.population.model.life_cycle import Trajectory
+from mlsel.distributions import Normal
+from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.rate_keys import Positive
+from mlsel.tables.ledger import Ledger
+from mlsel.tables.options import Section
 
-from .source import (
-    Frame,
-    Score,
-    Sds,
-    Slots,
-    Source,
-    Steady,
-    bias_at,
-    bias_backward,
-)
+from .source import Conflict, Context, Source, Steady
 
 
-class Estimate(NamedTuple):
-    value: float = 1.0
-    precision: float = 0.0
-    bias: int = 0
-
-
-@kernel
-def observe_growth(data: Any, model: Any, g: int, t: int) -> Lanes:
-    if t or not data.precision:
-        return broadcast(0.0)
-    residual = data.value - as_lanes(model.path.growth)[g] - bias_at(model, data.bias, g, t)
-    as_lanes(model.bars.growth)[g] += residual * data.precision
-    bias_backward(model, data.bias, g, t, residual * data.precision)
-    return -0.5 * data.precision * residual * residual
+class GrowthKeys(Section):
+    estimate: Positive
+    se: Positive
 
 
 class Growth(Source):
-    name, n_observations = "growth", 0
+    name, n_observations, of_the_paper, gives_level = "growth", 0, True, True
+    conflict = Conflict("the given growth is", "higher", "lower", "it is of other years or animals")
 
     def __init__(self, table: pd.DataFrame) -> None:
-        self.table, (self.areas, self.times) = table, np.zeros((2, 1), dtype=int)
+        self.table, self.labels, self.observed = table, table[["se"]], table["estimate"].to_numpy()
         self.estimate, self.se = table[["estimate", "se"]].iloc[0]
-        self.constant = -np.log(2 * np.pi * self.se**2) / 2
+        self.areas = self.times = np.zeros(1, dtype=int)
 
-    def evaluate(self, path: Trajectory) -> tuple[np.ndarray, Score]:
-        residual = (self.estimate - path.growth) / self.se
-        return self.constant - residual[..., 0] ** 2 / 2, {"growth": residual / self.se}
+    @classmethod
+    def of(cls, keys: GrowthKeys, context: Context) -> Self:
+        """A replicate brings its own estimate, in place of the study's."""
+        return cls(context.tables.get(cls.name, pd.DataFrame([dict(keys)])))
 
-    def packed(self, slots: Slots) -> Estimate:
-        return Estimate(float(self.estimate), float(self.se) ** -2, slots.at["growth bias"].start)
+    def observe(self, path: Trajectory) -> Normal:
+        return Normal(path.growth + path.bias(self.name, self.areas, self.times), self.se**2)
+
+    def simulate(self, path: Trajectory, rng: np.random.Generator) -> pd.DataFrame:
+        return self.table.assign(estimate=self.observe(path).draw(rng))
 
     def level_information(
         self, frame: Frame, steady: Steady, others: Mapping[str, Source]
     ) -> np.ndarray:
         return (np.arange(len(frame.years))[None] == 0) * (steady.mortality / self.se) ** 2
 
-    def simulate(
-        self, path: Trajectory, rng: np.random.Generator, sds: Sds | None = None
-    ) -> pd.DataFrame:
-        return self.table.assign(estimate=rng.normal(path.growth, self.se))
-
-    def residuals(self, path: Trajectory) -> pd.DataFrame:
-        found = {"observed": self.estimate, "se": self.se, "expected": path.growth}
-        return pd.DataFrame(found).assign(residual=(self.estimate - path.growth) / self.se)
+    def described(self, ledgers: Mapping[str, Ledger]) -> str:
+        return f"an outside estimate of growth ({self.estimate:g}, SE {self.se:g})"

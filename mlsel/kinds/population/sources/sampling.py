@@ -6,12 +6,33 @@ from math import erf
 import numpy as np
 
 from mlsel.errors import InputError, located
-from mlsel.kinds.population.keys import AgeSampleKeys
-from mlsel.kinds.population.model.arrays import NONE
-from mlsel.kinds.population.reproduction import by_age
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.rate_keys import Schedule
+from mlsel.kinds.population.model.reproduction import by_age
+from mlsel.study.settings import Span, Whole
 from mlsel.study.toml import Origin
+from mlsel.tables.options import TableOptions
 
-from .age_samples import Recovery
+
+class AgeSampleKeys(TableOptions):
+    min_age: Whole | None = None
+    use_sex_ratio: bool = False
+    ageing_error: tuple[tuple[float, ...], ...] | None = None
+    ageing_sd: Schedule | None = None
+
+
+class CarcassKeys(AgeSampleKeys):
+    recovery: Schedule | None = None
+    fit_recovery: tuple[Span, ...] = ()
+
+
+class PopulationCarcassKeys(CarcassKeys):
+    use_totals: bool = False
+
+
+class StandingAgeKeys(AgeSampleKeys):
+    selectivity: Schedule | None = None
+    fit_selectivity: tuple[Span, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -29,17 +50,13 @@ class Sampling:
     def exact_ages(self) -> bool:
         return bool((np.diag(self.ageing) == 1).all())
 
-    def packed(self, first: int, always: bool = True) -> Recovery:
-        """For fitted recoveries that start at this place in a row. Empty if it need not be used."""
-        if not (always or self.biased):
-            return Recovery()
-        return Recovery(self.recovery * 1.0, np.where(self.fitted < 0, NONE, first + self.fitted))
-
-    def found(self, log_recoveries: np.ndarray) -> np.ndarray:
-        """(..., A) the relative recovery, given and fitted."""
-        return self.recovery * np.exp(
-            log_recoveries @ (np.arange(len(self.names))[:, None] == self.fitted)
-        )
+    def found(self, path: Trajectory, source: str) -> np.ndarray:
+        """(..., areas or 1, 1, 1, A) the relative recovery, given and fitted."""
+        if not (self.names and source in path.fitted):
+            return self.recovery
+        member = np.arange(len(self.names))[:, None] == self.fitted
+        logs = np.clip(path.fitted[source], -50.0, 50.0) @ member
+        return self.recovery * np.exp(logs)[..., None, None, :]
 
 
 def read_sampling(

@@ -1,169 +1,139 @@
-"""What every source of data on a population can do."""
+"""What every source of data is: its keys, its reader, what it observes, and its wording."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from mlsel.compiled.jit import inline
-from mlsel.compiled.lanes import Lanes
-from mlsel.compiled.views import as_lanes
-from mlsel.kinds.population.model.life_cycle import Trajectory
+from mlsel.distributions import Distribution, Number
+from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.model.life_cycle import LifeCycle
+from mlsel.kinds.population.model.process_keys import Process
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.study.toml import Origin
+from mlsel.tables.extent import Extent
+from mlsel.tables.ledger import Ledger
+from mlsel.tables.table import Source as File
 
 Sds = Mapping[str, float]  # standard deviations, by their names in process.csv
-Score = dict[str, np.ndarray]  # derivatives of a log-likelihood, by the Trajectory's array
-SEXES = {"F": [0], "M": [1], "U": [0, 1]}
-NO_PLACES, NO_NUMBERS = np.zeros(0, dtype=np.int64), np.zeros(0)
+Cleaned = tuple[pd.DataFrame, Ledger]
+_POOLED_YEARS = 2  # on each side: a few animals followed in each of several years add up
 
 
-@dataclass(frozen=True)
-class Frame:
-    """The areas, survival years and age classes that a population is followed over."""
+class Reading(NamedTuple):
+    """What a reader knows of the study."""
 
-    areas: tuple[str, ...]
-    years: range
-    ages: np.ndarray
-
-    def cells(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's area and year, from 0."""
-        year = table["year"].to_numpy() - self.years[0]
-        return pd.Index(self.areas).get_indexer(table["area"]), year
-
-
-class Sets(NamedTuple):
-    """Weighted sets of cells, for compiled code."""
-
-    start: np.ndarray = NO_PLACES  # (sets + 1,) each one's first entry
-    cell: np.ndarray = NO_PLACES
-    share: np.ndarray = NO_NUMBERS
-
-    @classmethod
-    def of(cls, shares: np.ndarray) -> "Sets":
-        """From (sets, 2 A)."""
-        kind, cell = np.nonzero(shares)
-        start = np.searchsorted(kind, np.arange(len(shares) + 1))
-        return cls(start, cell.copy(), shares[kind, cell])
-
-
-class Records(NamedTuple):
-    """Rows that each lie somewhere in a set of sexes and age classes."""
-
-    sets: np.ndarray  # (2 A, K) which cells each distinct set holds
-    kind: np.ndarray  # (rows,) each row's set
-
-    @classmethod
-    def of(cls, table: pd.DataFrame, ages: np.ndarray) -> "Records":
-        grouped = table.groupby(["sex", "youngest", "oldest"])
-        sets = np.zeros((2, len(ages), grouped.ngroups))
-        for kind, (sex, youngest, oldest) in enumerate(grouped.size().index):
-            sets[SEXES[sex], :, kind] = (ages >= youngest) & (ages <= oldest)
-        return cls(sets.reshape(2 * len(ages), -1), grouped.ngroup().to_numpy())
-
-    def sums(self, by_cell: np.ndarray) -> np.ndarray:
-        """(..., K) from (..., 2, A)."""
-        summed = by_cell.reshape(-1, len(self.sets)) @ self.sets
-        return summed.reshape(*by_cell.shape[:-2], -1)
-
-
-class Slots(NamedTuple):
-    """Where the compiled model keeps what a source needs."""
-
-    at: Mapping[str, slice]  # in a row
-    sd: Mapping[str, int]
-    areas: int
-    years: int
-
-    def filed(self, area: np.ndarray, year: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """An order of rows by year and then area, and where each year and area starts in it."""
-        slot = year * self.areas + area
-        order = np.argsort(slot, kind="stable")
-        return order, np.searchsorted(slot[order], np.arange((self.years + 1) * self.areas + 1))
-
-
-@inline
-def rows_of(start: Any, model: Any, g: int, t: int) -> tuple[int, int]:
-    """The first of an area's rows in a year, and one past the last. An absent source has none."""
-    if not len(start):
-        return 0, 0
-    slot = t * len(model.path.rows) + g
-    return start[slot], start[slot + 1]
-
-
-@inline
-def bias_at(model: Any, place: int, g: int, t: int) -> Lanes:
-    """A steady bias and a growing one. Both are 0; their scores test the source for conflict."""
-    row = as_lanes(model.path.rows)[g]
-    return row[place] + row[place + 1] * t
-
-
-@inline
-def bias_backward(model: Any, place: int, g: int, t: int, bar: Lanes) -> None:
-    row_bar = as_lanes(model.bars.rows)[g]
-    row_bar[place] += bar
-    row_bar[place + 1] += bar * t
-
-
-@inline
-def variance_of(model: Any, sd: int) -> Lanes:
-    """Never quite 0, since ``log_rising`` divides by it."""
-    return as_lanes(model.path.sds)[sd] * as_lanes(model.path.sds)[sd] + 1e-14
-
-
-def resized(sizes: np.ndarray, total: int | None, rng: np.random.Generator) -> np.ndarray:
-    """Sample sizes as they are, or a new ``total`` in their expected shares."""
-    if total is None:
-        return sizes
-    return rng.multinomial(total, sizes.ravel() / sizes.sum()).reshape(sizes.shape)
+    extent: Extent
+    classes: tuple[int, int]  # the first and last age
+    females_only: bool
+    with_process: bool
+    with_causes: bool
 
 
 class Steady(NamedTuple):
     """A population that neither grows nor shrinks, by which to gauge what a sample can tell."""
 
     mortality: float  # the same at every age
-    shares: np.ndarray  # (A,) of the living
+    shares: np.ndarray  # (2, A) of the living
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a source is built from, beside its keys."""
+
+    frame: Frame
+    life: LifeCycle
+    origin: Origin
+    tables: Mapping[str, pd.DataFrame]
+    process: Process | None
+    schedule: np.ndarray  # (A,) the given births
+    steady: Steady
+    sizes_estimated: bool
+    earlier: dict[str, "Source"] = field(default_factory=dict)
+
+
+class Conflict(NamedTuple):
+    """In words: what its data are if they lie above the rest or below, and a likely cause."""
+
+    subject: str
+    above: str
+    below: str
+    cause: str
 
 
 class Source(ABC):
-    """One table's component of the likelihood, given the population."""
+    """One component of the likelihood. Its distribution gives the fit, simulation and residuals."""
 
-    name: str  # of its table
+    name: ClassVar[str]  # of its table
+    conflict: ClassVar[Conflict | None] = None  # if it has none, it is not set beside the others
+    of_the_paper: ClassVar[bool] = False  # whether a study without [process] can have it
+    at_a_census: ClassVar[bool] = False  # or else its rows are of the year that follows one
+    gives_level: ClassVar[bool] = False  # whether enough of it alone fixes the level of survival
+    extra: ClassVar[str] = ""  # the name in process.csv of the SD of its overdispersion
+    optional_extra: ClassVar[bool] = False  # whether `overdispersion = false` removes that
+    by_area: ClassVar[bool] = False  # whether its parameters are one for each area
+
     table: pd.DataFrame
+    observed: Any  # what its distribution is of
+    labels: pd.DataFrame  # of those observations
+    areas: np.ndarray  # (n,) of each observation
+    times: np.ndarray  # (n,) its year, from 0
     n_observations: int
     n_profiled: int = 0  # variances and the like, which count in K
     parameters: Sequence[str] = ()  # those that it needs fitted; a Trajectory carries them
-    by_area: bool = False  # whether those are one for each area
-    areas: np.ndarray  # (n,) of each observation
-    times: np.ndarray  # (n,) its year, from 0
-    extra: str = ""  # the name in process.csv of the SD of its overdispersion
-    optional_extra: bool = False  # whether `overdispersion = false` removes that
-    constant: float = 0.0  # of its log-likelihood
+    prior_sds: Number | None = None  # of those, unless they are selectivities
 
-    @property
-    def prior_sds(self) -> np.ndarray | None:
-        """Of its parameters, unless they are selectivities."""
-        return None
+    @classmethod
+    def read(cls, file: File, keys: Any, reading: Reading) -> Cleaned:
+        """Only if its keys name a file, and it is the first source of their section."""
+        raise NotImplementedError
+
+    @classmethod
+    @abstractmethod
+    def of(cls, keys: Any, context: Context) -> Self | None:
+        """None if the study has no such data after all."""
+
+    @abstractmethod
+    def observe(self, path: Trajectory) -> Distribution: ...
+
+    @abstractmethod
+    def simulate(self, path: Trajectory, rng: np.random.Generator) -> pd.DataFrame:
+        """A new cleaned table, from a draw of that distribution."""
+
+    def described(self, ledgers: Mapping[str, Ledger]) -> str:
+        """For the methods."""
+        return ledgers[self.name].holds
+
+    def log_likelihood(self, path: Trajectory) -> np.ndarray:
+        return self.observe(path).log_probability(self.observed)
+
+    def fitted(self, values: np.ndarray) -> np.ndarray:
+        """Its parameters, from their values (..., areas, parameters) in the rows."""
+        return values
+
+    def log_prior(self, values: np.ndarray, path: Trajectory) -> Number:
+        """Of those values, beyond their normal prior."""
+        return 0.0
 
     @property
     def sd_names(self) -> list[str]:
         return [self.extra] * bool(self.extra)
 
-    def evaluate(self, path: Trajectory) -> tuple[np.ndarray, Score]:
-        """The log-likelihood, constants included, for each of any leading sets of parameters.
+    def overdispersion(self, path: Trajectory) -> Number:
+        return path.sds.get(self.extra, 0.0) ** 2
 
-        Only models with no process variation ask for it.
-        """
-        raise NotImplementedError
-
-    @abstractmethod
-    def packed(self, slots: Slots) -> tuple:
-        """The arrays of its compiled log-probability."""
+    def residuals(self, path: Trajectory) -> pd.DataFrame:
+        """Labelled rows with what was ``observed``, what is ``expected``, and the ``residual``."""
+        expected, residual = self.observe(path).residuals(self.observed, path.over_draws)
+        return self.labels.assign(observed=self.observed, expected=expected, residual=residual)
 
     def dispersion(self, path: Trajectory) -> float:
         """Its scatter about a fit, as a multiple of the variance that sampling alone gives."""
-        return float((self.residuals(path)["residual"] ** 2).mean())
+        mean, variance = map(path.over_draws, np.broadcast_arrays(*self.observe(path).moments()))
+        return float(((self.observed - mean) ** 2).sum() / variance.sum())
 
     def level_information(
         self, frame: Frame, steady: Steady, others: Mapping[str, "Source"]
@@ -175,20 +145,23 @@ class Source(ABC):
         """The youngest class of each record that bears on survival at its age."""
         return pd.Series([], dtype=float)
 
-    @abstractmethod
-    def simulate(
-        self, path: Trajectory, rng: np.random.Generator, sds: Sds | None = None
-    ) -> pd.DataFrame:
-        """A new cleaned table, sampled as the real one was. SDs default to those fitted."""
 
-    @abstractmethod
-    def residuals(self, path: Trajectory) -> pd.DataFrame:
-        """Labelled rows with what was ``observed``, what is ``expected``, and the ``residual``."""
+def in_nearby_years(by_year: np.ndarray) -> np.ndarray:
+    years = np.arange(by_year.shape[-1])
+    return np.asarray(by_year @ (np.abs(years[:, None] - years) <= _POOLED_YEARS))
+
+
+def resized(sizes: np.ndarray, total: int | None, rng: np.random.Generator) -> np.ndarray:
+    """Sample sizes as they are, or a new ``total`` in their expected shares."""
+    if total is None:
+        return sizes
+    return rng.multinomial(total, sizes.ravel() / sizes.sum()).reshape(sizes.shape)
 
 
 def fitted_by(sources: Iterable[Source], params: np.ndarray) -> dict[str, np.ndarray]:
-    """Each source's own parameters, from (..., n) that hold them all in turn."""
-    found, first = {}, 0
+    """Each source's parameters (..., areas or 1, .), from (..., n) that hold them all in turn."""
+    fitted, first = {}, 0
     for source in sources:
-        found[source.name] = params[..., first : (first := first + len(source.parameters))]
-    return found
+        values = params[..., first : (first := first + len(source.parameters))]
+        fitted[source.name] = np.expand_dims(values, -1 if source.by_area else -2)
+    return fitted

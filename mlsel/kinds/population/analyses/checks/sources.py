@@ -1,0 +1,105 @@
+"""A study's several sources of data, each against the fit and against the others."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mlsel.kinds.population.analyses.conflicts import left_out, sources_table
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.search.scores import Scores
+from mlsel.kinds.population.sources.carcasses import StandingAges
+from mlsel.kinds.population.sources.source import Conflict
+from mlsel.report.checks import CLEAR, Check
+from mlsel.selection.executor import one_thread
+
+from . import ages
+
+AGREEMENT = "The sources agree"
+_SHORT = 0.1  # of a year's removals
+
+
+def _in_words(conflict: Conflict, test: str, z: float) -> str:
+    subject, above, below, cause = conflict
+    return (
+        f"{'In the later years' if test == 'trend_z' else 'On the whole'}, {subject} "
+        f"{above if z > 0 else below} than the rest predict, by {abs(z):.1f} standard errors "
+        f"(perhaps {cause})."
+    )
+
+
+@dataclass(frozen=True)
+class SourceComparison:
+    data: StateSpace
+    best: Scores
+    vectors: np.ndarray
+    path: Trajectory
+
+    @property
+    def _several(self) -> bool:
+        """Other checks speak of the conflicts among the paper's own sources."""
+        sources = self.data.sources
+        return len(sources) > 1 and not all(source.of_the_paper for source in sources)
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        with one_thread():
+            tables = {"sources": sources_table(self.best, self.vectors, self.path)}
+            if self._several:
+                tables["sources_left_out"] = left_out(self.best, self.vectors)
+        for source in (*self.data.sources, *filter(None, [self.data.causes])):
+            if not source.of_the_paper:
+                tables[f"fitted_{source.name}"] = source.residuals(self.path)
+        return tables
+
+    def checks(self) -> list[Check]:
+        of_ages = [
+            ages.against_fit(
+                source,
+                self.path,
+                "Most likely some ages are caught more often (`fit_selectivity`, `min_age`).",
+            )
+            for source in self.data.sources
+            if isinstance(source, StandingAges)
+        ]
+        return of_ages + self._removals() + ([self._agreement()] if self._several else [])
+
+    def _agreement(self) -> Check:
+        tests = self.tables["sources"].set_index("source")[["bias_z", "trend_z"]].stack().dropna()
+        if tests.empty:
+            return Check.skipped(AGREEMENT, "No source speaks of what another does.")
+        worst = tests.iloc[np.argsort(-np.abs(tests.to_numpy()))]
+        clear = worst[worst.abs() > CLEAR].groupby("source", sort=False).head(1).head(3)
+        conflicts = {s.name: s.conflict for s in self.data.sources if s.conflict}
+        said = " ".join(
+            _in_words(conflicts[source], test, z)
+            for (source, test), z in zip(clear.index, clear, strict=True)
+        )
+        return Check.judged(
+            AGREEMENT,
+            not clear.empty,
+            f"No source lies over {abs(worst.iloc[0]):.1f} standard errors from what the others "
+            f"predict.",
+            f"The sources conflict, so the estimates are a compromise. {said} One faulty source "
+            f"makes others seem so too: sources_left_out.csv has the estimates without each.",
+        )
+
+    def _removals(self) -> list[Check]:
+        if not (removals := self.data.model.removals):
+            return []
+        given = removals.numbers.sum(axis=2)
+        short = given - self.path.over_draws(self.path.removed).sum(axis=(2, 3))
+        excess = short - _SHORT * given - 1
+        area, year = np.unravel_index(excess.argmax(), excess.shape)
+        check = Check.judged(
+            "The population can give the removals",
+            excess.max() > 0,
+            f"The fit takes out {(given - short).sum():,.0f} of the {given.sum():,.0f} removed.",
+            f"{given[area, year]:,.0f} animals were removed from area {self.data.areas[area]} in "
+            f"{self.data.years[year]}, but the fit can give only "
+            f"{(given - short)[area, year]:,.0f} of such ages and sexes, so its rates are wrong. "
+            "Check the removals, and the share of the animals that the counts detect.",
+        )
+        return [check]

@@ -1,0 +1,219 @@
+"""A scenario file's stochastic forecasts, and the largest take that keeps their risk low."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mlsel.errors import InputError, located
+from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
+from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.runs.analysis import Analysis
+from mlsel.study.toml import Origin
+from mlsel.tables.covariates import read_covariates
+from mlsel.tables.extent import Extent
+from mlsel.tables.options import TableOptions
+
+from .baselines import area_positions, population_of, survival_year
+from .future_formulas import Assumptions
+from .futures import Futures
+from .keys import FromRun, Population, Risk, Scenario, Scenarios
+from .management import Managed
+from .outlook import Outlook
+from .recovery import Course
+from .scenarios import Baseline, regime_of
+
+_MOST_WORK = 1e10  # futures by years, areas, sexes, ages and passes: some minutes
+_MOST_KEPT = 6e7  # numbers
+_HALVINGS = 12  # passes to find a take
+_NEAR = 1.01  # a take is found to within this ratio
+_USUAL_YEARS = 10  # of the forecast that every report makes
+
+
+@dataclass(frozen=True)
+class Forecast:
+    futures: Futures
+    outlooks: Sequence[Outlook]
+    baseline: int  # which of those
+    areas: Sequence[str]
+    past: pd.DataFrame  # the fitted abundance
+    takes: Mapping[str, Mapping[str, float]]  # by scenario
+    cautions: Sequence[str]
+
+
+def why_no_forecast(analysis: Analysis) -> str:
+    """Blank if the run can give one."""
+    if not isinstance(data := analysis.likelihood, StateSpace):
+        return (
+            "the paper's model has no good and bad years, and so no forecast of risk. Add "
+            "[process] to the study, and run it in a new folder."
+        )
+    if not analysis.sampled:
+        return (
+            "a forecast needs the draws of the exact method. Remove `method` from [process], and "
+            '`c_hat` and variance = "original" from [selection].'
+        )
+    last = {"abundance": data.years.stop, "typical_survival": data.years[-1]}
+    for name, year in last.items():
+        table = analysis.averaged.get(name)
+        if table is None or table.loc[table["year"] == year, "estimate"].isna().any():
+            return (
+                f"the data do not determine {name.split('_')[-1]} in {year}, from which a "
+                "forecast starts. Add counts up to then, or end the study's `years` at the last "
+                "count."
+            )
+    return ""
+
+
+@dataclass(frozen=True)
+class _Forecaster:
+    futures: Futures
+    years: int
+
+    def course(self, management: Managed) -> Course:
+        size, areas, years = len(self.futures), management.areas, self.years
+        by_area, recruits = np.zeros((size, years + 1, len(areas), 2)), np.zeros((size, years + 1))
+        structure, survival = np.zeros((2, years + 1, 2, len(self.futures.data.ages)))
+        some = areas if areas != list(range(len(self.futures.data.areas))) else slice(None)
+        unseen = np.zeros(recruits.shape, dtype=bool)
+        for census in self.futures.censuses(years, management):
+            alive, place = census.census.alive[:, some], (census.futures, census.step)
+            unseen[place] = census.unseen[:, some].any(axis=1)
+            by_area[place], recruits[place] = (
+                np.einsum("dgsa->dgs", alive),
+                alive[..., 0].sum((1, 2)),
+            )
+            structure[census.step] += np.einsum("dgsa->sa", alive) / size
+            if census.survival is not None:
+                spared = management.regime.spared(management.first_year + census.step - 1)
+                summed = np.einsum("dgsa->sa", census.survival[:, some])
+                survival[census.step] += summed * spared / (size * len(areas))
+        return Course(by_area.sum(axis=2), recruits, structure, survival[1:], by_area, unseen)
+
+    def largest_take(self, management: Managed, course: Course, risk: Risk) -> dict[str, float]:
+        """By halving. On common random numbers, the risk all but surely rises with the take."""
+        assert risk.at_most is not None
+
+        def risk_of(taken: Course) -> float:
+            return float((taken.total.min(axis=1) < risk.below).mean())
+
+        row = {"take": np.nan, "risk": np.nan, "risk_without": risk_of(course)}
+        if row["risk_without"] > risk.at_most:
+            return row
+        low, high, row["risk"] = 0, int(course.total.max()) + 1, row["risk_without"]
+        if (most := risk_of(self.course(management.taking(high, risk.take)))) <= risk.at_most:
+            return row | {"take": np.inf, "risk": most}
+        while high > max(low + 1, low * _NEAR):
+            middle = int(np.clip(round(np.sqrt(max(low, 1) * high)), low + 1, high - 1))
+            if (
+                tried := risk_of(self.course(management.taking(middle, risk.take)))
+            ) <= risk.at_most:
+                low, row["risk"] = middle, tried
+            else:
+                high = middle
+        return row | {"take": low}
+
+
+def _covariates(
+    data: StateSpace, path: Path, years: tuple[int, int]
+) -> tuple[pd.DataFrame, list[str]]:
+    if data.covariates.empty:
+        raise InputError("the run has no covariates. Remove `covariates`.")
+    extent = Extent(years, data.settings.population.areas)
+    rows, ledger = read_covariates(path, TableOptions(), extent, list(data.covariates))
+    order = pd.MultiIndex.from_product([data.areas, range(*years)], names=["area", "year"])
+    return order.to_frame(index=False).merge(rows, "left"), list(ledger.cautions)
+
+
+def _refuse_too_large(data: StateSpace, keys: Scenarios) -> None:
+    assert keys.run
+    solved = bool(keys.risk and keys.risk.at_most is not None)
+    sizes = keys.run.draws * np.ptp(keys.population.years) * len(data.areas) * len(keys.scenario)
+    work = 2.0 * sizes * len(data.ages) * (1 + _HALVINGS * solved)
+    kept = 2.0 * sizes + keys.run.draws * data.model.parameters.size
+    if (excess := max(work / _MOST_WORK, kept / _MOST_KEPT)) > 1:
+        raise InputError(
+            f"{keys.run.draws:,} futures are too many for these years, areas and scenarios. Use "
+            f"{int(keys.run.draws / excess):,} `draws` or fewer, or fewer years or scenarios."
+        )
+
+
+def _futures(analysis: Analysis, keys: Scenarios, home: Path) -> tuple[Futures, list[str]]:
+    data, run, years = population_of(analysis), keys.run, keys.population.years
+    assert run
+    if why := why_no_forecast(analysis):
+        raise InputError(why)
+    assert isinstance(data, StateSpace) and analysis.sampled
+    if years[0] != data.years.stop:
+        raise InputError(
+            f"a forecast starts from the run's last census. Start `years` at {data.years.stop}."
+        )
+    _refuse_too_large(data, keys)
+    covariates, cautions = None, list[str]()
+    if run.covariates:
+        covariates, cautions = _covariates(data, home / Path(run.covariates).expanduser(), years)
+    year = data.years.index(survival_year(data, run))
+    given = Assumptions(year, run.trend == "continue", covariates)
+    return Futures.of(analysis.sampled, run.draws, run.seed, given), cautions
+
+
+def _with_a_baseline(keys: Scenarios) -> tuple[Scenarios, int]:
+    """And its position: the first scenario with no events of its own."""
+    for index, own in enumerate(keys.scenario):
+        if own == Scenario(name=own.name):
+            return keys, index
+    names = {own.name for own in keys.scenario}
+    name = next(
+        own for own in ("baseline", *(f"baseline {i}" for i in range(2, 99))) if own not in names
+    )
+    scenarios = (*keys.scenario, Scenario(name=name))
+    return keys.model_copy(update={"scenario": scenarios}), len(scenarios) - 1
+
+
+def _typical(analysis: Analysis, futures: Futures, areas: list[int]) -> Baseline:
+    data, tables = futures.data, analysis.averaged
+    survival = tables["typical_survival"]["estimate"].to_numpy()
+    survival = survival.reshape(len(data.areas), len(data.years), len(data.sexes), -1)
+    survival = np.repeat(survival[areas, futures.given.year], 2 // len(data.sexes), axis=1)
+    births = float(np.exp(data.model.parameters.block_of(futures.vectors, BIRTHS_LEVEL)).mean())
+    return Baseline(data.life, data.ages, survival[None], births)
+
+
+def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path) -> Forecast:
+    (keys, baseline), run = _with_a_baseline(keys), keys.run
+    assert run
+    (first, last), goal = keys.population.years, keys.recovery.target if keys.recovery else None
+    with located(origin.place("run")):
+        futures, cautions = _futures(analysis, keys, home)
+        data, areas = futures.data, area_positions(futures.data, run)
+    typical, forecaster = _typical(analysis, futures, areas), _Forecaster(futures, last - first)
+    managements = [
+        Managed(data, regime_of(keys, index, typical, origin), areas, first)
+        for index in range(len(keys.scenario))
+    ]
+    outlooks, takes = [], {}
+    for scenario, management in zip(keys.scenario, managements, strict=True):
+        with located(origin.place("run")):
+            course = forecaster.course(management)
+        outlook = Outlook(scenario.name, management.regime, course, range(first, last + 1), goal)
+        outlooks.append(replace(outlook, threshold=keys.risk.below if keys.risk else None))
+        if keys.risk and keys.risk.at_most is not None:
+            with located(origin.place("risk")):
+                takes[scenario.name] = forecaster.largest_take(management, course, keys.risk)
+
+    if data.settings.removals and not any(managed.regime.actions for managed in managements):
+        cautions.append("The run had removals, and this forecast has none. Add them as a scenario.")
+    names, past = [data.areas[area] for area in areas], futures.fitted_totals(areas)
+    return Forecast(futures, outlooks, baseline, names, past, takes, cautions)
+
+
+def usual_forecast(analysis: Analysis) -> Forecast | None:
+    """With the futures of `mlsel forecast`, so that the two agree."""
+    if why_no_forecast(analysis):
+        return None
+    data = population_of(analysis)
+    years = Population(years=(data.years.stop, data.years.stop + _USUAL_YEARS))
+    keys = Scenarios(population=years, run=FromRun(stochastic=True))
+    return forecast_of(analysis, keys, Origin(), Path())

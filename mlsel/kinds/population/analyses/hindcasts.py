@@ -1,0 +1,78 @@
+"""A peel's forecast of the counts that it did not see."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mlsel.compiled.inversion import Inverted
+from mlsel.distributions import TINY
+from mlsel.inference.sampling import Sampled
+from mlsel.kinds.population.model.chance import rounded
+from mlsel.kinds.population.model.harvest import SELECTIVITY, Removals
+from mlsel.kinds.population.model.processes import Year
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.posterior.likelihood import StateSpace
+
+from .forecast.future_formulas import Assumptions
+from .forecast.futures import TAILS, Futures, Management
+
+_FUTURES = 2000
+
+
+@dataclass(frozen=True)
+class _AsRecorded(Management):
+    """The later removals, taken by the peel's fitted selectivity."""
+
+    removals: Removals
+
+    def present(self, year: Year, rng: Inverted) -> np.ndarray:
+        left = self.removals.left(year.number, year.start.alive * 1.0, year.rates[SELECTIVITY])
+        return rounded(left, rng)
+
+
+def _expected(whole: StateSpace, futures: Futures, rows: np.ndarray) -> np.ndarray:
+    """(futures, counts) of the whole study's; 0 but for these rows."""
+    counts, seen, first = whole.counts, futures.data.counts, len(futures.data.years)
+    assert counts and seen
+    area, census, measure = counts.cells
+    series = pd.Index(seen.names).get_indexer(pd.Index(counts.names))[measure]
+    model, expected, management = futures.data.model, np.zeros((len(futures), len(area))), None
+    if removals := whole.model.removals:
+        management = _AsRecorded(replace(removals, numbers=removals.numbers[:, first:]))
+    for now in futures.censuses(len(whole.years) - first, management):
+        if (due := rows & (census == first + now.step)).any():
+            fitted = model.fitted(model.parameters.rows_of(futures.vectors[now.futures]))
+            alive, total, pups = (np.expand_dims(numbers, 2) for numbers in now.census)
+            path = Trajectory(alive, total, pups, np.zeros(0), fitted=fitted)
+            expected[now.futures, due] = seen.counted(path)[:, area[due], 0, series[due]]
+    return np.asarray(expected * counts.detection[census, measure])
+
+
+def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
+    """With the covariates and removals as they were, and with each count's own error."""
+    peel, counts = sampled.ranking.pool[0].likelihood, whole.counts
+    assert isinstance(peel, StateSpace) and peel.counts and counts
+    first, covariates = len(peel.years), None
+    if not whole.covariates.empty:
+        covariates = whole.covariates[np.arange(len(whole.covariates)) % len(whole.years) >= first]
+    futures = Futures.of(sampled, _FUTURES, 1, Assumptions(first - 1, covariates=covariates))
+    sds = peel.model.named(peel.model.parameters.sds_of(futures.vectors))
+    names, known = np.array(counts.names)[counts.measure], ~np.isnan(counts.variance(sds))
+    rows = (counts.times > first) & np.isin(names, peel.counts.names) & np.atleast_2d(known)[0]
+    errors = dict.fromkeys(counts.sd_names, 1.0) | sds  # for series that are then left out
+    drawn = counts.about(_expected(whole, futures, rows) + TINY, errors).draw(
+        np.random.default_rng(1)
+    )
+    estimate, lower, upper = np.quantile(drawn[:, rows], [0.5, *TAILS], axis=0)
+    return pd.DataFrame(
+        {
+            "area": np.array(whole.areas, dtype=object)[counts.areas[rows]],
+            "measure": names[rows].astype(object),
+            "year": whole.years[0] + counts.times[rows],
+            "observed": counts.observed[rows],
+            "estimate": estimate,
+            "lower": lower,
+            "upper": upper,
+        }
+    )

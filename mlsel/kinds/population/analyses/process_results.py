@@ -1,0 +1,221 @@
+"""The tables and checks that a fit of the state-space model adds."""
+
+import re
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from mlsel.formulas.terms import TIME
+from mlsel.inference.delta_method import shares_of
+from mlsel.kinds.population.model.formulas import DENSITY
+from mlsel.kinds.population.model.processes import FECUNDITY
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.rate_tables import TYPICAL
+from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.posterior.objectives import Approximated, Drawn, Fitted
+from mlsel.kinds.population.search.mixture import Mixture
+from mlsel.kinds.population.sources.source import Sds
+from mlsel.report.checks import Check
+from mlsel.report.findings import factors
+from mlsel.selection.survey import evenly
+
+from . import births_sensitivity, diagnostics, estimable
+from .checks import counts, sampling
+from .checks.sources import SourceComparison
+from .contributions import contributions
+from .explanations import Explanations
+from .results import Results
+from .trends import Trend, trend_of
+
+_CONFLICT = 2.5  # standard deviations; the given births have had their uncertainty allowed for
+_FOR_CHECKS, _FOR_CAPACITY = 256, 1000  # draws
+_RATES_AT_ONCE, _FEWEST = 2_000_000, 32  # a very large study is checked against fewer draws
+
+
+class ProcessResults(Results):
+    @property
+    def data(self) -> StateSpace:
+        assert isinstance(self.analysis.likelihood, StateSpace)
+        return self.analysis.likelihood
+
+    @cached_property
+    def mixture(self) -> Mixture:
+        """The normal approximation to all the averaged models."""
+        ranking = self.analysis.ranking
+        run, chosen = ranking.pool[0], ranking.chosen.sort_values("model")
+        fits, breaks = run.fits.take(chosen["model"].to_numpy()), ranking.selection.break_doubt
+        return self.data.mixture(run.space, fits, shares_of(chosen), self.c_hat, breaks)
+
+    @cached_property
+    def objective(self) -> Fitted:
+        if sampled := self.analysis.sampled:
+            assert isinstance(sampled.posterior.objective, Fitted)
+            return sampled.posterior.objective
+        return Approximated(self.mixture, self.mixture.fits.heaviest)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        """The run's draws or, under the approximate method, the pilot's."""
+        sampled = self.analysis.sampled
+        return sampled.posterior.params if sampled else self.data.pilot.draws.vectors
+
+    @cached_property
+    def some_vectors(self) -> np.ndarray:
+        return self.vectors[evenly(len(self.vectors), _FOR_CHECKS)]
+
+    @cached_property
+    def best(self) -> Trajectory:
+        """Some of the draws or, under the approximate method, the mean of the rows."""
+        if not self.analysis.sampled:
+            return self.objective.trajectory(0, self.mixture.mean.ravel())
+        size = len(self.data.areas) * len(self.data.years) * len(self.data.ages)
+        count = int(np.clip(_RATES_AT_ONCE // size, _FEWEST, _FOR_CHECKS))
+        path = self.objective.trajectory(0, self.vectors[evenly(len(self.vectors), count)])
+        return replace(path, drawn=True)
+
+    @cached_property
+    def process(self) -> pd.DataFrame:
+        return diagnostics.priors_and_posteriors(self.data.model, self.vectors)
+
+    @cached_property
+    def of_sources(self) -> SourceComparison:
+        return SourceComparison(
+            self.data, self.objective.fits.representative, self.some_vectors, self.best
+        )
+
+    def _averaged_with(self, *variables: str) -> float:
+        """The share of the average whose models use any of these."""
+        ranking, sampled = self.analysis.ranking, self.analysis.sampled
+        space, chosen = ranking.pool[0].space, ranking.chosen
+        models = sampled.posterior.models if sampled else chosen["model"].to_numpy()
+        holds = space.masks[space.structure_of(models)] & space.bits_with(*variables) != 0
+        return float(np.average(holds, weights=None if sampled else chosen["share"]))
+
+    @cached_property
+    def explained(self) -> Explanations:
+        data, parameters = self.data, self.data.model.parameters
+        asked = data.has_density or data.settings.movement
+        vectors = self.vectors[evenly(len(self.vectors), _FOR_CAPACITY if asked else _FOR_CHECKS)]
+        support = factors(self.analysis), self._averaged_with(DENSITY, TIME)
+        return Explanations(data, *support, parameters.rows_of(vectors), parameters.sds_of(vectors))
+
+    @property
+    def typical(self) -> dict[str, pd.DataFrame]:
+        tables = self.averaged
+        return tables | {
+            k.removeprefix(TYPICAL): tables[k] for k in tables if k.startswith(TYPICAL)
+        }
+
+    @cached_property
+    def count_residuals(self) -> pd.DataFrame:
+        return diagnostics.forecast_residuals(self.data, self.some_vectors, self.best)
+
+    @property
+    def count_noise(self) -> Sds:
+        return dict(zip(self.process["source"], self.process["estimate"], strict=True))
+
+    @property
+    def log_births(self) -> float:
+        return float(np.log(self.process.set_index("source")["estimate"]["births_level"]))
+
+    def expected_counts(self) -> np.ndarray:
+        assert self.data.counts
+        return self.best.over_draws(self.data.counts.counted(self.best))
+
+    @cached_property
+    def refits(self) -> dict[float, births_sensitivity.Refit]:
+        return births_sensitivity.shifted(self.objective.fits.heaviest, self.some_vectors)
+
+    def checks(self) -> list[Check]:
+        return [*self._posterior_checks(), *super().checks(), *self.of_sources.checks()]
+
+    def _posterior_checks(self) -> list[Check]:
+        if sampled := self.analysis.sampled:
+            return [sampling.convergence(sampled)]
+        drawn = Drawn(self.objective.fits, self.objective.fits.heaviest).estimates(0, self.vectors)
+        return [sampling.approximation(self.analysis.averaged["stages"], drawn["stages"])]
+
+    def residual_checks(self, rows: pd.DataFrame) -> list[Check]:
+        assert self.data.counts
+        runs = "The year effects come in long runs, or a trend is missed: try other time forms."
+        funnel = "Give each count its standard error" + (
+            ", or merge small areas with `recode`." if len(self.data.areas) > 1 else "."
+        )
+        return [
+            counts.correlation(rows, runs),
+            counts.variance_trend(self.data.counts, rows, funnel),
+        ]
+
+    def age_spread(self) -> Check:
+        assert self.data.carcasses
+        if not self.data.process.overdispersed:
+            return super().age_spread()
+        why = "The model fits their overdispersion itself, and process.csv has it."
+        return Check.skipped("Overdispersion of carcass ages", why)
+
+    def births_against_data(self) -> Check:
+        if (conflict := diagnostics.births_conflict(self.data.model, self.vectors)) is None:
+            why = "The births are held exact, or the data say next to nothing of them."
+            return Check.skipped(births_sensitivity.CHECK, why)
+        multiple, z = conflict
+        said = (
+            f"With their year effects, the fitted births are {multiple:.2f} times those in "
+            "[reproduction], and the data lie "
+            f"{abs(z):.1f} standard deviations from them"
+        )
+        keys = self.data.settings.carcasses
+        advice = "raise" if keys and keys.min_age else "set"
+        unfound = f" Or the young are found less often: {advice} `min_age`." * bool(z < 0 and keys)
+        return Check.judged(
+            births_sensitivity.CHECK,
+            abs(z) > _CONFLICT,
+            f"{said}.",
+            f"{said}, even with `births_cv` allowed for. Correct them (they count young of both "
+            f"sexes), or raise `births_cv` if they are a guess.{unfound}",
+            fatal=True,
+        )
+
+    def unfixed_weight(self) -> float:
+        return float(self.objective.unfixed_weight.min(axis=0).max())
+
+    @cached_property
+    def size(self) -> Trend | None:
+        """Of all areas together."""
+        if (table := self.averaged.get("abundance")) is None:
+            return None
+        return trend_of(self.analysis, "abundance", estimable.censuses(table, self.data), np.sum)
+
+    @property
+    def births(self) -> Trend | None:
+        """Of typical years."""
+        name = TYPICAL + FECUNDITY
+        table = self.averaged.get(name)
+        return None if table is None else trend_of(self.analysis, name, table, np.mean)
+
+    @property
+    def rivalries(self) -> list[diagnostics.Rivalry]:
+        return diagnostics.rivalries(self.mixture)
+
+    @property
+    def has_annual_terms(self) -> bool:
+        return any(scores.structure.time == "annual" for scores in self.objective.fits.scores)
+
+    @property
+    def years_lean(self) -> bool:
+        return diagnostics.years_lean(self.data.model, self.vectors)
+
+    @cached_property
+    def contributions(self) -> pd.DataFrame | None:
+        if not self.analysis.sampled:
+            return None
+        breaks = re.findall("[0-9]+", str(self.analysis.described_models["breaks"].iloc[0]))
+        growth, first = self.averaged["growth"], int(breaks[0]) if breaks else 0
+        return contributions(self.data, self.some_vectors, growth, first)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = super().tables() | {"process": self.process} | self.of_sources.tables
+        if self.contributions is not None:
+            tables["contributions"] = self.contributions
+        return tables | self.explained.tables

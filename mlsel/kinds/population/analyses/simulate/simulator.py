@@ -1,0 +1,234 @@
+"""A carcass-and-count study with a known truth, from which new data can be drawn."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mlsel.errors import InputError, counted, listing, quoted, suggestion
+from mlsel.formulas.expressions import names_in
+from mlsel.formulas.time_forms import BREAKS
+from mlsel.inference.replicates import true_values, truths_of
+from mlsel.kinds.population.choice import population_model
+from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.truth import TrueProcess, TrueRate, TruthKeys
+from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
+from mlsel.kinds.population.posterior.objectives import Formula
+from mlsel.kinds.population.readers.counts import MEASURES
+from mlsel.kinds.population.sources.source import Sds
+from mlsel.runs.analysis import Analysis
+from mlsel.space.groupings import from_letters, letters
+from mlsel.study.settings import Rate
+from mlsel.study.study import Study
+from mlsel.study.toml import Origin, read_toml, validate
+
+from .count_designs import recounted
+
+_SIZED = ("carcasses", "fates", "standing_ages", "births", "recaptures", "recoveries")
+_OF_COUNTS = ("counts", "count_cv")  # how many censuses are counted, and how precisely
+Sizes = Mapping[str, Any]  # new totals, by table
+TruthSource = str | os.PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Simulator:
+    study: Study  # its tables say where, when and how much is sampled
+    keys: TruthKeys
+    objective: CarcassObjective
+    params: np.ndarray
+    sds: Sds
+
+    @classmethod
+    def fitted(cls, analysis: Analysis, rank: int = 1) -> "Simulator":
+        _check_kind(analysis.study)
+        (truth,) = truths_of(analysis.ranking.pool[0], analysis.ranked(rank))
+        objective, params = truth.rebuilt(analysis.likelihood)
+        assert isinstance(objective, CarcassObjective)
+        counts, process = objective.likelihood.counts, None
+        noise: Sds
+        if isinstance(objective, Formula):
+            noise, process = objective.approximated.sds, objective.approximated.process
+        else:
+            noise = counts.noise(objective.trajectory(0, params)) if counts else {}
+        keys = {
+            "formula": truth.structure.of("").formula,
+            "time": truth.structure.time,
+            **{
+                name: {
+                    "formula": truth.structure.of(name).formula,
+                    "time": truth.structure.of(name).time,
+                }
+                for name in objective.likelihood.settings.other_rates
+            },
+            "breaks": truth.breaks.tolist(),
+            "grouping": str(letters(truth.grouping[None])[0]) if truth.structure.grouped else None,
+            "count_sd": {
+                name: own
+                for name in (counts.names if counts else ())
+                if (own := noise.get(f"{name} counts"))
+            },
+            "rho": {name: own for name in MEASURES if (own := noise.get(f"{name} rho"))},
+            "extra_sd": {
+                source.name: own
+                for source in objective.likelihood.components
+                if (own := noise.get(source.extra))
+            },
+            "coefficients": dict(zip(objective.names, params.tolist(), strict=True)),
+            "process": process and process.model_dump(),
+        }
+        return cls.stated(analysis.study, keys)
+
+    @classmethod
+    def stated(cls, study: Study, truth: TruthSource) -> "Simulator":
+        _check_kind(study)
+        given, origin = (
+            (truth, Origin("the truth")) if isinstance(truth, Mapping) else read_toml(Path(truth))
+        )
+        keys = validate(TruthKeys, given, origin)
+        objective = _objective(study, keys, origin)
+        if keys.process and not isinstance(objective, Formula):
+            raise InputError(
+                f"{origin.place('process')}: the study has no [process]. Add it there, or remove "
+                "it here."
+            )
+        for name in set(keys.coefficients) - set(objective.names):
+            raise InputError(
+                f"{origin.place('coefficients')}: the model has no {quoted(name)}. "
+                f"{suggestion(name, objective.names)}"
+            )
+        if lacking := [name for name in objective.names if name not in keys.coefficients]:
+            raise InputError(
+                f"{origin.place('coefficients')}: give a value for {listing(map(quoted, lacking))}."
+            )
+        params = np.array([keys.coefficients[name] for name in objective.names])
+        with np.errstate(all="ignore"):
+            path = objective.trajectory(0, params)
+        sound = np.isfinite(path.deaths).all() and (path.counted[..., -1] > 1e-9).all()
+        if not (sound or objective.likelihood.has_density):
+            raise InputError(
+                f"{origin.place('coefficients')}: with these the population dies out. Check their "
+                "scale."
+            )
+        return cls(study, keys, objective, params, _stated_sds(objective, path, keys, origin))
+
+    @property
+    def data(self) -> CarcassCount:
+        return self.objective.likelihood
+
+    def _realised(
+        self, seed: int, number: int
+    ) -> tuple[Trajectory, Mapping[str, np.ndarray], np.random.Generator]:
+        if seed < 0:
+            raise InputError(f"The seed is {seed}. Give 0 or more.")
+        objective, params, rng = self.objective, self.params, np.random.default_rng([seed, number])
+        if isinstance(objective, Formula):
+            return *objective.realised(0, params, self.keys.process or TrueProcess(), rng), rng
+        return objective.trajectory(0, params), objective.estimates(0, params[None]), rng
+
+    def rates(self, seed: int = 0, number: int = 0) -> dict[str, pd.Series]:
+        """The true quantities. With [process], each data set has its own year effects."""
+        return true_values(self.data, self._realised(seed, number)[1])
+
+    @property
+    def sizes(self) -> Sizes:
+        """The study's own carcasses, animal-years of fates, live animals and examined females."""
+        parts = {source.name: source.n_observations for source in self.data.sources}
+        if (carcasses := self.study.tables.get("carcasses")) is not None:
+            parts["carcasses"] = int(carcasses["n"].sum())
+        return {name: parts[name] for name in _SIZED if name in parts}
+
+    def tables(
+        self, seed: int, number: int = 0, sizes: Sizes | None = None
+    ) -> dict[str, pd.DataFrame]:
+        if sizes and sizes.keys() & _OF_COUNTS:
+            study = recounted(self.study, *map(sizes.get, _OF_COUNTS))
+            others = {name: size for name, size in sizes.items() if name not in _OF_COUNTS}
+            return Simulator.stated(study, self.keys.model_dump()).tables(seed, number, others)
+        for name, size in (sizes or {}).items():
+            if not (0 < size <= 10**9 and name in self.sizes):
+                raise InputError(
+                    f"A number of {name.replace('_', ' ')} must be 1 or more, and needs a study "
+                    f"with "
+                    f"[{name}], whose shares by year, area and sex it keeps."
+                )
+        path, _, rng = self._realised(seed, number)
+        return self.data.simulated(path, rng, self.sds, sizes)
+
+
+def _stated_sds(
+    objective: CarcassObjective, path: Trajectory, keys: TruthKeys, origin: Origin
+) -> Sds:
+    counts = objective.likelihood.counts
+    fitted = counts.noise(path) if counts else {}
+    stated = {f"{name} counts": sd for name, sd in keys.count_sd.items()}
+    stated |= {f"{name} rho": rho for name, rho in keys.rho.items()}
+    for name in dict.fromkeys([*(counts.names if counts else ()), *keys.count_sd, *keys.rho]):
+        if f"{name} counts" in fitted.keys() - stated.keys():
+            raise InputError(
+                f"{origin.place('count_sd')}: give the SD of the {name} counts, as "
+                f"count_sd = {{ {name} = {fitted[f'{name} counts']:.2g} }}."
+            )
+        if name in {*keys.count_sd, *keys.rho} and f"{name} rho" not in fitted:
+            raise InputError(
+                f"{origin.name}: the study has no {name} counts. Remove them from `count_sd` and "
+                "`rho`."
+            )
+    extras = {
+        source.name: source.extra for source in objective.likelihood.components if source.extra
+    }
+    for name in keys.extra_sd.keys() - extras.keys():
+        raise InputError(
+            f"{origin.place('extra_sd')}: the study has no source {quoted(name)} with "
+            f"overdispersion. {suggestion(name, extras)}"
+        )
+    return stated | {extras[name]: sd for name, sd in keys.extra_sd.items()}
+
+
+def _check_kind(study: Study) -> None:
+    if study.settings.likelihood != "carcass_count":
+        raise InputError(
+            f"{study.origin.name} is a {study.settings.likelihood} study. Only carcasses and "
+            "counts can be simulated."
+        )
+
+
+def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjective:
+    terms = {
+        "always": keys.formula,
+        "time": [keys.time] if keys.time else [],
+        "break_years": keys.breaks or None,
+        "groupings": keys.grouping,
+        "link": study.settings.link,
+    }
+    given = study.settings.model_dump(mode="json") | {"survival": terms}
+    assert isinstance(study.settings, CarcassCountSettings)
+    for name in ("fecundity", "causes", "detection", "reporting"):
+        own = getattr(keys, name)
+        if name in study.settings.other_rates:
+            formula = Rate(always=own.formula, time=(own.time,) if own.time else ())
+            given[name] = (given[name] or {}) | formula.model_dump(mode="json")
+        elif own != TrueRate():
+            raise InputError(f"{origin.place(name)}: the study has no [{name}]. Add it there.")
+    if "density" not in names_in(keys.formula, keys.fecundity.formula, keys.causes.formula):
+        given["population"]["habitat"] = None
+    settings = validate(type(study.settings), given, origin)
+    likelihood = population_model(replace(study, settings=settings, origin=Origin(origin.name)))
+    structure = likelihood.search.space.structure(0)
+    if structure.time != keys.time or structure.grouped != bool(keys.grouping):
+        raise InputError(
+            f"{origin.name}: give `time` if the formula has a time term, `grouping` if it has a "
+            "group term, and not otherwise."
+        )
+    if len(set(keys.breaks)) != (wanted := BREAKS.get(structure.dating or "", 0)):
+        raise InputError(
+            f"{origin.place('breaks')}: this time form takes {counted(wanted, 'break year')}."
+        )
+    grouping = from_letters((keys.grouping or "A" * len(likelihood.areas)).upper())
+    return likelihood.objective(
+        structure, np.array([grouping]), np.array([sorted(set(keys.breaks))], dtype=np.int64)
+    )

@@ -1,0 +1,131 @@
+"""What a user should know of a population's data before any model is fitted."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlsel.errors import listing
+from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.sources.carcasses import Carcasses
+from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.fates import Fates
+from mlsel.kinds.population.sources.marks import Marks
+from mlsel.kinds.population.sources.source import Source
+from mlsel.kinds.population.sources.totals import Totals
+from mlsel.space.rules import Search
+
+
+def cautions(
+    settings: CarcassCountSettings,
+    sources: Sequence[Source],
+    frame: Frame,
+    search: Search,
+    fixed_years: np.ndarray,
+) -> list[str]:
+    notes = []
+    if settings.reproduction.placeholder:
+        notes.append(
+            "[reproduction] holds placeholders, so no result can be used. Put in your species' "
+            "values, and delete `placeholder`."
+        )
+    notes += _of_ages(sources, frame, search) + ([] if fixed_years.any() else _of_level(sources))
+    for counts in (source for source in sources if isinstance(source, Counts)):
+        notes += _of_counts(counts, settings)
+    return notes + _of_others(sources, settings)
+
+
+def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[str]:
+    aged = [source for source in sources if isinstance(source, Carcasses | Fates | Marks)]
+    if not aged:
+        factors = (
+            factor for term in search.space.terms if not term.rate for factor in term.ordered
+        )
+        asked = any(factor.variables & {"age", "sex"} for factor in factors)
+        return ["With no carcasses, the data say almost nothing about age or sex."] * asked
+    sampled = {area for source in aged for area in set(source.table["area"])}
+    empty = [area for area in frame.areas if area not in sampled]
+    what = "carcasses" if [source.name for source in aged] == ["carcasses"] else "aged animals"
+    return [
+        f"Area {listing(empty)} has no {what}, so its age pattern is borrowed from the others."
+    ] * bool(empty)
+
+
+def _of_level(sources: Sequence[Source]) -> list[str]:
+    names = [source.name for source in sources]
+    if any(source.gives_level for source in sources):
+        return [
+            "These data are too few or too rough to fix the level of survival, and none will be "
+            "reported. Add counts over more years, or more [fates]."
+        ]
+    if names == ["carcasses"]:
+        return [
+            "Carcasses alone fix little more than survival divided by growth. Add [counts], or "
+            "growth = { estimate, se } under [population]."
+        ]
+    return [
+        "These data cannot fix the level of survival, and none will be reported: ages give only "
+        "survival divided by growth, and an unknown share of the dead is found. Add [counts] or "
+        "[fates], or growth = { estimate, se } under [population]."
+    ]
+
+
+def _of_counts(counts: Counts, settings: CarcassCountSettings) -> list[str]:
+    notes = []
+    if counts.is_index and not settings.removals:
+        notes.append(
+            "The counts are an index, with a fitted detection. They give the trend, but nothing "
+            "fixes the number of animals, so no abundance is reported."
+        )
+    if {0, 1, 2} <= set(counts.measures):
+        notes.append(
+            "Independents, pups and totals are all fitted, which counts the same animals twice. "
+            "`ignore` the total."
+        )
+    if settings.population.initial == "observed" and (odd := counts.odd_starts()):
+        notes.append(
+            f"In area {listing(counts.frame.areas[area] for area in odd)}, the first census is far "
+            "from the next, and it sets the size from which all else follows. Check it, or add "
+            "initial "
+            '= "estimated" under [population].'
+        )
+    for area in np.flatnonzero(counts.empty.any(axis=1) & bool(settings.process)):
+        where = f" in area {counts.frame.areas[area]}" * (len(counts.frame.areas) > 1)
+        notes.append(
+            f"No animal was counted{where} from {counts.frame.years[counts.empty[area].argmax()]} "
+            "on, so the population is taken to be extinct, and no rate is given for those years."
+        )
+    return notes
+
+
+def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> list[str]:
+    notes = []
+    for source in sources:
+        if isinstance(source, Totals) and not settings.effort and (gaps := source.gaps()):
+            notes.append(
+                f"No carcass was found in {listing(gaps)}, which is read as very high survival. If "
+                f"none was looked for, add an [effort] table with 0 there, and 1 elsewhere."
+            )
+        if isinstance(source, Totals) and (count := int(source.by_chance.sum())):
+            notes.append(
+                f"Where the effort is 0, the number of carcasses is not used ({count:,} in all), "
+                "though their ages are."
+            )
+        if (
+            isinstance(source, Marks)
+            and settings.movement
+            and settings.movement.rate != 0
+            and len(source.frame.areas) > 1
+        ):
+            notes.append(
+                f"The animals of [{source.name}] are taken to stay in the area of their release. "
+                "If they move out of reach, survival is too low."
+            )
+        if isinstance(source, Fates) and settings.population.last_age == "closed":
+            oldest = source.table[source.table["youngest"] == settings.population.ages[1]]
+            if (oldest["at_risk"] / source.per_year).sum() > 2 * oldest["deaths"].sum() + 2:
+                notes.append(
+                    "Followed animals outlived the last age class, in which the model has all "
+                    'die. Write last_age = "open" under [population], or raise `ages`.'
+                )
+    return notes

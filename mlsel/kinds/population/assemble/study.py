@@ -1,0 +1,201 @@
+"""What either model needs of a study: its life cycle, its search and its sources."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from mlsel.errors import InputError, located
+from mlsel.fitting.protocol import Likelihood
+from mlsel.formulas.links import LINKS
+from mlsel.formulas.predictions import crossed
+from mlsel.formulas.structure import Structure
+from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.model.design import SurvivalFactors
+from mlsel.kinds.population.model.formulas import OF_MARKS
+from mlsel.kinds.population.model.population import first_of
+from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.rate_keys import VARIABLES
+from mlsel.kinds.population.model.reproduction import by_age, life_cycle
+from mlsel.kinds.population.readers.carcasses import UNAGED
+from mlsel.kinds.population.sources.births import Births
+from mlsel.kinds.population.sources.carcasses import Carcasses
+from mlsel.kinds.population.sources.causes import Causes
+from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.growth import Growth
+from mlsel.kinds.population.sources.removals import RemovedAges
+from mlsel.kinds.population.sources.source import Context, Sds, Source, Steady
+from mlsel.kinds.population.sources.totals import Totals
+from mlsel.space.rules import OtherRate, build_search
+from mlsel.study.study import Study
+
+from .cautions import cautions
+
+
+def _sources(settings: CarcassCountSettings, context: Context) -> list[Source]:
+    """The paper's come first, since others build on them."""
+    named = [(kind, keys) for _, keys, kinds in settings.sections_with_sources() for kind in kinds]
+    for kind, keys in sorted(
+        named, key=lambda pair: (not pair[0].of_the_paper, not pair[0].conflict)
+    ):
+        if source := kind.of(keys, context):
+            context.earlier[source.name] = source
+    return list(context.earlier.values())
+
+
+class PopulationStudy(Likelihood):
+    """Its ``components`` make up the likelihood. Its ``sources`` can be set beside each other."""
+
+    least_information = 0.0  # on the log of mortality, beyond which a year's level is fixed
+    rough_births = 1.0  # as a multiple of those given
+
+    def __init__(self, study: Study) -> None:
+        assert isinstance(study.settings, CarcassCountSettings)
+        self.settings = settings = study.settings
+        population, origin = settings.population, study.origin
+        self.ages = np.arange(population.ages[0], population.ages[1] + 1.0)
+        self.years, self.areas = range(*population.years), population.extent.area_names
+        self.stages = settings.stages or {"all": population.ages}
+        self.link = LINKS[settings.survival.link]
+        self.life = life_cycle(settings.reproduction, population.last_age, self.ages, origin)
+        self.life = self.life.of_females() if settings.females_only else self.life
+        self.sexes = ["F"] if settings.females_only else ["F", "M"]
+        self.frame = frame = Frame(self.areas, self.years, self.ages)
+
+        covariates = crossed(area=self.areas, year=self.years)
+        if "covariates" in study.tables:
+            covariates = covariates.merge(study.tables["covariates"], "left")
+        self.covariates = covariates = covariates.drop(columns=["area", "year"])
+        place = partial(origin.place, "survival")
+        self.has_density = "density" in settings.variables and "density" not in covariates
+        if self.has_density and not settings.process:
+            raise InputError(
+                f"{place()}: `density` needs the state-space model. Add a line that says "
+                "[process], or give a covariate of that name."
+            )
+        if population.habitat and not self.has_density:
+            raise InputError(
+                f"{origin.place('population', 'habitat')}: only the term `density` uses it. Add "
+                "that to a formula, or remove the key."
+            )
+        names = [*VARIABLES, *covariates, *["density"] * self.has_density]
+        others = {
+            name: OtherRate(
+                rate,
+                [*VARIABLES, *covariates] if name in OF_MARKS else names,
+                partial(origin.place, name),
+            )
+            for name, rate in settings.other_rates.items()
+        }
+        self.search = build_search(
+            settings.survival, names, self.years, self.areas, place, others=others
+        )
+        with located(place()):
+            terms = self.survival_part(Structure(self.search.space.terms)).terms
+            self.factors = SurvivalFactors(terms, self.ages, covariates, len(self.areas))
+
+        keys, estimated = settings.reproduction, population.initial == "estimated"
+        self.tables, self.schedule = (
+            study.tables,
+            by_age(keys.births, self.ages, first_age=keys.first_age),
+        )
+        place_in = frame, self.life, origin, study.tables, settings.process
+        self.components = _sources(
+            settings, Context(*place_in, self.schedule, self.steady, estimated)
+        )
+        self.sources = [source for source in self.components if source.conflict]
+        self.counts, self.growth = first_of(Counts, self.sources), first_of(Growth, self.sources)
+        self.carcasses = next((s for s in self.sources if type(s) is Carcasses), None)
+        self.causes = first_of(Causes, self.components)
+        self.sizes = (
+            self.counts.sizes(estimated, origin) if self.counts else np.ones(len(self.areas))
+        )
+        if births := first_of(Births, self.sources):
+            self.rough_births = births.rough_level
+        self.outside_estimates = ["growth"] * bool(self.growth)
+
+        self.n_sizes = len(self.areas) * (estimated or bool(settings.removals))
+        self.extras = [f"log size[{area}]" for area in self.areas[: self.n_sizes]]
+        self.extras += [name for source in self.sources for name in source.parameters]
+        self.n_observations = sum(source.n_observations for source in self.sources)
+        self.n_observations += self.causes.n_observations if self.causes else 0
+        self.n_profiled = sum(source.n_profiled for source in self.sources)
+
+    @cached_property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        return cautions(self.settings, self.sources, self.frame, self.search, self.fixed_years)
+
+    def survival_part(self, structure: Structure) -> Structure:
+        """Survival's formula, but for its terms in density."""
+        if not (self.has_density or self.settings.other_rates):
+            return structure
+        return structure.of("").without(*["density"] * self.has_density)
+
+    def simulated(
+        self,
+        path: Trajectory,
+        rng: np.random.Generator,
+        sds: Sds | None = None,
+        sizes: Mapping[str, int] | None = None,
+    ) -> dict[str, pd.DataFrame]:
+        """New cleaned tables. ``sizes`` has new totals for some of them."""
+        path = replace(path, sds=sds or {})
+        by_table = {"carcasses" if isinstance(s, Totals) else s.name: s for s in self.sources}
+        options = {name: {"total": size} for name, size in (sizes or {}).items()}
+        tables = {
+            name: source.simulate(path, rng, **options.get(name, {}))
+            for name, source in by_table.items()
+        }
+        if aged := first_of(RemovedAges, self.components):  # the same numbers, with new ages
+            unaged = self.tables[aged.name].query(f"youngest == {UNAGED}")
+            tables[aged.name] = pd.concat([aged.simulate(path, rng), unaged], ignore_index=True)
+        if self.causes:
+            deaths = self.causes.diagnosed(rng, self.tables, tables)
+            tables[self.causes.name] = self.causes.simulate(path, rng, deaths)
+        return tables
+
+    def most_growth(self, births: float) -> float:
+        """Were no animal to die young, at a multiple of the given births."""
+        return float(self.life.growth(np.full((2, len(self.ages)), 1 - 1e-9), births))
+
+    @property
+    def steady(self) -> Steady:
+        """With the one survival rate that holds the population steady."""
+        rates, every_class = np.linspace(0.01, 0.99, 99), np.ones(self.frame.classes.shape)
+        growth = self.life.growth(rates[:, None, None] * every_class, self.rough_births)
+        survival = float(np.interp(1.0, growth, rates))
+        shares = self.life.stable_numbers(survival * every_class, np.ones(()))[0]
+        return Steady(1 - survival, np.outer(self.life.born, shares / shares.sum()))
+
+    @cached_property
+    def level(self) -> float:
+        """The predictor of that rate."""
+        return float(self.link.predictor(np.array(1 - self.steady.mortality)))
+
+    def fixed_by(self, sources: Sequence[Source]) -> np.ndarray:
+        """(areas, T) the years in which these have enough information on the level of survival."""
+        steady, by_name = self.steady, {source.name: source for source in sources}
+        information = sum(
+            (source.level_information(self.frame, steady, by_name) for source in sources),
+            np.zeros(self.empty_years.shape),
+        )
+        return np.asarray((information > self.least_information) & ~self.empty_years)
+
+    @cached_property
+    def fixed_years(self) -> np.ndarray:
+        return self.fixed_by(self.sources)
+
+    @property
+    def empty_years(self) -> np.ndarray:
+        """(areas, T) those with no animal at risk. A projection with no variation has none."""
+        return np.zeros((len(self.areas), len(self.years)), dtype=bool)
+
+    @property
+    def stage_ages(self) -> np.ndarray:
+        """(A, stages) whether each age is in each."""
+        return np.array(
+            [self.frame.classes.select(ages=ages)[0] for ages in self.stages.values()]
+        ).T

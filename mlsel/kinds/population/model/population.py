@@ -1,0 +1,102 @@
+"""One study's population: its rates and processes, and its course under any parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from mlsel.distributions import TINY
+
+from .chance import Census, Chance
+from .classes import Frame
+from .formulas import RateFormula, SurvivalFormula
+from .harvest import Removals
+from .life_cycle import LifeCycle
+from .movement import Movement
+from .parameters import Parameters
+from .processes import FECUNDITY, SURVIVAL, Process
+from .projection import Trajectory, first_census, project
+from .rates import ALL_YEARS, Predictor, Rate, Rates
+
+START = "start"  # the rate by which the first census departs from the stable ages
+Kind = TypeVar("Kind")
+
+
+class _OnDemand(dict[str, np.ndarray]):
+    def __init__(self, make: Callable[[str], np.ndarray]) -> None:
+        self.make = make
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self.setdefault(name, self.make(name))
+
+
+def first_of(kind: type[Kind], among: Sequence[object]) -> Kind | None:
+    return next((item for item in among if isinstance(item, kind)), None)
+
+
+@dataclass(eq=False)
+class Population:
+    frame: Frame
+    life: LifeCycle
+    rates: Mapping[str, Rate]
+    survival_formula: SurvivalFormula
+    formulas: Mapping[str, RateFormula]  # the others, in their order in a row
+    processes: Sequence[Process]  # in their order within a year
+    parameters: Parameters
+    sizes: np.ndarray  # (areas,) the usual ones, roughly; 1 if nothing counts the animals
+    reference: np.ndarray  # (areas,) the log size at which density is 0
+    schedule: np.ndarray  # (A,) the given births
+
+    @property
+    def removals(self) -> Removals | None:
+        return first_of(Removals, self.processes)
+
+    @property
+    def movement(self) -> Movement | None:
+        return first_of(Movement, self.processes)
+
+    @property
+    def joins_areas(self) -> bool:
+        return bool(self.movement and self.movement.most)
+
+    @cached_property
+    def predictors(self) -> dict[str, Predictor]:
+        return {name: Predictor(rate, self.parameters.at) for name, rate in self.rates.items()}
+
+    def rates_of(self, rows: np.ndarray) -> Rates:
+        return Rates(self.predictors, rows, len(self.frame.years))
+
+    def density(self, totals: np.ndarray) -> np.ndarray:
+        """(..., areas) the log of each area's size over its reference."""
+        return np.log(totals + TINY) - self.reference
+
+    def typical(self, rates: Rates, name: str) -> np.ndarray:
+        """(..., areas, T, ...) with no year effects, at the usual density."""
+        return rates.at(name, ALL_YEARS, self.density(self.sizes)[:, None], typical=True)
+
+    def in_year(self, rates: Rates, year: int, density: np.ndarray) -> dict[str, np.ndarray]:
+        """The rates that the processes read."""
+        names = dict.fromkeys(name for process in self.processes for name in process.rates)
+        return {name: rates.at(name, year, density) for name in names}
+
+    def trajectory(self, rows: np.ndarray, chance: Chance) -> Trajectory:
+        """It starts from a typical first year, at the usual density and with no movement."""
+        rates, years = self.rates_of(rows), range(len(self.frame.years))
+        survival, births, tilt = (
+            rates.at(name, 0, self.density(self.sizes), typical=True)
+            for name in (SURVIVAL, FECUNDITY, START)
+        )
+        growth = self.life.renewal(survival, births)
+        first = chance.first(first_census(self.life, survival, births, growth, tilt))
+
+        def of_year(year: int, census: Census) -> dict[str, np.ndarray]:
+            return self.in_year(rates, year, self.density(census.total))
+
+        def of_all_years(name: str) -> np.ndarray:
+            densities = np.stack([self.density(step.year.start.total) for step in steps], axis=-1)
+            return rates.at(name, ALL_YEARS, densities)
+
+        steps = list(project(self.processes, first, years, of_year, chance))
+        return Trajectory.through(self.life, steps, growth=growth, rates=_OnDemand(of_all_years))

@@ -1,0 +1,135 @@
+"""The one loop over years, and what it leaves for the sources to observe."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlsel.distributions import TINY, Number
+
+from .chance import Animals, Census, Chance
+from .classes import CLASS_AXES
+from .life_cycle import LifeCycle
+from .processes import FECUNDITY, SURVIVAL, Deaths, Process, Year, closed_year
+
+YearRates = Callable[[int, Census], Mapping[str, np.ndarray]]  # given the census that opens it
+
+
+class Step(NamedTuple):
+    year: Year
+    expected: np.ndarray  # the animals that its start would lead one to expect at its end
+    end: Census
+
+
+def project(
+    processes: Sequence[Process], census: Census, years: range, rates: YearRates, chance: Chance
+) -> Iterator[Step]:
+    for number in years:
+        year, animals = Year(number, census, rates(number, census)), Animals.known(census.alive)
+        for process in processes:
+            year.before[type(process)] = animals
+            animals = chance.follow(animals, process.flows(year, animals.expected))
+            year.after[type(process)] = animals
+        census = chance.census(number + 1, animals)
+        yield Step(year, animals.expected, census)
+
+
+def census_of(alive: np.ndarray) -> Census:
+    return Chance().census(0, Animals.known(alive))
+
+
+def advanced(
+    life: LifeCycle, alive: np.ndarray, survival: np.ndarray, births: Any = 1.0
+) -> np.ndarray:
+    """The animals that are expected a year on, in a closed population."""
+    rates = {SURVIVAL: survival, FECUNDITY: births}
+    return next(project(closed_year(life), census_of(alive), range(1), lambda *_: rates, Chance()))[
+        1
+    ]
+
+
+def matrix(life: LifeCycle, survival: np.ndarray, births: float = 1.0) -> np.ndarray:
+    """(2 A, 2 A), for one set of rates."""
+    alone = np.eye(survival.size).reshape(-1, *survival.shape)
+    return advanced(life, alone, survival, births).reshape(survival.size, -1).T
+
+
+def first_census(
+    life: LifeCycle, survival: np.ndarray, births: Number, growth: np.ndarray, tilt: Number = 1.0
+) -> Census:
+    """Of one animal: the stable ages, times any ``tilt``, with the pups that go with them."""
+    alive = life.settled(survival, growth, births) * tilt
+    alive = alive / alive.sum(axis=CLASS_AXES, keepdims=True)
+    females = alive[..., :1, :]
+    pups = life.litters(females, females * survival[..., :1, :], survival, births)[0]
+    return Census(alive, 1 + 0 * growth, pups.sum(axis=CLASS_AXES) / growth)
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """What a model says of a population. Leading axes are any sets of parameters, then areas."""
+
+    alive: np.ndarray  # (..., T + 1, 2, A)
+    total: np.ndarray  # (..., T + 1)
+    pups: np.ndarray  # (..., T + 1) those of them that are counted as pups
+    deaths: np.ndarray  # (..., T, 2, A)
+    present: np.ndarray = field(default_factory=lambda: np.zeros(0))  # after the removals
+    survivors: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of those, before they move
+    projected: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (..., T) next totals
+    growth: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the first year's rates
+    rates: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., T, 2, A) and the like
+    # What the sources need beside the animals, by their names.
+    fitted: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., parameters)
+    sds: Mapping[str, Number] = field(default_factory=dict)  # with no axis of areas
+    biases: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., T + 1)
+    drawn: bool = False  # whether its first axis holds the draws of one posterior
+
+    @classmethod
+    def through(cls, life: LifeCycle, steps: Sequence[Step], **others: Any) -> "Trajectory":
+        alive, total, pups = zip(steps[0].year.start, *(step.end for step in steps), strict=True)
+        present = np.stack([step.year.before[Deaths].number for step in steps], axis=-3)
+        survival = np.stack([step.year.rates[SURVIVAL] for step in steps], axis=-3)
+        return cls(
+            alive=np.stack(alive, axis=-3),
+            total=np.stack(total, axis=-1),
+            pups=np.stack(pups, axis=-1),
+            deaths=life.deaths(present, survival),
+            present=present,
+            survivors=np.stack([step.year.after[Deaths].number for step in steps], axis=-3),
+            projected=np.stack([step.expected.sum(axis=CLASS_AXES) for step in steps], axis=-1),
+            **others,
+        )
+
+    @classmethod
+    def from_stable(cls, life: LifeCycle, survival: np.ndarray, sizes: np.ndarray) -> "Trajectory":
+        """From a stable first census of ``sizes`` (...), through survival (..., T, 2, A)."""
+        by_year = [{SURVIVAL: rates} for rates in np.moveaxis(survival, -3, 0)]
+        growth = life.growth(by_year[0][SURVIVAL])
+        first = first_census(life, by_year[0][SURVIVAL], 1.0, growth).times(sizes)
+        years = range(len(by_year))
+        steps = project(closed_year(life), first, years, lambda t, _: by_year[t], Chance())
+        return cls.through(life, list(steps), growth=growth, rates={SURVIVAL: survival})
+
+    @cached_property
+    def counted(self) -> np.ndarray:
+        """(..., T + 1, 3) independents, pups and the total."""
+        return np.stack([self.total - self.pups, self.pups, self.total], axis=-1)
+
+    @property
+    def removed(self) -> np.ndarray:
+        return self.alive[..., :-1, :, :] - self.present
+
+    @cached_property
+    def spared(self) -> np.ndarray:
+        """The share of each class that the removals leave."""
+        return (self.present + TINY) / (self.alive[..., :-1, :, :] + TINY)
+
+    def bias(self, source: str, area: Any = slice(None), year: Any = slice(None)) -> Number:
+        """It is 0, but its score tests a source for conflict with the others."""
+        return self.biases[source][..., area, year] if source in self.biases else 0.0
+
+    def over_draws(self, values: np.ndarray) -> np.ndarray:
+        """Their posterior mean. A function of the mean trajectory could be far from it."""
+        return values.mean(axis=0) if self.drawn else values

@@ -1,0 +1,69 @@
+"""The keys of the rates: [reproduction], [causes], [detection], [reporting] and [movement]."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mlsel.study.settings import Rate, Span, Whole
+from mlsel.tables.options import Label, Labels, Section
+
+from .process_keys import Sd
+
+VARIABLES = ("age", "sex", "time", "group")  # that any formula may use
+Positive = Annotated[float, Field(gt=0)]
+Schedule = float | tuple[float, ...] | str  # a number, a list by age class, or an expression in age
+Share = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Reproduction(Section):
+    kind: Literal["birth_flow", "birth_pulse"]
+    births: Schedule
+    weaning: Schedule | None = None
+    first_age: Whole = 0
+    placeholder: bool = False  # as `mlsel init` wrote it
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.kind == "birth_flow" and self.weaning is None:
+            raise ValueError(
+                "birth_flow needs `weaning`, the share of young that live to be weaned"
+            )
+        if self.kind == "birth_pulse" and self.weaning is not None:
+            raise ValueError(
+                "birth_pulse does not use `weaning`. Remove it, and count in `births` the young "
+                "that reach the census"
+            )
+        return self
+
+
+class ObservedRate(Rate):
+    year_sd: Sd = "fit"  # of its year effect
+
+
+class CauseKeys(ObservedRate):
+    unknown: Labels = ()  # beside blanks and the usual words for it
+    removed: Label | None = None  # the cause whose deaths are those of [removals]
+
+
+class Estimated(Section):
+    estimate: Annotated[float, Field(gt=0, lt=1)]
+    se: Annotated[float, Field(gt=0)]
+
+
+class SexSchedules(Section):
+    female: Schedule
+    male: Schedule
+
+
+class MovementKeys(Section):
+    rate: Literal["fit"] | Share | Estimated | None = None  # "fit", but 0 with one area
+    neighbours: tuple[tuple[Label, Label], ...] | None = None
+    relative: Schedule | SexSchedules = 1.0
+    immigration: Literal["fit"] | Annotated[float, Field(ge=0, le=10)] = 0.0
+    immigrant_ages: Span | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.immigrant_ages and not self.immigration:
+            raise ValueError('`immigrant_ages` needs immigrants. Add immigration = "fit"')
+        return self

@@ -1,0 +1,145 @@
+"""Every reported quantity of some sets of rows, each worked out only if it is asked for."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from mlsel.distributions import TINY
+
+from .formulas import CAUSES, OF_MARKS
+from .movement import MOVEMENT
+from .population import Population
+from .processes import FECUNDITY, SURVIVAL
+from .projection import Trajectory
+
+TYPICAL = "typical_"
+_FARTHEST = np.log(100)  # from the usual size, within which an equilibrium is sought
+_HALVINGS = 20
+
+
+@dataclass(frozen=True)
+class _Years:
+    """Rates (..., areas, T, ...), and the animals by whom their means over ages are weighted."""
+
+    population: Population
+    stages: np.ndarray  # (A, stages) whether each age is in each
+    rate: Callable[[str], np.ndarray]
+    path: Callable[[], Trajectory]
+    typical: bool
+
+    @cached_property
+    def survival(self) -> np.ndarray:
+        return self.rate(SURVIVAL)
+
+    @cached_property
+    def growth(self) -> np.ndarray:
+        return self.population.life.growth(self.survival, self.rate(FECUNDITY))
+
+    @cached_property
+    def _present(self) -> np.ndarray:
+        """In a typical year, the stable ages."""
+        if self.typical:
+            return self.population.life.stable_numbers(self.survival, self.growth)
+        return self.path().present + TINY
+
+    def _by_stage(self, values: np.ndarray, animals: np.ndarray) -> np.ndarray:
+        return (values * animals) @ self.stages / (animals @ self.stages)
+
+    @cached_property
+    def stage_survival(self) -> np.ndarray:
+        return self._by_stage(self.survival, self._present)
+
+    @property
+    def fecundity(self) -> np.ndarray:
+        schedule, females = self.population.schedule, self._present[..., 0, :]
+        return (females * self.rate(FECUNDITY)[..., 0, :]) @ schedule / (females @ (schedule > 0))
+
+    @property
+    def causes(self) -> np.ndarray:
+        """(..., 2, stages, causes). Removals come first in the year, and last among the causes."""
+        animals, dying = self._present, (1 - self.survival)[..., None, :, :] * self.rate(CAUSES)
+        if self.population.removals:
+            spared = self.path().spared[..., None, :, :]
+            dying = np.concatenate([dying * spared, 1 - spared], axis=-3)
+            animals = animals if self.typical else self.path().alive[..., :-1, :, :] + TINY
+        return np.moveaxis(self._by_stage(dying, animals[..., None, :, :]), -3, -1)
+
+
+class RateTables(Mapping[str, np.ndarray]):
+    """Each is (..., the table's rows). A typical year is at the usual density."""
+
+    def __init__(
+        self,
+        population: Population,
+        stages: np.ndarray,
+        rows: np.ndarray,
+        path: Callable[[], Trajectory],
+    ) -> None:
+        rates, self.population, self.path = population.rates_of(rows), population, path
+        self.leading = rows.shape[:-2]
+        actual = _Years(population, stages, lambda name: path().rates[name], path, typical=False)
+        typical = _Years(population, stages, lambda n: population.typical(rates, n), path, True)
+        sexes = slice(1 if population.life.females_only else 2)
+
+        def change(by_year: np.ndarray, axis: int) -> np.ndarray:
+            return np.moveaxis(by_year, axis, 0)[-1] - np.moveaxis(by_year, axis, 0)[0]
+
+        def of_years(prefix: str, years: _Years) -> dict[str, Callable[[], np.ndarray]]:
+            return {
+                prefix + "survival": lambda: years.survival[..., sexes, :],
+                prefix + "stages": lambda: years.stage_survival[..., sexes, :],
+                prefix + "growth": lambda: years.growth,
+                prefix + FECUNDITY: lambda: years.fecundity,
+            }
+
+        self.makers = of_years("", actual) | of_years(TYPICAL, typical)
+        self.makers["changes"] = lambda: change(typical.stage_survival[..., sexes, :], -3)
+        if population.parameters.shocks[0]:
+            self.makers["abundance"] = lambda: path().total
+        if CAUSES in population.rates:
+            self.makers[CAUSES] = lambda: actual.causes[..., sexes, :, :]
+            self.makers["cause_changes"] = lambda: change(typical.causes[..., sexes, :, :], -4)
+        if movement := population.movement:
+            self.makers[MOVEMENT] = lambda: np.stack(
+                [typical.rate(name)[..., 0, 0, 0, 0] for name in movement.quantities.values()], -1
+            )
+        for name in (name for name in OF_MARKS if name in population.rates):
+            self.makers[name] = partial(self._of_marks, name)
+
+    def _of_marks(self, name: str) -> np.ndarray:
+        """By sex and by age only if a formula is."""
+        used = self.population.formulas[name].variables
+        by_sex, by_age = (slice(None if label in used else 1) for label in ("sex", "age"))
+        return self.path().rates[name][..., by_sex, by_age]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.makers)
+
+    def __len__(self) -> int:
+        return len(self.makers)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.makers
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.makers[name]().reshape(*self.leading, -1)
+
+
+def capacities(population: Population, rows: np.ndarray) -> np.ndarray:
+    """(n, areas) the size at which a typical last year's growth is 1; NaN if there is none."""
+    rates, last = population.rates_of(rows), len(population.frame.years) - 1
+
+    def grows(log_sizes: np.ndarray) -> np.ndarray:
+        density = population.density(np.exp(log_sizes))
+        survival, births = (rates.at(n, last, density, typical=True) for n in (SURVIVAL, FECUNDITY))
+        return population.life.growth(survival, births) > 1
+
+    low = np.tile(np.log(population.sizes) - _FARTHEST, (len(rows), 1))
+    width = 2 * _FARTHEST
+    stable = grows(low) & ~grows(low + width)
+    for _ in range(_HALVINGS):
+        width /= 2
+        low += width * grows(low + width)
+    return np.where(stable, np.exp(low + width / 2), np.nan)

@@ -1,0 +1,81 @@
+"""What a stochastic forecast adds to a projection's tables, sentences and figures."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from mlsel.errors import counted, listing
+from mlsel.kinds.population.analyses.forecast.keys import Risk, Scenarios
+from mlsel.kinds.population.analyses.forecast.stochastic import Forecast
+from mlsel.report.presenter import Plot, Presenter
+
+from .forecasts import assumptions, caveats
+from .projections import ProjectionReport
+
+
+@dataclass(frozen=True)
+class ForecastReport(ProjectionReport):
+    forecast: Forecast
+    risk: Risk | None
+
+    @classmethod
+    def of(cls, forecast: Forecast, keys: Scenarios, run: Presenter) -> "ForecastReport":
+        assert keys.run
+        names = forecast.areas
+        where = f" They cover area{'s' * (len(names) > 1)} {listing(names)}." * bool(keys.run.areas)
+        words = (
+            f"{counted(keys.run.draws, 'future')} (seed {keys.run.seed}) came from the run "
+            f"{run.analysis.folder.name}.{where} {assumptions(forecast.futures)}"
+        )
+        of_run = [f"Of the run: {caution}" for caution in run.failures + run.cautions()]
+        cautions = [*forecast.cautions, *of_run]
+        return cls(keys.title, forecast.outlooks, words, cautions, forecast, keys.risk)
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        forecast, baseline = self.forecast, self.outlooks[self.forecast.baseline]
+        by_area = pd.concat(outlook.by_area(forecast.areas) for outlook in self.outlooks)
+        tables = super().tables | {"areas": by_area}
+        if others := [outlook for outlook in self.outlooks if outlook is not baseline]:
+            tables["differences"] = pd.concat(outlook.less(baseline) for outlook in others)
+        if forecast.takes:
+            tables["take"] = pd.DataFrame(forecast.takes).T.rename_axis("scenario").reset_index()
+        return {name: table.reset_index(drop=True) for name, table in tables.items()}
+
+    @property
+    def plots(self) -> list[Plot]:
+        from .figures.forecasts import fans, risk_curves
+
+        below, rows = self.risk.below if self.risk else None, self.tables["trajectories"]
+        caption = "The fitted population and its forecast, with 95% bands."
+        plots = [Plot("projection", caption, partial(fans, self.forecast.past, rows, below))]
+        if below:
+            caption = "The probability of having been below the threshold, by each census."
+            plots.append(Plot("risk", caption, partial(risk_curves, rows, below)))
+        return plots
+
+    def sentences(self) -> list[str]:
+        sentences, baseline = super().sentences(), self.outlooks[self.forecast.baseline]
+        for index, outlook in enumerate(self.outlooks):
+            sentences[index] += caveats(self.forecast.areas, outlook)
+            if outlook is not baseline:
+                last = outlook.less(baseline).iloc[-1]
+                sentences[index] += (
+                    f" It ends {last['difference']:+,.0f} animals from the scenario "
+                    f"{baseline.name} (95% interval {last['lower']:+,.0f} to "
+                    f"{last['upper']:+,.0f})."
+                )
+            if take := self.forecast.takes.get(outlook.name):
+                sentences[index] += self._take(take["take"])
+        return sentences
+
+    def _take(self, take: float) -> str:
+        assert self.risk and self.risk.at_most is not None
+        limit = f"the risk of fewer than {self.risk.below:,.0f} within {100 * self.risk.at_most:g}%"
+        if np.isnan(take):
+            return f" It does not keep {limit}, so no further take is safe."
+        if np.isinf(take):
+            return f" Even a take of all those animals keeps {limit}."
+        return f" The largest further take that keeps {limit} is {take:,.0f} a year."
