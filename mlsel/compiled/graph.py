@@ -5,12 +5,13 @@ code may work out the same thing twice, or for classes that do not differ, at no
 """
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 ONE = 0  # the node that holds 1; the inputs follow it
-_ODD = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
+_ODD = tuple(map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)))
+_HALF = np.uint64(32)
 
 
 class Function(IntEnum):
@@ -28,31 +29,27 @@ class Function(IntEnum):
     ROOT = 11  # the second operand, a guess, once the sum is 0
 
 
-class Step(NamedTuple):
-    """The n nodes that one operation on arrays made."""
-
-    function: Function
-    first: int  # node
-    sizes: np.ndarray  # (n,) how many terms each sum has
-    operand: np.ndarray  # (terms,)
-    weight: np.ndarray  # (terms,)
-    second: np.ndarray  # (n,)
-    constant: np.ndarray  # (n,) of the function
-    bounds: tuple[float, float]
+class Nodes(NamedTuple):
+    step: np.ndarray  # the operation on arrays that made each; 0 for 1 and the inputs
+    second: np.ndarray  # operand
+    constant: np.ndarray  # of the function
+    sums: Any  # sparse (nodes, nodes)
 
 
 def _scrambled(whole: np.ndarray, real: np.ndarray) -> np.ndarray:
     """A 64-bit hash. Among ten million nodes, two share one by chance once in 400,000 records."""
     bits = real.view(np.uint64)
-    mixed = (whole.astype(np.uint64) + 1) * _ODD[0] ^ (bits ^ bits >> 32) * _ODD[1]
-    mixed = (mixed ^ mixed >> 29) * _ODD[2]
-    return np.asarray(mixed ^ mixed >> 32)
+    mixed = whole.astype(np.uint64) * _ODD[0] ^ (bits ^ bits >> _HALF) * _ODD[1]
+    mixed = (mixed ^ mixed >> _HALF) * _ODD[2]
+    return np.asarray(mixed ^ mixed >> _HALF)
 
 
 class Graph:
     def __init__(self, inputs: int) -> None:
         self.inputs, self.size = inputs, 1 + inputs
-        self.steps: list[Step] = []
+        self.functions, self.bounds = [Function.GUESS], [(0.0, 0.0)]  # of each step
+        none = np.zeros(self.size, dtype=np.int32)
+        self._counts, self._arrays = [self.size], [(none, none[:0], np.zeros(0), none, none * 1.0)]
         self._known: dict[tuple, dict[int, int]] = {}
 
     def add(
@@ -70,15 +67,27 @@ class Graph:
         nodes = range(self.size, self.size + count)
         if len(operand) > count:
             hashes = np.add.reduceat(hashes, sizes.cumsum() - sizes)
-        constant = np.broadcast_to(0.0, count) if constant is None else constant
+        constant = np.zeros(count) if constant is None else constant
         if second is not None:
             hashes = hashes * _ODD[1] + _scrambled(second, constant)
-        second = np.broadcast_to(ONE, count) if second is None else second
-        self.steps.append(
-            Step(function, self.size, sizes, operand, weight, second, constant, bounds)
-        )
+        second = np.zeros(count, dtype=np.int32) if second is None else second
+        self._arrays.append((sizes.astype(np.int32), operand, weight, second, constant))
+        self._counts.append(count)
+        self.functions.append(function)
+        self.bounds.append(bounds)
         self.size += count
-        # Two equations may have the same first guess.
-        known = {} if function == Function.GUESS else self._known.setdefault((function, bounds), {})
-        keys = nodes if function == Function.GUESS else hashes.tolist()
-        return np.fromiter(map(known.setdefault, keys, nodes), np.int32, count)
+        if function == Function.GUESS:  # two equations may have the same first guess
+            return np.array(nodes, dtype=np.int32)
+        known = self._known.setdefault((function, bounds), {})
+        return np.fromiter(map(known.setdefault, hashes.tolist(), nodes), np.int32, count)
+
+    def nodes(self) -> Nodes:
+        from scipy.sparse import csr_array
+
+        sizes, operand, weight, second, constant = map(
+            np.concatenate, zip(*self._arrays, strict=True)
+        )
+        self._arrays = [(sizes, operand, weight, second, constant)]
+        starts = np.append(0, sizes.cumsum()).astype(np.int32)
+        step = np.arange(len(self._counts), dtype=np.int32).repeat(self._counts)
+        return Nodes(step, second, constant, csr_array((weight, operand, starts), (self.size,) * 2))

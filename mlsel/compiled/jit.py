@@ -150,7 +150,7 @@ def _publish(private: Path, folder: Path) -> None:
 
 @cache
 def _announce() -> None:
-    _log.info("Compiling the kernel for this processor. This happens once, in about a minute.")
+    _log.info("Compiling the kernel for this processor. This happens once, in 10 to 30 s.")
 
 
 @cache

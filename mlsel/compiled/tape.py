@@ -1,11 +1,11 @@
 """A graph, pruned and laid out for replay."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .graph import Function, Graph, Step
+from .graph import Function, Graph, Nodes
 from .traced import nodes_of
 
 
@@ -40,49 +40,24 @@ class Block(NamedTuple):
 NOTES = {Function.RISING: 2, Function.ROOT: 5}  # for each node
 
 
-def _needed(graph: Graph, outputs: np.ndarray) -> Iterator[tuple[np.ndarray, Step]]:
-    """From the last step to the first: the nodes on which the outputs depend, and their terms."""
-    needed = np.zeros(graph.size, dtype=bool)
-    needed[outputs] = True
-    for step in reversed(graph.steps):
-        if (kept := needed[step.first : step.first + len(step.sizes)]).any():
-            terms, sizes, second = kept.repeat(step.sizes), step.sizes[kept], step.second[kept]
-            step = step._replace(operand=step.operand[terms], weight=step.weight[terms])
-            needed[step.operand] = needed[second] = True
-            nodes = step.first + np.flatnonzero(kept)
-            yield nodes, step._replace(sizes=sizes, second=second, constant=step.constant[kept])
+def _needed(nodes: Nodes, outputs: np.ndarray, inputs: int) -> tuple[Nodes, np.ndarray]:
+    """Only 1, the inputs and what the outputs depend on, numbered anew; and the outputs' numbers."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import breadth_first_order
 
-
-class _Nodes(NamedTuple):
-    """Those that are needed, numbered anew after 1 and the inputs."""
-
-    step: np.ndarray
-    function: np.ndarray
-    second: np.ndarray
-    constant: np.ndarray
-    sums: Any  # sparse (nodes, nodes)
-    outputs: np.ndarray
-    bounds: np.ndarray  # (steps, 2)
-
-    @classmethod
-    def of(cls, graph: Graph, outputs: np.ndarray) -> "_Nodes":
-        from scipy.sparse import csr_array
-
-        given, none = np.zeros(1 + graph.inputs, dtype=np.int32), np.zeros(0, dtype=np.int32)
-        inputs = Step(Function.GUESS, 0, given, none, none * 1.0, given, given * 1.0, (0, 0))
-        pairs = [*_needed(graph, outputs), (np.arange(len(given)), inputs)]
-        kept, steps = zip(*pairs[::-1], strict=True)
-        function, _, *arrays, bounds = zip(*steps, strict=True)
-        sizes, operand, weight, second, constant = map(np.concatenate, arrays)
-        number, count = np.zeros(graph.size, dtype=np.int32), len(sizes)
-        number[np.concatenate(kept)] = range(count)
-        step = np.arange(len(steps)).repeat(list(map(len, kept)))
-        starts = np.append(0, sizes.cumsum()).astype(np.int32)
-        sums = csr_array((weight, number[operand], starts), (count, count))
-        functions = np.array(function)[step]
-        return cls(
-            step, functions, number[second], constant, sums, number[outputs], np.array(bounds)
-        )
+    count, sums = len(nodes.step), nodes.sums
+    # One more node leads to them all. Each node leads to its operands, and then to its second.
+    wanted = np.concatenate([range(1 + inputs), outputs])
+    operands = np.concatenate([np.insert(sums.indices, sums.indptr[1:], nodes.second), wanted])
+    starts = np.append(sums.indptr + np.arange(count + 1), len(operands))
+    leads = csr_array((np.ones(len(operands)), operands, starts), (count + 1, count + 1))
+    kept = np.sort(breadth_first_order(leads, count, return_predecessors=False)[1:])
+    number, sums = np.zeros(count, dtype=np.int32), sums[kept]
+    number[kept] = np.arange(len(kept))
+    sums = csr_array((sums.data, number[sums.indices], sums.indptr), (len(kept), len(kept)))
+    return Nodes(nodes.step[kept], number[nodes.second[kept]], nodes.constant[kept], sums), number[
+        outputs
+    ]
 
 
 def _inlined(sums: Any, inline: np.ndarray) -> Any:
@@ -99,14 +74,15 @@ def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
 
     A sum or a product that only one sum uses becomes part of that, and is never stored.
     """
-    nodes = _Nodes.of(graph, np.concatenate([nodes_of(graph, array) for array in outputs]))
-    function, sums, count = nodes.function, nodes.sums, len(nodes.step)
+    results = np.concatenate([nodes_of(graph, array) for array in outputs])
+    nodes, results = _needed(graph.nodes(), results, graph.inputs)
+    function, sums, count = np.array(graph.functions)[nodes.step], nodes.sums, len(nodes.step)
     is_product, factor = function == Function.PRODUCT, sums.indices[sums.indptr[:-1] % sums.nnz]
     inline = (np.bincount(sums.indices, minlength=count) == 1) & (
         is_product | (function == Function.SUM)
     )
     whole = is_product | (function == Function.ROOT)  # a step's roots must stay one block
-    inline[factor[whole]] = inline[nodes.second] = inline[nodes.outputs] = False
+    inline[factor[whole]] = inline[nodes.second] = inline[results] = False
 
     stored = np.flatnonzero(~inline & (nodes.step > 0))
     sums = _inlined(sums, inline & ~is_product)[stored].tocoo()
@@ -150,11 +126,11 @@ def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
     )
     return Tape(
         np.column_stack(blocks).astype(np.int64),
-        nodes.bounds[nodes.step[leader]].astype(float),
+        np.array(graph.bounds)[nodes.step[leader]].astype(float),
         slot[left[terms]],
         slot[right[terms]],
         weight[terms],
-        slot[nodes.outputs],
+        slot[results],
         graph.inputs,
         1 + graph.inputs + len(order),
         int(notes.sum()),
