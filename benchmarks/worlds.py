@@ -319,4 +319,7 @@ def simulate(world: World, seed: Any) -> tuple[dict[str, Any], Truth]:
     truth = _rates(kind, survival, world.births, "") | _rates(
         kind, typical, world.births, "typical_"
     )
-    return keys, truth | {"abundance": total.ravel()}
+    present = past.alive[:, :-1] - past.removed + 1e-9
+    within = np.array([(kind.ages >= a) & (kind.ages <= b) for a, b in kind.stages.values()]).T
+    stages = (survival * present) @ within / (present @ within)
+    return keys, truth | {"abundance": total.ravel(), "stages": stages.ravel()}

@@ -107,3 +107,10 @@ def test_links(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_source_on_the_architecture_page_is_the_real_one():
+    source, line = blocks("architecture.md", "py")
+    home = ROOT / "mlsel" / "kinds" / "population"
+    assert (home / "sources" / "growth.py").read_text("utf-8").endswith(source)
+    assert line in (home / "keys.py").read_text("utf-8")

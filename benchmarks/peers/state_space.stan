@@ -162,19 +162,32 @@ model {
   }
 }
 generated quantities {
-  array[G, T, 2, S] real stage;
+  array[G, T, 2, S] real stage;  // weighted by the animals present
   for (g in 1 : G) {
+    vector[A] deviation = exp(start_basis * (start_sd * start_z));
+    real shrink = inverse_growth(typical[g, 1 : A], births * exp(level), A);
+    vector[2 * A] n = append_row(stable_shape(typical[g, 1 : A], shrink, A) .* deviation,
+                                 stable_shape(typical[g, A + 1 : ], shrink, A) .* deviation);
+    real log_size = size_or_shock[g, 1];
     for (t in 1 : T) {
       vector[2 * A] s = survival[g, : , t];
-      real shrink = inverse_growth(s[1 : A], births * exp(level + births_sd * births_z[t]), A);
-      shrink = fmin(shrink, 1 / s[2 * A]);
+      n *= exp(log_size) / sum(n);
       for (sex in 1 : 2) {
-        vector[A] own = segment(s, 1 + A * (sex - 1), A);
-        vector[A] shape = stable_shape(own, shrink, A);
+        vector[A] present = segment(n, 1 + A * (sex - 1), A);
+        vector[A] rates = segment(s, 1 + A * (sex - 1), A);
+        if (taken) {
+          vector[A] selectivity = exp(selection * 2 * (selectivity_z[1 : 7] + (sex - 1.5) * selectivity_z[8 : 14]));
+          present = after_removals(present, selectivity, sum(removals[g, t, sex]));
+          n[1 + A * (sex - 1) : A * sex] = present;
+        }
         for (k in 1 : S)
-          stage[g, t, sex, k] = dot_product(own[stages[k, 1] : stages[k, 2]], shape[stages[k, 1] : stages[k, 2]])
-                                / sum(shape[stages[k, 1] : stages[k, 2]]);
+          stage[g, t, sex, k] = dot_product(rates[stages[k, 1] : stages[k, 2]], present[stages[k, 1] : stages[k, 2]])
+                                / sum(present[stages[k, 1] : stages[k, 2]]);
       }
+      real binomial_variance = dot_product(n .* (1 - s), s);
+      n = advance(n, s, births * exp(level + births_sd * births_z[t]), A);
+      real shock_sd = sqrt(log1p((binomial_variance + 2 * n[1]) / square(sum(n))));
+      log_size = standardised ? log(sum(n)) + shock_sd * size_or_shock[g, t + 1] : size_or_shock[g, t + 1];
     }
   }
 }

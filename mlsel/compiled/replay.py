@@ -56,14 +56,27 @@ def _sum(tape: Any, v: Any, k: int, linear: int, products: int) -> Lanes:
     return total
 
 
-@kernel
+@inline
 def _forward_block(replay: Any, number: int) -> None:
     tape, v, notes = replay.tape, as_lanes(replay.values), as_lanes(replay.notes)
     block, low, high = tape.blocks[number], tape.bounds[number, 0], tape.bounds[number, 1]
     function, first, stop, linear, products = block[0], block[1], block[2], block[3], block[4]
     width = linear + products + (function >= _RISING)
-    for i in range(first, stop):
-        v[i] = _sum(tape, v, block[5] + (i - first) * width, linear, products)
+    left, right, weight, k = tape.left, tape.right, tape.weight, block[5]
+    if width == 1 and products:  # most nodes have one term, and are spared the loops over terms
+        for i in range(first, stop):
+            v[i] = v[left[k]] * (v[right[k]] * weight[k])
+            k += 1
+    elif width == 1:
+        for i in range(first, stop):
+            v[i] = v[left[k]] * weight[k]
+            k += 1
+    else:
+        for i in range(first, stop):
+            v[i] = _sum(tape, v, k, linear, products)
+            k += width
+    if function == _SUM:
+        return
     if function == _EXP:
         for i in range(first, stop):
             v[i] = exp(clip(v[i], -700.0, 700.0))
@@ -95,41 +108,65 @@ def _forward_block(replay: Any, number: int) -> None:
 
 @kernel
 def _backward_block(replay: Any, number: int) -> None:
+    """Each node's slope becomes that of its sum, which is then passed on to the terms."""
     tape, v, bar = replay.tape, as_lanes(replay.values), as_lanes(replay.slopes)
     block, low, high = tape.blocks[number], tape.bounds[number, 0], tape.bounds[number, 1]
     function, first, stop, linear, products = block[0], block[1], block[2], block[3], block[4]
     left, right, weight, notes = tape.left, tape.right, tape.weight, as_lanes(replay.notes)
-    width = linear + products + (function >= _RISING)
-    for i in range(stop - 1, first - 1, -1):
-        slope, bar[i], k = bar[i], broadcast(0.0), block[5] + (i - first) * width
-        if function == _SUM:
-            pass
-        elif function == _LOGISTIC:
-            slope *= v[i] * (1.0 - v[i])
-        elif function == _SQRT:
-            slope *= 0.5 / v[i]
-        elif function == _RECIPROCAL:
-            slope *= 0.0 - v[i] * v[i]
-        elif function == _EXP:
-            slope *= v[i]
-        elif function == _RISING:
+    width, k = linear + products + (function >= _RISING), block[5]
+    if function == _SUM:
+        pass
+    elif function == _LOGISTIC:
+        for i in range(first, stop):
+            bar[i] *= v[i] * (1.0 - v[i])
+    elif function == _SQRT:
+        for i in range(first, stop):
+            bar[i] *= 0.5 / v[i]
+    elif function == _RECIPROCAL:
+        for i in range(first, stop):
+            bar[i] *= 0.0 - v[i] * v[i]
+    elif function == _EXP:
+        for i in range(first, stop):
+            bar[i] *= v[i]
+    elif function == _RISING:
+        for i in range(first, stop):
             note = block[6] + 2 * (i - first)
-            bar[left[k + width - 1]] += slope * notes[note + 1]
-            slope *= notes[note]
-        elif function == _CLIP:
-            slope = if_less(low, v[i], if_less(v[i], high, slope, 0.0), 0.0)
-        elif function == _ROOT:
-            slope /= 0.0 - notes[block[6] + 5 * (i - first)]
-        elif function == _GUESS:
-            continue
-        else:
-            slope /= _sum(tape, v, k, linear, products) + (function == _LOG1P) * 1.0
-        for j in range(k, k + linear):
-            bar[left[j]] += slope * weight[j]
-        for j in range(k + linear, k + linear + products):
-            scaled = slope * weight[j]
-            bar[left[j]] += scaled * v[right[j]]
-            bar[right[j]] += scaled * v[left[j]]
+            bar[left[k + (i - first + 1) * width - 1]] += bar[i] * notes[note + 1]
+            bar[i] *= notes[note]
+    elif function == _CLIP:
+        for i in range(first, stop):
+            bar[i] = if_less(low, v[i], if_less(v[i], high, bar[i], 0.0), 0.0)
+    elif function == _ROOT:
+        for i in range(first, stop):
+            bar[i] /= 0.0 - notes[block[6] + 5 * (i - first)]
+    elif function == _GUESS:
+        for i in range(first, stop):
+            bar[i] = broadcast(0.0)
+    else:
+        for i in range(first, stop):
+            total = _sum(tape, v, k + (i - first) * width, linear, products)
+            bar[i] /= total + (function == _LOG1P) * 1.0
+    if width == 1 and products:
+        for i in range(first, stop):
+            a, b, scaled, bar[i] = left[k], right[k], bar[i] * weight[k], broadcast(0.0)
+            bar[a] += scaled * v[b]
+            bar[b] += scaled * v[a]
+            k += 1
+    elif width == 1:
+        for i in range(first, stop):
+            slope, bar[i] = bar[i], broadcast(0.0)
+            bar[left[k]] += slope * weight[k]
+            k += 1
+    else:
+        for i in range(first, stop):
+            slope, bar[i] = bar[i], broadcast(0.0)
+            for j in range(k, k + linear):
+                bar[left[j]] += slope * weight[j]
+            for j in range(k + linear, k + linear + products):
+                a, b, scaled = left[j], right[j], slope * weight[j]
+                bar[a] += scaled * v[b]
+                bar[b] += scaled * v[a]
+            k += width
 
 
 @kernel

@@ -118,9 +118,13 @@ def test_the_original_variance_is_by_the_delta_method(run):
     original = run.average(variance="original")
     assert "sampling" in run.tables
     assert "sampling" not in original.tables
-    new, old = original.stages, run.stages
-    assert ((new["estimate"] - old["estimate"]) / old["se"]).abs().max() < 0.5
-    assert (new["se"] / old["se"]).median() == pytest.approx(1, abs=0.1)
+    ranking, quantities = run._analysis.ranking, run._analysis.likelihood.quantities()
+    by_delta = Estimates.of(ranking, {"stages": quantities["stages"]}).columns("stages")
+    for column in ("estimate", "se"):
+        assert original.stages[column].to_numpy() == pytest.approx(by_delta[column], rel=1e-6)
+    assert (
+        (original.stages["estimate"] - run.stages["estimate"]) / run.stages["se"]
+    ).abs().max() < 0.5
 
 
 def test_the_draws_correct_every_sum_that_they_contradict(run):

@@ -19,7 +19,7 @@ from .forecast.futures import TAILS
 ALL, TOTAL, REMAINDER = "all", "total", "remainder"
 _STEP = 1e-6
 _FEWEST_YEARS = 4
-_NUMBERS = 1_500_000  # of drawn rates
+_NUMBERS = 400_000  # of drawn rates
 Parts = dict[str, np.ndarray]  # by source, each (draws, areas, years)
 
 
