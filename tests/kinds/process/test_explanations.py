@@ -31,7 +31,7 @@ ALL = {
 @pytest.fixture(scope="module")
 def herd(tmp_path_factory):
     world = replace(SMALL, movement=0.1, roads=8, births_trend=0.4, capacity=900, count_cv=0.03)
-    keys, truth = simulate(world, 1)
+    keys, truth = simulate(replace(world, examined=0.3, found=0.4), 1)
     keys |= ALL | {"process": {"draws": 600}}
     return mlsel.run(keys, tmp_path_factory.mktemp("herd"), jobs=1), truth, keys
 
@@ -201,8 +201,17 @@ def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra():
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("number", [4, 6])
+@pytest.mark.parametrize("number", [1, 3])
 def test_fast_movement_is_not_taken_for_an_area_effect(number, tmp_path):
-    """In these herds, a movement rate of twice the truth fits as well, with an area effect."""
-    result = fitted(study_of("moving", [2026, number])[0], tmp_path)
-    assert result.tables["support"].set_index("factor")["weight"]["group"] < 0.9
+    """A small area fills from two large ones. All three have the same survival."""
+    world = Herd((8000, 500, 8000), years=15, movement=0.03, count_cv=0.02, year_sd=0.03, found=0.1)
+    keys = simulate(world, number)[0] | {
+        "survival": {"always": "(age >= 1)", "optional": ["group"]}
+    }
+    closed, moving = (
+        fitted(keys | extra, tmp_path / name)
+        .tables["support"]
+        .set_index("factor")["weight"]["group"]
+        for name, extra in {"closed": {}, "moving": {"movement": {}}}.items()
+    )
+    assert moving < 0.5 < 0.99 < closed
