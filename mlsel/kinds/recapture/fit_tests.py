@@ -1,14 +1,15 @@
 """Tests 2 and 3 of program RELEASE, of the model in which every rate differs by year and stratum.
 
-Under that model, what becomes of a living animal does not depend on its past. Each test is a sum of
-Pearson's statistics of 2 by 2 tables that set the one against the other.
+Under that model, what becomes of a living animal does not depend on its past. Each test sums the
+statistics of tables that set the one against the other. Sparse tables are treated as in U-CARE and
+R2ucare (Gimenez et al. 2018), so that the results match theirs.
 """
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, chdtri, gammaln, softmax
 
 from .keys import NEWLY_MARKED
 from .readers.releases import NEVER, UNSAID, searched
@@ -21,7 +22,7 @@ ASKS = {
     "2.CL": "Are they as likely to be seen at each later time?",
     "2": "Do animals that were just marked die at the same times as those marked before?",
 }
-_LEAST_EXPECTED = 1.0  # in each cell of a table that counts
+_LEAST_EXPECTED = 2.0  # in each cell, for a chi-square to be trusted
 
 
 def fit_tests(
@@ -56,31 +57,54 @@ def fit_tests(
 
 
 def _tables(rows: pd.DataFrame, year: int, dead: bool) -> Iterator[tuple[str, np.ndarray]]:
-    fates, fate = np.unique(rows["next_year"], return_inverse=True)
+    later = np.arange(year + (not dead), rows["last_year"].max() + 1)
+    fates = rows["next_year"].to_numpy()[:, None] == [*later[searched(rows, later)[0]], NEVER]
     now, new, n = rows["year"].to_numpy() == year, rows["new"].to_numpy(), rows["n"].to_numpy()
-
-    def by_fate(*kinds: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(fate, n * own, len(fates)) for own in kinds])
-
-    for i, table in enumerate(_first_against_later(by_fate(now, ~now)[:, fates != NEVER])):
-        yield "2" if dead else "2.CL" if i else TRAP_RESPONSE, table
-    if not dead and (new != UNSAID).all():
-        counts = by_fate(now & (new == 1), now & (new == 0))
-        again = counts[:, fates != NEVER]
-        yield TRANSIENCE, np.column_stack([again.sum(axis=1), (counts @ (fates == NEVER))])
-        for table in _first_against_later(again):
-            yield "3.Sm", table
+    found = (n * np.array([now, ~now])) @ fates[:, :-1]
+    if dead:
+        yield "2", found
+        return
+    yield TRAP_RESPONSE, _merged(found, 1)
+    yield "2.CL", found[:, 1:]
+    if (new != UNSAID).all():
+        counts = (n * now * np.array([new == 1, new == 0])) @ fates
+        yield TRANSIENCE, _merged(counts, -1)
+        yield "3.Sm", counts[:, :-1]
 
 
-def _first_against_later(counts: np.ndarray) -> Iterator[np.ndarray]:
-    for i in range(counts.shape[1] - 1):
-        yield np.column_stack([counts[:, i], counts[:, i + 1 :].sum(axis=1)])
+def _merged(table: np.ndarray, place: int) -> np.ndarray:
+    """Into the columns before a place, and those from it on."""
+    return np.column_stack([table[:, :place].sum(axis=1), table[:, place:].sum(axis=1)])
+
+
+def _expected(table: np.ndarray) -> np.ndarray:
+    return np.outer(table.sum(axis=1), table.sum(axis=0)) / max(table.sum(), 1)
+
+
+def _pooled(table: np.ndarray) -> np.ndarray:
+    """While any cell is sparse, an end column joins its neighbour: the last, then the thinner."""
+    while table.shape[1] > 2 and _expected(table).min() < _LEAST_EXPECTED:
+        table = np.column_stack([table[:, :-2], table[:, -2:].sum(axis=1)])
+        if table[:, 0].sum() < table[:, -1].sum():
+            table = table[:, ::-1]
+    return table
 
 
 def _statistic(table: np.ndarray) -> tuple[float, int]:
-    """With its degrees of freedom. Given the margins its mean is 1, however few the animals."""
-    total = max(table.sum(), 1)
-    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / total
-    if expected.min() < _LEAST_EXPECTED:
+    """With its degrees of freedom. If it is still sparse, the one that has Fisher's exact p."""
+    table = _pooled(table)
+    if table.shape[1] < 2 or not (expected := _expected(table)).all():
         return 0.0, 0
-    return float(((table - expected) ** 2 / expected).sum() * (total - 1) / total), 1
+    if expected.min() < _LEAST_EXPECTED:
+        return float(chdtri(1, _exact_p(table))), 1
+    return float(((table - expected) ** 2 / expected).sum()), table.shape[1] - 1
+
+
+def _exact_p(table: np.ndarray) -> float:
+    """Of a 2 by 2 table. scipy.stats has it, but takes longer to import than a search to run."""
+    (top, bottom), left = table.sum(axis=1), table[:, 0].sum()
+    corners = np.arange(max(0, left - bottom), min(top, left) + 1)
+    cells = np.array([corners, top - corners, left - corners, bottom - left + corners])
+    chances = softmax(-gammaln(cells + 1).sum(axis=0))
+    as_rare = chances <= chances[corners == table[0, 0]] * (1 + 1e-7)
+    return float(np.clip(chances[as_rare].sum(), 1e-300, 1))

@@ -111,11 +111,11 @@ class RecapturePresenter(Presenter):
     @cached_property
     def _tests(self) -> pd.DataFrame:
         rates = self.data.rates.values()
-        used = {name for rate in rates for name in rate.variables}
+        used = {name.replace("group", "area") for rate in rates for name in rate.variables}
         classes = np.unique(np.concatenate([rate.age_classes - rate.lag for rate in rates]))
         tests = []
         for name, rows in self.data.tables.items():
-            traits = ["area", "sex", *used & {NEWLY_MARKED}] + [
+            traits = sorted(used & {"area", "sex", NEWLY_MARKED}) + [
                 own
                 for own in self.data.tracks.covariates
                 if own in rows
@@ -128,8 +128,9 @@ class RecapturePresenter(Presenter):
         checks = []
         for row in self._tests.itertuples():
             if row.test == "all":
+                what, model = f"the {row.table}", "even a model whose rates differ in every year"
                 checks.append(
-                    overdispersion(f"the {row.table}", row.statistic, row.df, 2, self.c_hat)
+                    overdispersion(what, row.statistic, row.df, 2, self.c_hat, model=model)
                 )
             elif row.test in _DEPARTURES:
                 name, fault = _DEPARTURES[row.test]
@@ -202,8 +203,9 @@ class RecapturePresenter(Presenter):
                 partial(found_against_fit, self.tables["m_array"]),
             ),
             Listing(
-                "Goodness of fit of the model in which every rate differs by year, area, sex and "
-                "any class that the formulas use. The sum's c_hat estimates the overdispersion",
+                "Goodness of fit of the model in which every rate differs by year, and by any "
+                "area, sex or class that the formulas use. The sum's c_hat estimates the "
+                "overdispersion",
                 tests,
             ),
         ]

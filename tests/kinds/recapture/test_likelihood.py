@@ -261,8 +261,8 @@ def test_the_fit_tests_find_transients_and_copies():
 
     sound = histories(3000)
     assert tested(sound)["p"].min() > 0.01
-    copies = tested(sound.assign(n=sound["n"] * 4))["c_hat"]["all"]
-    assert copies == pytest.approx(4 * tested(sound)["c_hat"]["all"], rel=0.05)
+    copies = tested(sound.assign(n=sound["n"] * 4))["c_hat"]["3.SR"]
+    assert copies == pytest.approx(4 * tested(sound)["c_hat"]["3.SR"])
     young_die = tested(histories(3000, survival=lambda who, year, age: 2.0 * (age > 0) - 1))
     assert young_die["p"]["3.SR"] < 1e-6 < young_die["p"]["2.CT"]
 
@@ -271,5 +271,13 @@ def test_a_fit_test_by_hand():
     """At the second occasion, 30 of 50 new animals are seen again, and 10 of 40 old ones."""
     rows = pd.DataFrame({"ch": ["011", "010", "111", "110"], "n": [30, 20, 10, 30]})
     tests = fit_tests(read_study(study(rows)).tables["recaptures"], False, [], np.zeros(0))
-    statistic = 89 * (30 * 30 - 20 * 10) ** 2 / (50 * 40 * 40 * 50)
+    statistic = 90 * (30 * 30 - 20 * 10) ** 2 / (50 * 40 * 40 * 50)
     assert tests.iloc[0].tolist()[:3] == ["3.SR", pytest.approx(statistic), 1]
+
+
+def test_the_dippers_fit_tests_are_those_of_r2ucare():
+    file = outside("data", "marked_birds", "dippers", "dipper.inp")
+    table = {"file": file, "first_year": 1981, "groups": ["M", "F"], "groups_are": "sex"}
+    keys = {"likelihood": "recapture", "recaptures": table, "survival": {"always": "sex"}}
+    tests = fit_tests(read_study(keys).tables["recaptures"], False, ["sex"], np.zeros(0))
+    assert tests.iloc[-1].tolist()[:3] == ["all", pytest.approx(21.34, abs=0.005), 21]
