@@ -41,7 +41,7 @@ NOTES = {Function.RISING: 2, Function.ROOT: 5}  # for each node
 
 
 def _needed(nodes: Nodes, outputs: np.ndarray, inputs: int) -> tuple[Nodes, np.ndarray]:
-    """Only 1, the inputs and what the outputs depend on, numbered anew; and the outputs' numbers."""
+    """Only 1, the inputs and what the outputs depend on, renumbered; and the outputs' numbers."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import breadth_first_order
 

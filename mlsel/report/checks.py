@@ -35,7 +35,13 @@ def checks_table(checks: Iterable[Check]) -> pd.DataFrame:
 
 
 def overdispersion(
-    what: str, statistic: float, freedom: float, spread: float, allowed: float, remedy: str = ""
+    what: str,
+    statistic: float,
+    freedom: float,
+    spread: float,
+    allowed: float,
+    remedy: str = "",
+    model: str = "the best model",
 ) -> Check:
     """Of Pearson's statistic, whose variance is ``spread`` times its degrees of freedom.
 
@@ -54,7 +60,7 @@ def overdispersion(
         f"c-hat = {c_hat:.2f}"
         + f", and the intervals allow for {allowed:.2f}" * (allowed > 1)
         + ".",
-        f"{what.capitalize()} stray from the best model (c-hat = {c_hat:.2f}), so intervals are "
+        f"{what.capitalize()} stray from {model} (c-hat = {c_hat:.2f}), so intervals are "
         f"too narrow. {remedy or ('Set' if allowed == 1 else 'Change it to')} {keys} under "
         "[selection].",
     )

@@ -25,6 +25,7 @@ def account(ledger: Ledger) -> list[str]:
     lines = [f"  {ledger.source}: {ledger.used:,} of {ledger.rows:,} rows used ({ledger.holds})"]
     return (
         lines
+        + [f"    It was taken for {ledger.taken_for}."] * bool(ledger.taken_for)
         + [f"    left out, {part}" for part in ledger.left_out]
         + [f"    {note}" for note in ledger.notes]
     )

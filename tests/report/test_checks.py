@@ -24,9 +24,10 @@ def test_a_collapse_fails_against_the_counts(case):
 
 @either_model
 @pytest.mark.parametrize("name", ["collapse", "births_too_low"])
-def test_a_failure_names_the_births_and_leaves_no_finding(case, name, process):
+def test_a_failure_leaves_no_finding_and_names_the_births_if_they_mend_it(case, name, process):
+    """No births let the paper's model fit the collapse."""
     result = case(name, process)
-    assert "[reproduction]" in result.cautions[0]
+    assert ("[reproduction]" in result.cautions[0]) == (process or name == "births_too_low")
     for text in (said(result), result._repr_html_()):
         assert NO_FINDINGS in text
         assert "95% interval" not in text

@@ -46,6 +46,7 @@ def hostile(tmp_path_factory):
     return mlsel.run(keys, tmp_path_factory.mktemp("hostile"), jobs=1).folder
 
 
+@pytest.mark.system
 def test_the_page_is_quiet_offline_and_sorts(visit, two_stage):
     page, faults = visit(two_stage.folder / "report.html")
     assert page.evaluate("[...document.images].filter(image => image.naturalWidth).length") > 10
@@ -56,6 +57,7 @@ def test_the_page_is_quiet_offline_and_sorts(visit, two_stage):
     assert faults == []
 
 
+@pytest.mark.system
 def test_the_first_screen_has_the_headlines_and_any_caution(visit, two_stage):
     page, _ = visit(two_stage.folder / "report.html")
     assert page.locator("#headlines li").all_text_contents() == two_stage._presenter.headlines()
@@ -65,6 +67,7 @@ def test_the_first_screen_has_the_headlines_and_any_caution(visit, two_stage):
     assert not page.locator("#findings").is_visible()
 
 
+@pytest.mark.system
 def test_detail_unfolds_while_the_page_prints(visit, two_stage):
     page, _ = visit(two_stage.folder / "report.html")
     folded = page.locator("details:not([open])")
@@ -75,11 +78,13 @@ def test_detail_unfolds_while_the_page_prints(visit, two_stage):
     assert folded.count() == before
 
 
+@pytest.mark.system
 def test_the_page_fits_a_phone(visit, two_stage):
     page, _ = visit(two_stage.folder / "report.html", 390)
     assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
+@pytest.mark.system
 def test_users_text_stays_text_in_the_page(visit, hostile):
     page, faults = visit(hostile / "report.html")
     assert (page.evaluate("window.ran"), faults) == (None, [])

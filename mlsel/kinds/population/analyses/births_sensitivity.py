@@ -1,6 +1,6 @@
-"""The best model, fitted again with the given births a fifth lower and a fifth higher."""
+"""The best model, fitted again with other births than those that were given."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,12 +20,14 @@ from mlsel.report.checks import CLEAR, Check
 from mlsel.runs.analysis import Analysis
 
 from .checks.course import within_reach
+from .checks.misfits import misfits
 from .conflicts import refitted
 
 FACTORS = (0.8, 1.2)
 CHECK = "The given births against the data"
 # A fit that is better still at these wants births that [process] too would call a failure.
 _FAR = {0.8: 0.6, 1.2: 1.75}
+_TO_MEND = (0.25, 0.4, 0.6, 0.8, 1.2, 1.5, 2.0, 3.0, 5.0)
 _CLEAR_GAIN = CLEAR**2 / 2
 _TABLES = ("stages", "growth")
 
@@ -34,6 +36,7 @@ _TABLES = ("stages", "growth")
 class Refit:
     rates: Mapping[str, np.ndarray]  # NaN if the fit failed
     loglik: float = np.nan
+    fits: Callable[[], bool] = bool  # whether it misses no source by much
 
 
 def _with_births(analysis: Analysis, factor: float) -> CarcassCount:
@@ -65,7 +68,18 @@ def _refit(analysis: Analysis, factor: float) -> Refit:
         objective.estimates(0, peaks.params[[peak]]),
         1 if peaks.converged[peak] else np.nan,
     )
-    return Refit({name: rates[name][0] * lost for name in _TABLES}, peaks.loglik[peak] * lost)
+    return Refit(
+        {name: rates[name][0] * lost for name in _TABLES},
+        peaks.loglik[peak] * lost,
+        lambda: lost == 1 and not misfits(data, objective.trajectory(0, peaks.params[peak])),
+    )
+
+
+def that_mend(analysis: Analysis) -> float | None:
+    """Of the multiples of the given births with which the best model fits, the likeliest."""
+    tried = {factor: _refit(analysis, factor) for factor in _TO_MEND}
+    mending = {factor: refit.loglik for factor, refit in tried.items() if refit.fits()}
+    return max(mending, key=mending.__getitem__, default=None)
 
 
 def refits(analysis: Analysis) -> dict[float, Refit]:

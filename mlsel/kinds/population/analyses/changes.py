@@ -102,13 +102,13 @@ class Changes:
         return Change(way_of(row) * bool(len(clear)), row, same)
 
     def worst_year(self) -> Change | None:
-        """A die-off, which the typical years leave out. Its rows are all those of that year."""
+        """A die-off, which typical years leave out. Its rows are all that dropped, in any year."""
         yearly = self.known(self.averaged["stages"])
         gaps = (self.typical["stages"]["lower"][yearly.index] - yearly["upper"]).dropna()
         if not (gaps > 0).any():
             return None
         row = yearly.loc[gaps.idxmax()]
-        return Change("fell", row, matching(yearly, row, "year"))
+        return Change("fell", row, yearly.loc[gaps.index[gaps > 0]])
 
     def fallen_areas(self, *years: int) -> pd.DataFrame:
         """The sizes in two years, of the areas whose last interval lies below their first."""

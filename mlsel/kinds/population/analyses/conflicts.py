@@ -41,11 +41,17 @@ def _score_tests(fit: Mixture, source: Source) -> list[float]:
     return z
 
 
-def sources_table(best: Scores, vectors: np.ndarray, path: Trajectory) -> pd.DataFrame:
-    """A steady bias in the counts is only another size, and in the totals another recovery."""
+def sources_table(
+    best: Scores, vectors: np.ndarray, path: Trajectory, births: float = 1.0
+) -> pd.DataFrame:
+    """A steady bias in the counts is only another size, and in the totals another recovery.
+
+    ``births`` is a multiple of those that were given.
+    """
     density, rows = best.marginal.quadratic.density, []
     model = density.model
-    fit = refitted(best, Quadratic.over(density, vectors, biased=True, rough=True), vectors)
+    quadratic = Quadratic.over(density, vectors, biased=True, rough=True)
+    fit = refitted(best, quadratic.with_births(births) if births != 1 else quadratic, vectors)
     sds = dict(
         zip(model.parameters.sds, model.parameters.sds_of(vectors).mean(axis=0), strict=True)
     )

@@ -50,7 +50,10 @@ def _stages(data: StateSpace) -> dict[str, np.ndarray]:
     left, stages = np.ones(len(data.ages), dtype=bool), {}
     for name, ages in zip(data.stages, data.stage_ages.T, strict=True):
         stages[name], left = left & ages, left & ~ages
-    return stages | {"other ages": left}
+    rest = "other ages"
+    while rest in stages:
+        rest += " (in no stage)"
+    return stages | {rest: left}
 
 
 def _parts(data: StateSpace, vectors: np.ndarray, years: np.ndarray) -> tuple[Parts, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -113,8 +114,14 @@ def rivalries(mixture: Mixture) -> list[Rivalry]:
     return rivals
 
 
-def births_conflict(model: Model, vectors: np.ndarray) -> tuple[float, float] | None:
-    """The fitted births as a multiple of those given, and the data's distance from those in SDs.
+class BirthsConflict(NamedTuple):
+    fitted: float  # as a multiple of those given
+    wanted: float  # the same, were there no prior
+    z: float
+
+
+def births_conflict(model: Model, vectors: np.ndarray) -> BirthsConflict | None:
+    """The births that the data want, beside those that were given.
 
     None if they say next to nothing. The year effects' SD is taken about their own mean, so that
     it cannot hide a level that is far off.
@@ -132,7 +139,8 @@ def births_conflict(model: Model, vectors: np.ndarray) -> tuple[float, float] | 
     # The prior has drawn the fit towards the given births, which is undone here.
     learnt, scatter = 1 - posterior / prior, min(yearly.var(axis=1).mean(), of_years)
     variance = of_level + scatter / years + posterior / learnt
-    return float(np.exp(overall.mean())), float(overall.mean() / learnt / np.sqrt(variance))
+    wanted = float(overall.mean() / learnt)
+    return BirthsConflict(np.exp(overall.mean()), np.exp(wanted), wanted / np.sqrt(variance))
 
 
 def _count_slopes(

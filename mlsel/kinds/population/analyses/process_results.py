@@ -19,6 +19,7 @@ from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.report.checks import Check
 from mlsel.report.findings import factors
+from mlsel.report.wording import joined
 from mlsel.selection.survey import evenly
 
 from . import births_sensitivity, diagnostics, estimable
@@ -155,26 +156,48 @@ class ProcessResults(Results):
         why = "The model fits their overdispersion itself, and process.csv has it."
         return Check.skipped("Overdispersion of carcass ages", why)
 
+    def with_births(self, checks: list[Check]) -> list[Check]:
+        """The level of the births is fitted, so only their own check speaks of them."""
+        return [*checks, self.births_check()]
+
     def births_against_data(self) -> Check:
         if (conflict := diagnostics.births_conflict(self.data.model, self.vectors)) is None:
             why = "The births are held exact, or the data say next to nothing of them."
             return Check.skipped(births_sensitivity.CHECK, why)
-        multiple, z = conflict
+        multiple, wanted, z = conflict
         said = (
-            f"With their year effects, the fitted births are {multiple:.2f} times those in "
-            "[reproduction], and the data lie "
-            f"{abs(z):.1f} standard deviations from them"
+            f"With their year effects, the fitted births are {multiple:.2f} times those given, and "
+            f"the data lie {abs(z):.1f} standard deviations from them"
         )
-        keys = self.data.settings.carcasses
-        advice = "raise" if keys and keys.min_age else "set"
-        unfound = f" Or the young are found less often: {advice} `min_age`." * bool(z < 0 and keys)
-        return Check.judged(
-            births_sensitivity.CHECK,
-            abs(z) > _CONFLICT,
-            f"{said}.",
-            f"{said}, even with `births_cv` allowed for. Correct them (they count young of both "
-            f"sexes), or raise `births_cv` if they are a guess.{unfound}",
-            fatal=True,
+        if abs(z) <= _CONFLICT:
+            return Check(births_sensitivity.CHECK, "passed", f"{said}.")
+        return Check(
+            births_sensitivity.CHECK, "failed", f"{said}. {self._why(multiple, wanted)}", True
+        )
+
+    def _why(self, multiple: float, wanted: float) -> str:
+        """Other births can make up for a faulty source, so they are never the only suspect."""
+        if not self.of_sources.births_mend(wanted):
+            return "Other births would not mend the fit, since the sources would still conflict."
+        names = [source.name for source in self.data.sources]
+        keys, causes = self.data.settings, []
+        if (
+            multiple > 1
+            and "fates" in names
+            and keys.removals
+            and not (keys.causes and keys.causes.removed)
+        ):
+            causes.append("the deaths in [fates] include the removals, which then count twice")
+        causes.append(
+            f"the births in [reproduction] are too {'low' if multiple > 1 else 'high'} (they count "
+            "young of both sexes)"
+        )
+        if multiple < 1 and "carcasses" in names:
+            causes.append("young carcasses are found less often (`min_age`)")
+        return (
+            f"Most likely {', or '.join(causes)}. A fault in the {joined(names)} could do the "
+            "same. A larger `births_cv` would hide it, so raise that only if the births are a "
+            "guess."
         )
 
     def unfixed_weight(self) -> float:

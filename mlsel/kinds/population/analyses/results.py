@@ -1,6 +1,6 @@
 """The tables and checks of a fit of the paper's model, beyond its averaged rates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,12 +73,28 @@ class Results:
             checks.append(Check.skipped("Carcass ages against the fit", "There are no carcasses."))
         if data.growth:
             checks.append(course.against_growth(data.growth, self.best))
-        return [*checks, course.persistence(data, self.best), self.births_check()]
+        return self.with_births([*checks, course.persistence(data, self.best)])
+
+    def with_births(self, checks: list[Check]) -> list[Check]:
+        """The births are blamed for a gross miss only if other births mend it."""
+        if not any(check.fatal for check in checks):
+            return [*checks, self.births_check()]
+        if factor := births_sensitivity.that_mend(self.analysis):
+            births = self.births_check()
+            verdict = (
+                f"With {factor:g} times the births in [reproduction], the fit misses nothing, so "
+                f"they are most likely too {'low' if factor > 1 else 'high'}."
+            )
+        else:
+            verdict = "Other births do not mend it. Check those data, or try other terms."
+            births = Check.skipped(births_sensitivity.CHECK, "No births make the model fit.")
+        explained = (replace(c, detail=f"{c.detail} {verdict}") if c.fatal else c for c in checks)
+        return [*explained, births]
 
     def residual_checks(self, rows: pd.DataFrame) -> list[Check]:
         assert self.data.counts
         remedy = (
-            "The model misses a trend: check the births in [reproduction], or add `[process]`."
+            "The model misses a trend: try other time forms, or add `[process]`."
             if self.data.counts.keys.autocorrelated
             else "Add `[process]`, or at least autocorrelated = true under [counts]."
         )

@@ -24,7 +24,10 @@ class Trend(NamedTuple):
 def trend_of(
     analysis: Analysis, name: str, shown: pd.DataFrame, over_areas: Callable[..., np.ndarray]
 ) -> Trend | None:
-    """Of the table ``name``, in the years in which ``shown`` has an estimate for every area."""
+    """Of the table ``name``, in the years in which ``shown`` has an estimate for every area.
+
+    Where it has 0, so has every draw.
+    """
     by_area = shown["estimate"].to_numpy().reshape(shown["area"].nunique(), -1)
     known = np.flatnonzero(np.isfinite(by_area).all(axis=0))
     if len(known) < 2:
@@ -32,7 +35,7 @@ def trend_of(
 
     def values(model: FittedModel, params: np.ndarray) -> Mapping[str, np.ndarray]:
         each = model.estimates(params)[name].reshape(len(params), *by_area.shape)
-        whole = over_areas(each[..., known], axis=1) + _LEAST
+        whole = over_areas(np.where(by_area == 0, 0, each)[..., known], axis=1) + _LEAST
         return {"": np.column_stack([whole, whole[:, -1] / whole[:, 0]])}
 
     years = shown["year"].unique()

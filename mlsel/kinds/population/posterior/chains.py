@@ -31,8 +31,8 @@ def numerical_failures() -> Iterator[None]:
     except (FloatingPointError, np.linalg.LinAlgError) as error:
         raise MlselError(
             f"The state-space model could not be computed for these data ({error}). Most likely "
-            "the counts, the removals and the births in [reproduction] cannot all be right. Check "
-            "them, or try another `seed` under [process]."
+            "the tables and the given rates cannot all be right. Compare them with what `mlsel "
+            "check` says of each, or try another `seed` under [process]."
         ) from error
 
 

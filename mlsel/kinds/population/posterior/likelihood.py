@@ -270,6 +270,13 @@ class StateSpace(CarcassCount, Averager):
         return quantities
 
     def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
+        if name == "abundance" and table["estimate"].notna().any():
+            # The first census that found none keeps its estimate, if it has one.
+            first, later = (
+                np.pad(self.empty_years, ((0, 0), ends)).ravel() for ends in ((0, 1), (1, 0))
+            )
+            empty = later | (first & table["estimate"].isna())
+            table.loc[empty, ["estimate", "se", "lower", "upper", "undetermined"]] = 0.0
         return super().annotate(name.removeprefix(TYPICAL), table)
 
 

@@ -12,14 +12,15 @@ import pandas as pd
 
 from mlsel.kinds.population.analyses import estimable
 from mlsel.kinds.population.analyses.changes import Changes, matching, way_of
+from mlsel.kinds.population.analyses.covariates import CovariateEffect
 from mlsel.kinds.population.analyses.explanations import LEAST_RATE
 from mlsel.kinds.population.analyses.trends import Trend
 from mlsel.kinds.population.model.formulas import DENSITY
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.paper.likelihood import CarcassCount
-from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, percent
+from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, joined, percent
 
-from .sentences import SEXES, alike, in_areas, of_stage, whose
+from .sentences import SEXES, alike, in_areas, named_with, of_stage, whose
 
 MOST = 5
 _OFF = 1.1  # times the given births, beyond which a manager should hear of it
@@ -58,6 +59,7 @@ def _surely(chance: float) -> str:
 class Headlines:
     changes: Changes
     support: Mapping[str, float]  # of the factors
+    covariates: Mapping[str, CovariateEffect] = field(default_factory=dict)  # by factor
     size: Trend | None = None
     births: Trend | None = None  # of typical years
     births_level: pd.Series | None = None  # as a multiple of those given
@@ -70,6 +72,7 @@ class Headlines:
         sentences = [
             *(self._size() or self._growth()),
             *survival[:2],
+            *filter(None, [" ".join(self._covariates())]),
             *(self._births() + self._crowded(FECUNDITY))[:1],
             *self._cause(),
             *self._movement(),
@@ -103,18 +106,18 @@ class Headlines:
         notes += ["apart from removals"] * bool(settings.removals)
         return "Annual survival" + f" ({'; '.join(notes)})" * bool(notes)
 
-    def _most(self, clear: pd.DataFrame, row: pd.Series, how: str) -> str:
+    def _most(self, clear: pd.DataFrame, row: pd.Series, how: str, when: str = "") -> str:
         """Where any of the ``clear`` changes are, and whose the ``row`` is."""
-        where = in_areas(list(clear["area"].unique()), self.data)
+        where, when = in_areas(list(clear["area"].unique()), self.data), when or self._span
         who = whose(clear, row, self.data).removesuffix(where).rstrip()
-        if len(alike(clear, row)) < len(clear):
-            return f"{self._span} {where}".rstrip() + f", {how} for {who}"
-        return f"{self._span} for {who} {where}".rstrip()
+        if len(named_with(clear, row)) < len(clear):
+            return f"{when} {where}".rstrip() + f", {how} for {who}"
+        return f"{when} for {who} {where}".rstrip()
 
     def _size(self) -> list[str]:
         if not self.size:
             return []
-        _, first, last, ratio = self.size
+        yearly, first, last, ratio = self.size
         who = "number of females" if self.data.settings.females_only else "population"
         who += f" of all {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
         way = way_of(ratio, 1)
@@ -122,8 +125,25 @@ class Headlines:
             f"The {who} {f'very likely {way}' if way else 'showed no clear change'}: it went from "
             f"about {_about(first['estimate'])} in {first['year']} to {_about(last['estimate'])} "
             f"in {last['year']} ({', '.join(_percents(ratio, '+', 1))})"
-            f"{self._local_fall(first['year'], last['year']) * (way != 'fell')}."
+            f"{self._low(yearly, first, last)}"
+            f"{self._local_fall(first['year'], last['year']) * (way != 'fell')}.{self._died_out()}"
         ]
+
+    def _low(self, yearly: pd.DataFrame, *ends: pd.Series) -> str:
+        """A crash from which it has recovered, which the two ends hide."""
+        low = yearly.loc[yearly["estimate"].idxmin()]
+        if low["upper"] >= min(end["lower"] for end in ends):
+            return ""
+        return f", after a low of about {_about(low['estimate'])} in {low['year']}"
+
+    def _died_out(self) -> str:
+        empty, data = self.data.empty_years, self.data
+        if not (
+            areas := [area for area, gone in zip(data.areas, empty[:, -1], strict=True) if gone]
+        ):
+            return ""
+        since = data.years[empty[empty[:, -1]].argmax(axis=1).max()]
+        return f" From {since} on, no animal was counted {in_areas(areas, data)}".rstrip() + "."
 
     def _local_fall(self, *years: int) -> str:
         """What the total hides."""
@@ -185,12 +205,29 @@ class Headlines:
     def _worst_year(self) -> list[str]:
         if self.crowding or not (worst := self.changes.worst_year()):
             return []
-        row, who = worst.row, whose(worst.rows, worst.row, self.data)
+        _, row, dropped = worst
+        others = sorted({*dropped["year"]} - {row["year"]})
         usual = self.changes.typical["stages"]["estimate"][row.name]
+        whom = self._most(matching(dropped, row, "year"), row, "most clearly", f"in {row['year']}")
         return [
-            f"{self._survival} very likely dropped in {row['year']} for {who}, to "
-            f"{_share(row)} from {usual:.0%} in a typical year."
+            f"{self._survival} very likely dropped {whom}: to {_share(row)} from {usual:.0%} in a "
+            "typical year." + f" It also dropped in {joined(others)}." * bool(others)
         ]
+
+    def _covariates(self) -> list[str]:
+        sentences = []
+        for factor, (rate, name, way) in self.covariates.items():
+            if (chance := self.support.get(factor, 0)) >= SOME_SUPPORT:
+                subject = "The birth rate" if rate == FECUNDITY else self._survival
+                how = (
+                    f"was {_surely(chance)} {way} at higher values of"
+                    if way
+                    else f"{_surely(chance)} depended on"
+                )
+                sentences.append(
+                    f"{subject} {how} “{name}” (support {percent(min(chance, 0.999))})."
+                )
+        return sentences
 
     def _gap(self, across: str, factor: str) -> list[str]:
         chance, pair = self.support.get(factor, 0), self.changes.widest_gap(across)

@@ -6,6 +6,7 @@ import pandas as pd
 
 from mlsel.kinds.population.analyses import retrospective
 from mlsel.kinds.population.analyses.changes import Changes
+from mlsel.kinds.population.analyses.covariates import covariate_effects
 from mlsel.kinds.population.analyses.results import Results
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.checks import Check
@@ -60,7 +61,9 @@ class CarcassPresenter(Presenter):
         support = {
             k: weight for k, weight in factors(self.analysis).items() if k not in self.withheld
         }
-        return Headlines(self.changes, support)
+        return Headlines(
+            self.changes, support, covariate_effects(self.analysis, self.data, support)
+        )
 
     def own_headlines(self) -> list[str]:
         return self.headline_sources().sentences()

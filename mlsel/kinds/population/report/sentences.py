@@ -43,14 +43,19 @@ def in_areas(areas: Sequence[str], data: CarcassCount) -> str:
     return f"in area{'s' * (len(areas) > 1)} {joined(areas)}"
 
 
+def named_with(table: pd.DataFrame, row: pd.Series) -> pd.DataFrame:
+    """The rows that are alike, of both sexes only if they are so in the same areas."""
+    same = alike(table, row)
+    if "sex" in table and same.groupby("sex")["area"].agg(frozenset).nunique() > 1:
+        return same[same["sex"] == row["sex"]]
+    return same
+
+
 def whose(table: pd.DataFrame, row: pd.Series, data: CarcassCount) -> str:
     """The row's stage, with the sexes and areas that are alike."""
-    same, words = alike(table, row), []
+    same, words = named_with(table, row), []
     if "sex" in table:
-        areas_of_sex = same.groupby("sex")["area"].agg(frozenset)
-        both = len(areas_of_sex) == 2 and areas_of_sex.nunique() == 1
-        words.append("both sexes" if both else SEXES[row["sex"]])
-        same = same[same["sex"] == row["sex"]]
+        words.append("both sexes" if same["sex"].nunique() == 2 else SEXES[row["sex"]])
     if "stage" in table:
         words.append(of_stage(row["stage"], data))
     return " ".join(filter(None, [*words, in_areas(list(same["area"].unique()), data)]))

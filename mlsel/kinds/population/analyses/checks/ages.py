@@ -22,9 +22,8 @@ def against_fit(carcasses: Carcasses, path: Trajectory, cause: str = "") -> Chec
         f"{seen:.0%} of the {carcasses.many} were of age {carcasses.frame.ages[place]:g} or less, "
         f"and the fit expects {due:.0%}."
     )
-    cause = cause or (
-        "Most likely the formula lacks a term in age, the young are found less often (`min_age`), "
-        "or the births in [reproduction] are wrong."
+    cause = (
+        cause or "The formula may lack a term in age, or the young be found less often (`min_age`)."
     )
     return Check.judged(
         f"{carcasses.extra.capitalize()} against the fit",

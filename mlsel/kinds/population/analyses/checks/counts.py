@@ -11,10 +11,6 @@ _GROSS = 4.0  # real counts have longer tails than the normal, and a slip of the
 _LARGE_MISS, _AREA_MISS = np.log(1.25), np.log(2)
 _USUAL_SCATTER, _ITS_WEIGHT = 0.3, 2  # on the log scale, and in counts; few counts show none
 _SPIKE = 3.0  # times its neighbours
-_BIRTHS = (
-    "Most likely the births in [reproduction] are too {} to give the counts' trend with these "
-    "rates of death. Correct them, or try other terms."
-)
 
 
 def _log(numbers: pd.Series) -> np.ndarray:
@@ -26,15 +22,14 @@ def _count(row: pd.Series, counts: Counts) -> str:
     return f"{row['observed']:,.10g}{where} in {row['year']}"
 
 
-def _detrended(rows: pd.DataFrame, values: np.ndarray) -> tuple[float, int, float]:
-    """The sum of squares about each area's straight line, its freedom, and the common slope."""
-    squares, freedom, products, spans = 0.0, 0, 0.0, 0.0
+def _detrended(rows: pd.DataFrame, values: np.ndarray) -> tuple[float, int]:
+    """The sum of squares about each area's straight line, and its freedom."""
+    squares, freedom = 0.0, 0
     for own in rows.groupby("area", sort=False).indices.values():
         if len(own) > 1:
             x, y = (v - v.mean() for v in (rows["year"].to_numpy(float)[own], values[own]))
             squares, freedom = squares + y @ y - (x @ y) ** 2 / (x @ x), freedom + len(own) - 2
-            products, spans = products + x @ y, spans + x @ x
-    return max(squares, 0), freedom, products / (spans or 1)
+    return max(squares, 0), freedom
 
 
 def against_fit(counts: Counts, rows: pd.DataFrame, cause: str = "") -> Check:
@@ -46,15 +41,13 @@ def against_fit(counts: Counts, rows: pd.DataFrame, cause: str = "") -> Check:
         rows = rows.drop(index=spike[0].name)
     measure, observed = rows["measure"].iloc[0], _log(rows["observed"])
     misses = observed - _log(rows["expected"])
-    squares, freedom, _ = _detrended(rows, observed)
+    squares, freedom = _detrended(rows, observed)
     if rows["se"].notna().all():
         given = np.log1p((rows["se"] / (rows["observed"].clip(0) + 0.5)) ** 2).mean()
         scatter = np.sqrt(max(given, squares / max(freedom, 1)))
     else:
         scatter = _scatter(squares, freedom)
     miss, worst = np.sqrt(np.mean(misses**2)), rows.iloc[int(np.abs(misses).argmax())]
-    trend = _detrended(rows, misses)[2] * np.ptp(rows["year"])
-    short = misses.mean() if measure == "pups" or abs(trend) < _LARGE_MISS else trend
     return Check.judged(
         f"Counts against the fit, {measure}",
         miss > max(_LARGE_MISS, 2 * scatter),
@@ -62,7 +55,7 @@ def against_fit(counts: Counts, rows: pd.DataFrame, cause: str = "") -> Check:
         f"{scatter:.2f}.",
         f"The fit misses the {measure} counts: it expects {_animals(worst['expected'])} where the "
         f"count was {_count(worst, counts)}, and is typically out by a factor of "
-        f"{np.exp(miss):.3g}. {cause or _BIRTHS.format('low' if short > 0 else 'high')}",
+        f"{np.exp(miss):.3g}. {cause}".rstrip(),
         fatal=True,
     )
 
@@ -71,7 +64,7 @@ def by_area(rows: pd.DataFrame, sizes_fitted: bool) -> Check:
     """An area that lies to one side of the fit throughout, which the others would drown."""
     measure, misses = rows["measure"].iloc[0], _log(rows["observed"]) - _log(rows["expected"])
     areas = pd.Series(misses).groupby(rows["area"].to_numpy()).agg(["median", "size"])
-    squares, freedom, _ = _detrended(rows, _log(rows["observed"]))
+    squares, freedom = _detrended(rows, _log(rows["observed"]))
     chance = CLEAR * _scatter(squares, freedom) * np.sqrt(np.pi / 2 / areas["size"])
     excess = areas["median"].abs() / np.maximum(chance, _AREA_MISS)
     area = excess.idxmax()

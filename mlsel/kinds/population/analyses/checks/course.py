@@ -29,9 +29,8 @@ def persistence(data: CarcassCount, path: Trajectory) -> Check:
         name,
         not (total >= floor).all(),
         f"At its lowest, it is {total.min() / total[0]:.0%} of its first size.",
-        f"The fitted population dies out by {data.years[0] + int(np.argmin(total >= floor))}. Most "
-        "likely the births in [reproduction] cannot keep it up at these ages of death, or a time "
-        "term is free in years that no count covers. Correct the births, or try fewer terms.",
+        f"The fitted population dies out by {data.years[0] + int(np.argmin(total >= floor))}. "
+        "A time term may be free in years that no count covers.",
         fatal=True,
     )
 
@@ -46,8 +45,7 @@ def against_growth(growth: Growth, path: Trajectory) -> Check:
         "Growth against the outside estimate",
         abs(fitted - growth.estimate) > max(CLEAR * growth.se, _LARGE_MISS),
         said,
-        f"{said} Most likely the births in [reproduction] are too "
-        f"{'low' if fitted < growth.estimate else 'high'} for these ages of death.",
+        said,
         fatal=True,
     )
 

@@ -17,9 +17,8 @@ def convergence(sampled: Sampled) -> Check:
     posterior, rhat = sampled.posterior, sampled.diagnostics["rhat"].max()
     size = sampled.effective_size
     causes = (
-        "Most often two quite different stories fit the data: the counts rise faster than "
-        "[reproduction] allows, sources conflict, or a rate may run to 0 or 1. Correct those, try "
-        "fewer terms, or narrow a prior under [process.priors]."
+        "Most often two quite different stories fit the data. Mend any other failed check first; "
+        "then try fewer terms, or narrow a prior under [process.priors]."
     )
     return Check.judged(
         CONVERGED,

@@ -64,10 +64,19 @@ class SourceComparison:
             for source in self.data.sources
             if isinstance(source, StandingAges)
         ]
-        return of_ages + self._removals() + ([self._agreement()] if self._several else [])
+        agreement = [self._agreement(self.tables["sources"])] if self._several else []
+        return of_ages + self._removals() + agreement
 
-    def _agreement(self) -> Check:
-        tests = self.tables["sources"].set_index("source")[["bias_z", "trend_z"]].stack().dropna()
+    def births_mend(self, multiple: float) -> bool:
+        """Whether the sources would agree, given this multiple of the births."""
+        if not self._several:
+            return True
+        with one_thread():
+            table = sources_table(self.best, self.vectors, self.path, multiple)
+        return self._agreement(table).result != "failed"
+
+    def _agreement(self, table: pd.DataFrame) -> Check:
+        tests = table.set_index("source")[["bias_z", "trend_z"]].stack().dropna()
         if tests.empty:
             return Check.skipped(AGREEMENT, "No source speaks of what another does.")
         worst = tests.iloc[np.argsort(-np.abs(tests.to_numpy()))]

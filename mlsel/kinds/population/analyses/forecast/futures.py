@@ -175,7 +175,7 @@ class Futures:
             natural = self._rates(rates, model.density(census.total), seen, management.needs)
             return management.rates(step, census.alive, natural)
 
-        alive = rounded(last.alive, luck)
+        alive = rounded(last.alive * ~data.empty_years[:, -1, None, None], luck)
         first = Census(alive, alive.sum(axis=CLASS_AXES), last.pups)
         yield FutureCensus(some, 0, first, np.zeros(first.total.shape, dtype=bool))
         natural = (process for process in model.processes if not isinstance(process, Removals))

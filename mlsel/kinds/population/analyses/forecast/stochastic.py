@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError, located
+from mlsel.errors import InputError, listing, located
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.runs.analysis import Analysis
@@ -55,10 +55,18 @@ def why_no_forecast(analysis: Analysis) -> str:
             "a forecast needs the draws of the exact method. Remove `method` from [process], and "
             '`c_hat` and variance = "original" from [selection].'
         )
+    if (empty := data.empty_years[:, -1]).all():
+        return "the last counts found no animal, so there is no population to carry forward."
+    inhabited = np.array(data.areas)[~empty]
     last = {"abundance": data.years.stop, "typical_survival": data.years[-1]}
     for name, year in last.items():
         table = analysis.averaged.get(name)
-        if table is None or table.loc[table["year"] == year, "estimate"].isna().any():
+        start = (
+            None
+            if table is None
+            else table[table["area"].isin(inhabited) & (table["year"] == year)]
+        )
+        if start is None or start["estimate"].isna().any():
             return (
                 f"the data do not determine {name.split('_')[-1]} in {year}, from which a "
                 "forecast starts. Add counts up to then, or end the study's `years` at the last "
@@ -176,7 +184,9 @@ def _typical(analysis: Analysis, futures: Futures, areas: list[int]) -> Baseline
     data, tables = futures.data, analysis.averaged
     survival = tables["typical_survival"]["estimate"].to_numpy()
     survival = survival.reshape(len(data.areas), len(data.years), len(data.sexes), -1)
-    survival = np.repeat(survival[areas, futures.given.year], 2 // len(data.sexes), axis=1)
+    known = [area for area in areas if not data.empty_years[area, futures.given.year]]
+    known = known or np.flatnonzero(~data.empty_years[:, futures.given.year]).tolist()
+    survival = np.repeat(survival[known, futures.given.year], 2 // len(data.sexes), axis=1)
     births = float(np.exp(data.model.parameters.block_of(futures.vectors, BIRTHS_LEVEL)).mean())
     return Baseline(data.life, data.ages, survival[None], births)
 
@@ -205,6 +215,11 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
 
     if data.settings.removals and not any(managed.regime.actions for managed in managements):
         cautions.append("The run had removals, and this forecast has none. Add them as a scenario.")
+    if empty := [data.areas[area] for area in areas if data.empty_years[area, -1]]:
+        cautions.append(
+            f"Area {listing(empty)} starts empty. Its rates for any animals that reach it rest on "
+            "the years before it died out."
+        )
     names, past = [data.areas[area] for area in areas], futures.fitted_totals(areas)
     return Forecast(futures, outlooks, baseline, names, past, takes, cautions)
 
