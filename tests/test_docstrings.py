@@ -28,6 +28,7 @@ def test_each_parameter_is_described(path):
     assert {name for names in described for name in names.split(", ")} == wanted
 
 
+@pytest.mark.system
 def test_the_examples_run(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     cli("example", "california_carcasses", "otters")

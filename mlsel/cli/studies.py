@@ -63,6 +63,7 @@ def init(
 ) -> None:
     """Write a commented study file for your own tables."""
     from mlsel.drafting.draft import draft
+    from mlsel.drafting.parts import TAKEN
     from mlsel.report.summary import bullets
     from mlsel.runs.files import write_file
     from mlsel.study.toml import MARK, Origin
@@ -76,7 +77,12 @@ def init(
     sheets = {"carcasses": carcass_sheet or "", "counts": count_sheet or ""}
     write_file(out, text := draft(tables, out.parent, columns, sheets))
     marked = bullets(f"Settle the lines marked {MARK}", Origin(text=text).marked_lines())
-    print(f"Wrote {out}.", *marked, f"\nNext:\n  mlsel check {for_shell(out)}", sep="\n")
+    taken = [
+        line[2:]
+        for line in text.splitlines()
+        if line.startswith("# ") and TAKEN in line and MARK not in line
+    ]
+    print(f"Wrote {out}.", *taken, *marked, f"\nNext:\n  mlsel check {for_shell(out)}", sep="\n")
 
 
 def describe_search(plan: "Plan", seconds_per_fit: float, spent: float = 0) -> list[str]:

@@ -12,8 +12,9 @@ from .fates import fate_study, holds_nests
 from .marks import mark_study
 from .parts import Part, marked
 from .population import population_study
+from .readings import cast
 from .roles import in_a_population
-from .sheets import cast, find_sheets
+from .sheets import find_sheets
 
 
 def draft(

@@ -26,6 +26,11 @@ def holds_nests(part: Part) -> bool:
 
 
 def settle_fates(part: Part, used: list[str], extent: Extent = _NO_EXTENT) -> None:
+    tell_times_apart(part)
+    part.settle(extent, used)
+
+
+def tell_times_apart(part: Part) -> None:
     table, columns = part.table, part.keys.get("columns", {})
     if table and "duration" in columns and "duration" not in part.sheet.given:
         # "time" is how long each was followed, unless its rows are intervals.
@@ -34,7 +39,6 @@ def settle_fates(part: Part, used: list[str], extent: Extent = _NO_EXTENT) -> No
             header = columns.pop("duration")
             if not any(name in table for name in ("interval", "year", "entry")):
                 part.add(Choice({"columns": {"interval": header}}, "matched by their names"))
-    part.settle(extent, used)
 
 
 def _has_sexes(part: Part) -> bool:

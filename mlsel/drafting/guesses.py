@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from mlsel import limits
-from mlsel.tables import identity, shapes, values
+from mlsel.tables import identity, shapes, values, wide
 from mlsel.tables.grid import words
 from mlsel.tables.table import Table
 from mlsel.tables.unused import CAUSE
@@ -21,21 +21,25 @@ _SPELLINGS = {
     "day": "dd|jour",
     "birth_date": "born|dob|birth|(date|year) of birth|birth (year|yr)",
     "death_date": "died|dod|death|date of death",
-    "entry": "(date )?(start|begin|enter|entry|captured?|collared|tagged|released?)( date| day)?",
-    "exit": "(date )?(end|stop|exit|last (seen|heard)|fate(?= date))( date| day)?",
+    "entry": "(date )?(start|begin|enter|entry|captured?|collared|tagged|released?)( date| day)?"
+    "|deploy on (date|timestamp)",
+    "exit": "(date )?(end|stop|exit|last (seen|heard)|fate(?= date))( date| day)?"
+    "|deploy off (date|timestamp)",
     "date": "(?!.*(birth|born))(.* )?date( .*)?",
     "area": "(study )?(area|site|region|segment|zone|pod|colony|stratum)( name| id| code)?",
-    "sex": "gender|sexe|sexo|sex (?!ratio).*",
+    "sex": "gender|sexe|sexo|animal sex|sex (?!ratio).*",
     "age": "(.* )?([aâ]ges?|tooth|glgs?|cementum|annuli)( .*)?",
     "animal": "((animal|tag|collar|individual|bird|nest) )?id|tag|individual",
     "at_risk": f"({_NUMBER_OF} )?(at )?risk",
     "deaths": f"{_NUMBER_OF} (deaths|dead|died|events?)",
     "died": "event|dead|death|mort|mortality",
-    "fate": "status|outcome|mort\\w* ?code|fate .*",
+    "fate": "status|outcome|mort\\w* ?code|fate .*|deployment end type",
     "cause": CAUSE,
     "duration": "time|futime|(days|weeks|months|years)( (followed|tracked|alive))?|survival time",
     "interval": "week|occasion|period",
     "ch": "((capture|encounter) )?history",
+    "released": f"({_NUMBER_OF} )?(released|marked|ringed|banded|tagged)|total|r i",
+    "never": "na|(never|not) .*",
     "females": f"({_NUMBER_OF} )?(females|cows|does|examined)( (examined|sampled|checked))?",
     "young": f"({_NUMBER_OF} )?(young|pups|calves|fawns|lambs|cubs|offspring|pregnant|fo?etuses)",
     "total_se": "(.* )?(se|std err(or)?|standard error)( .*)?",
@@ -59,13 +63,14 @@ _PARSERS: dict[str, Callable[[str], object]] = {
     **dict.fromkeys(("total", "total_se", "pups", "independents", "duration"), _amount),
     **dict.fromkeys(("n", "at_risk", "deaths", "interval"), _amount),
 }
+_OF_M_ARRAYS = ("released", "never")
 _CELL = ("year", "interval", "area", "sex", "age")
 _A_SPELL = 30  # days; a necropsy follows the finding of a carcass sooner
 _SAMPLE = 200  # distinct values, enough to judge a column by
 
 
 def sounds_like(name: str, header: str) -> bool:
-    if name == "animal" and words(header).endswith("id") and identity.header_names_animals(header):
+    if name == "animal" and identity.header_names_animals(header):
         return True
     return name in _SPELLINGS and bool(re.fullmatch(_SPELLINGS[name], words(header)))
 
@@ -132,15 +137,14 @@ def time_of(text: str) -> float:
 
 def match(table: Table, names: Collection[str]) -> dict[str, str]:
     """Give each missing name the one free column that is likely to be it; return their headers."""
-    found = {}
+    found, years_across = {}, wide.columns_of(table, wide.header_year)
     if "entry" in names and "first_found" not in table and (spell := spell_of(table)):
         for name, position in zip(("entry", "exit"), spell, strict=True):
             if name not in table and table.is_free(position):
                 table.assign(name, position)
                 found[name] = table.header(position)
     for name in (name for name in _SPELLINGS if name in names and name not in table):
-        # To merge aged animals by a guess could lose some, so their reader asks.
-        if (name == "date" and "year" in table) or (name == "animal" and "fate" not in names):
+        if (name == "date" and "year" in table) or (name in _OF_M_ARRAYS and not years_across):
             continue
         named = [i for i, header in table.free_columns().items() if sounds_like(name, header)]
         fitting = [i for i in named if could_hold(table, name, i)]
@@ -148,6 +152,8 @@ def match(table: Table, names: Collection[str]) -> dict[str, str]:
             continue
         # Age classes may be words.
         fitting = fitting or named * (name == "age")
+        if name == "animal" and fitting[1:]:  # an animal may have had several tags
+            fitting = [i for i in fitting if re.match("animal|indiv", words(table.header(i)))]
         if len(fitting) == 1:
             table.assign(name, fitting[0])
             found[name] = table.header(fitting[0])

@@ -13,16 +13,19 @@ from mlsel.tables.choices import Choice
 from mlsel.tables.extent import Extent
 from mlsel.tables.grid import natural_order
 
+from .age_codes import ask_about_age_codes
 from .parts import Part, marked
 from .search import survival
 
 _FOUND_PER_PARAMETER = 10
+_BY_AGE = 'always = "I(age >= 1)"'
 _NO_EXTENT = Extent((0, 1), None)
 
 
 def mark_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     lines, read = ['likelihood = "recapture"'], []
     for part in parts.values():
+        ask_about_age_codes(part)
         part.settle(_NO_EXTENT)
         if "groups" in part.keys:
             part.add(Choice({"groups_are": "area"}, 'or "sex", or "age" at marking'))
@@ -38,7 +41,7 @@ def mark_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
         )
     for part in parts.values():
         lines += part.lines(folder)
-        if part.rows is not None and (unused := part.unused_columns):
+        if part.ledger and (unused := part.ledger.unused_columns):
             lines.append(f"# Other columns, which a formula may use: {listing(unused)}")
         if part.role.section == RECAPTURES:
             lines.append(marked("no_search = []", "list any years in which nobody looked"))
@@ -57,7 +60,15 @@ def mark_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     }
     lines += survival("I(age >= 1)" if young else "1", widths, spare, len(areas))
     if any(part.is_undecided("age") for part in parts.values()):
-        lines.append(marked("", 'if some were marked as young, write always = "I(age >= 1)"'))
+        lines.append(marked("", f"if some were marked as young, write {_BY_AGE}"))
+    elif (rows["oldest"] == 0).any() and not young:
+        why = "some ages at marking are blank, or span 0 and 1, so no formula has age"
+        lines.append(
+            marked(
+                "",
+                f"{why}. Give every age, and write {_BY_AGE}",
+            )
+        )
     spare -= sum(widths.values())
     for name in parts:
         optional = [term for term in ("sex", "time") if widths[term] and spare > 1]

@@ -1,6 +1,7 @@
 """One table's section of a study: its reader is tried, and each question becomes a marked key."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
@@ -14,7 +15,8 @@ from mlsel.study.writing import toml_line
 from mlsel.tables import values
 from mlsel.tables.choices import UNDECIDED, Choice, OtherKind, Question
 from mlsel.tables.extent import Extent
-from mlsel.tables.table import Table
+from mlsel.tables.ledger import Ledger
+from mlsel.tables.table import Source, Table
 
 from . import guesses
 from .roles import Role
@@ -32,23 +34,26 @@ _STAND_INS = {
 }
 _RECODED = {"age": "1", "sex": "U", "fate": "alive", "died": "alive"}
 _MOST_TRIALS = 12
+TAKEN = " was taken"  # in the comment that says what a table holds
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
 
 
 def marked(line: str, why: str) -> str:
-    text = " ".join("".join(c if c.isprintable() else " " for c in why).split())
-    return f"{line}  # {MARK}: {text}".lstrip()
+    return f"{line}  # {MARK}: {_one_line(why)}".lstrip()
 
 
 class Part:
-    def __init__(self, role: Role, sheet: Sheet, doubt: str) -> None:
+    def __init__(self, role: Role, sheet: Sheet, doubt: str = "") -> None:
         """``doubt`` says why the table may be of another kind."""
         self.role, self.sheet, self.doubt = role, sheet, doubt
         self.keys: dict[str, Any] = {"sheet": sheet.title} if sheet.title else {}
         self.reasons: dict[str, list[str]] = {}
         self.rows: pd.DataFrame | None = None  # as read, with stand-ins for what is undecided
-        self.cautions: list[str] = []
-        self.unused_columns: list[str] = []
-        self.fault = ""  # what no key can mend
+        self.ledger: Ledger | None = None
+        self.fault: InputError | None = None  # what no key can mend
         if named := sheet.named(role):
             self.keys["columns"] = named
         if (table := self.table) and (found := guesses.match(table, role.names)):
@@ -59,6 +64,10 @@ class Part:
         """With the columns that are decided."""
         columns = self.keys.get("columns", {})
         return self.sheet.open(self.role, {n: h for n, h in columns.items() if h != UNDECIDED})
+
+    @property
+    def lacks_a_column(self) -> bool:
+        return UNDECIDED in self.keys.get("columns", {}).values()
 
     def is_undecided(self, name: str) -> bool:
         recoded = self.keys.get("recode", {}).get(name, {})
@@ -79,21 +88,19 @@ class Part:
         self.keys.get("columns", {}).pop(name, None)
         self.add(Choice({"ignore": [table.header(name)]}, why))
 
-    def settle(self, extent: Extent, used: Sequence[str] = ()) -> None:
+    def settle(
+        self, extent: Extent, used: Sequence[str] = (), source: Source | None = None
+    ) -> None:
         """Read the table, and take up the reader's questions until it has no new one."""
-        self.rows, self.fault = None, ""
+        self.rows, self.ledger, self.fault = None, None, None
         for _ in range(_MOST_TRIALS):
             if (keys := self._trial_keys(extent)) is None:
                 return
             before = repr(self.keys)
             try:
                 options = self.role.options.model_validate(keys)
-                self.rows, ledger = self.role.read(self.sheet.path, options, extent, list(used))
-                self.unused_columns = ledger.unused_columns
-                guessing = UNDECIDED in repr(self.keys)  # a stand-in may be to blame
-                self.cautions = [
-                    own for own in ledger.doubts if "ignore = " in own and not guessing
-                ]
+                read = self.role.read(source or self.sheet.path, options, extent, list(used))
+                self.rows, self.ledger = read
                 return
             except OtherKind as error:
                 self.doubt = str(error)
@@ -102,9 +109,7 @@ class Part:
                 for choice in error.choices if isinstance(error, Question) else ():
                     self._consider(choice)
                 if repr(self.keys) == before:
-                    # A stand-in may be to blame.
-                    guessing = UNDECIDED in self.keys.get("columns", {}).values()
-                    self.fault = "" if guessing else str(error)
+                    self.fault = error
                     return
 
     def _consider(self, choice: Choice) -> None:
@@ -164,7 +169,16 @@ class Part:
                 lines.append(marked(toml_line(key, value), "; ".join(self.reasons[key])))
             elif value:
                 lines.append(toml_line(key, value))
-        return lines + [marked("", text) for text in (*self.cautions, self.fault) if text]
+        if self.lacks_a_column:  # its stand-in may be to blame for what the reader says
+            return lines
+        if not self.ledger:
+            return lines + [marked("", str(self.fault))] * bool(self.fault)
+        guessed = ", with guesses for what is open," * (UNDECIDED in repr(self.keys))
+        lines.insert(
+            2, "# " + _one_line(f"{self.sheet}{TAKEN}{guessed} for {self.ledger.taken_for}.")
+        )
+        said = [text.removeprefix(f"{self.ledger.source}: ") for text in self.ledger.cautions]
+        return lines + [marked("", text) for text in said if re.search("ignore = |left out", text)]
 
 
 def _merged(old: Any, new: Any) -> Any:

@@ -19,12 +19,13 @@ from mlsel.tables.extent import Extent
 from mlsel.tables.grid import words
 
 from . import guesses
+from .age_codes import ask_about_age_codes
 from .areas import share
 from .fates import settle_fates
 from .parts import Part, marked
 from .search import survival
 
-_ANY_YEAR, _NO_YEAR = (1000, 2999), (2000, 2001)
+ANY_YEAR, NO_YEAR = (1000, 2999), (2000, 2001)
 _USUAL_AGES = (0, 20)
 _MARKS = ("recaptures", "recoveries")
 _AGED = ("carcasses", "standing_ages", "fates")
@@ -35,18 +36,20 @@ _FEWEST_OF_A_SEX = 10
 def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     areas = share(list(parts.values()))
     observed = {name: part for name, part in parts.items() if name not in ("covariates", "effort")}
-    timed = len(observed) > 1 or any(map(_has_years, observed.values()))
-    any_year = Extent(_ANY_YEAR if timed else _NO_YEAR, areas)
+    timed = len(observed) > 1 or any(map(has_years, observed.values()))
+    any_year = Extent(ANY_YEAR if timed else NO_YEAR, areas)
     for name, part in observed.items():
         if name == "fates":
             settle_fates(part, [], any_year)
         else:
+            if name in _MARKS:
+                ask_about_age_codes(part)
             part.settle(any_year)
     rows = {name: part.rows for name, part in observed.items() if part.rows is not None}
     years = _years(observed)
     covariates = []
     if "covariates" in parts:
-        covariates = _covariates(parts["covariates"], Extent(years, areas))
+        covariates = settle_covariates(parts["covariates"], Extent(years, areas))
     if "effort" in parts:
         parts["effort"].settle(Extent(years, areas))
 
@@ -81,7 +84,7 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     return [*lines, *_explanations(rows, n_areas), *_stages(ages, parts)]
 
 
-def _has_years(part: Part) -> bool:
+def has_years(part: Part) -> bool:
     if (table := part.table) is None or part.role.section != "carcasses":
         return True
     named = any(name in table for name in ("year", "date", "death_date"))
@@ -111,7 +114,7 @@ def _years(parts: Mapping[str, Part]) -> tuple[int, int]:
         else:
             continue
         found |= own | {year + (name not in ("counts", "standing_ages")) for year in own}
-    return (min(found), max(*found, min(found) + 1)) if found else _NO_YEAR
+    return (min(found), max(*found, min(found) + 1)) if found else NO_YEAR
 
 
 def _years_line(years: tuple[int, int], parts: Mapping[str, Part], timed: bool) -> str:
@@ -151,7 +154,7 @@ def _ages(parts: Mapping[str, Part]) -> tuple[tuple[int, int], str]:
     return ages, toml_line("ages", ages)
 
 
-def _covariates(part: Part, extent: Extent) -> list[str]:
+def settle_covariates(part: Part, extent: Extent) -> list[str]:
     names = {}
     if table := part.table:
         for position, header in table.free_columns().items():

@@ -10,6 +10,8 @@ from mlsel.errors import InputError, counted, located
 from mlsel.fitting.protocol import Likelihood
 from mlsel.space.rules import Search
 from mlsel.space.space import Space
+from mlsel.study.idle_keys import not_used
+from mlsel.study.settings import Settings
 from mlsel.study.study import Study
 
 from .executor import one_thread
@@ -37,7 +39,7 @@ class Plan:
         with one_thread():
             likelihood.expand(search.space)
         notes = [text for ledger in study.ledgers.values() for text in ledger.cautions]
-        notes += [*search.notes, *likelihood.notes]
+        notes += [*search.notes, *likelihood.notes, *_idle_keys(study.settings, search.space)]
         if fixed := fixed_rates(likelihood, search.space):
             notes.append(
                 f"With no intercept, a formula fixes {counted(fixed, 'row')} of the "
@@ -81,3 +83,20 @@ class Plan:
                 "boundaries. Raise or remove `keep_boundaries`."
             )
         return space
+
+
+def _idle_keys(settings: Settings, space: Space) -> list[str]:
+    survival, selection, notes = getattr(settings, "survival", None), settings.selection, []
+    if not space.n_breaks.any():
+        notes += not_used("survival", survival, ["break_years"], "no model has a break")
+        notes += not_used("selection", selection, ["break_doubt"], "no model has a break")
+    if not space.grouped.any():
+        keys = ("max_groups", "contiguous", "groupings", "keep_boundaries")
+        notes += not_used("survival", survival, keys, "no model has the term `group`")
+    if not any(term.form for term in space.terms):
+        notes += not_used("selection", selection, ["time"], "no model has the term `time`")
+    if selection.criterion.endswith("AIC"):
+        notes += not_used(
+            "selection", selection, ["n"], f"{selection.criterion} has no sample size"
+        )
+    return notes

@@ -17,6 +17,7 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source
 
+from .idle_keys import name_idle_keys
 from .settings import Settings
 from .toml import Origin, read_toml, validate
 
@@ -100,6 +101,7 @@ def study_from(source: StudySource, kinds: Kinds) -> Study:
                 )
             sources[name] = folder / os.path.expanduser(section.file)
     tables = settings.read_tables(sources)
+    name_idle_keys(settings, sources, tables)
     cleaned = {name: frame for name, (frame, _) in tables.items()}
     ledgers = {name: ledger for name, (_, ledger) in tables.items()}
     return Study(settings, cleaned, ledgers, origin, kinds[settings.likelihood])

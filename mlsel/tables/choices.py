@@ -23,5 +23,16 @@ class Question(InputError):
         self.choices = choices
 
 
+class Faults(Question):
+    """Cells that cannot be read."""
+
+    def __init__(
+        self, message: str, choices: Sequence[Choice] = (), cells: Mapping[str, list[str]] = {}
+    ) -> None:
+        """``cells`` has some of their texts, by header."""
+        super().__init__(message, choices)
+        self.cells = cells
+
+
 class OtherKind(InputError):
     """A table that is not of the kind that its section says."""

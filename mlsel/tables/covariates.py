@@ -35,7 +35,7 @@ def read_covariates(
     (first, last), keys = extent.years, {}
     if "year" in table:
         keys["year"] = read_years(table, None)
-        table.leave_out(
+        table.set_aside(
             (keys["year"] < first) | (keys["year"] >= last),
             f"outside the survival years {first} to {last - 1}",
         )
@@ -65,9 +65,8 @@ def read_covariates(
         repeated.to_numpy(),
         f"repeated. Keep one row for each {' and '.join(keys)}",
     )
-    ledger = table.close(
-        "the search effort" if role == "effort" else counted(len(variables), "covariate")
-    )
+    holds = "the search effort" if role == "effort" else counted(len(variables), "covariate")
+    ledger = table.close(holds, f"{listing(variables)}, by {' and '.join(keys)}")
 
     cells = pd.MultiIndex.from_product(
         [list(extent.area_names), range(first, last)], names=["area", "year"]

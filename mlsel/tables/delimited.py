@@ -12,7 +12,7 @@ import numpy as np
 from mlsel.errors import InputError, counted, listing, quoted
 
 from .encoding import decode
-from .grid import HEADER_ROWS, Column, Grid, HeaderScore, find_header, gather
+from .grid import HEADER_ROWS, Column, Grid, HeaderScore, find_header, gather, headers_for_histories
 
 _DELIMITERS = ",;\t| "
 
@@ -27,6 +27,8 @@ def read_delimited(name: str, content: bytes, encoding: str | None, score: Heade
         raise InputError(f"{name} is empty. It needs a header row, and a row for each record.")
     position = find_header(head, score)[1]
     headers = head[position]
+    if supplied := headers_for_histories(headers):
+        headers, position = supplied, position - 1
 
     rows = _checked_rows(name, text, delimiter)
     columns, lengths = gather(name, islice(rows, position + 1, None), len(headers))
@@ -35,6 +37,8 @@ def read_delimited(name: str, content: bytes, encoding: str | None, score: Heade
     if _has_row_names(grid, lengths):
         grid.headers = ["", *headers]
     _check_row_lengths(grid, lengths, delimiter)
+    if supplied:
+        grid.notes.append(f"It has no headers, so its columns were named {listing(supplied, 4)}.")
     if assumed:
         grid.notes.append(
             "It is not UTF-8, and was read as Windows-1252; `encoding` names another."
@@ -56,10 +60,14 @@ def _first_rows(text: str, delimiter: str) -> list[list[str]]:
 
 
 def _sniff(text: str, score: HeaderScore) -> str:
-    def merit(delimiter: str) -> tuple[int, bool]:
+    def merit(delimiter: str) -> tuple[bool, int, bool, bool]:
+        """Known headers count only if the rows below them are split too. A space comes last."""
         rows = _first_rows(text, delimiter)
         known, position = find_header(rows, score)
-        return known, bool(rows) and len(rows[position]) > 1 and delimiter != " "
+        header, *below = [len(row) > 1 for row in rows[position:] if row] or [False]
+        split = header and 2 * sum(below) >= len(below)
+        marked = split and delimiter != " "
+        return marked and known > 0, known * (split or not header), marked, split
 
     return max(_DELIMITERS, key=merit)
 

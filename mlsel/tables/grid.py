@@ -93,9 +93,19 @@ def find_header(rows: Sequence[Sequence[str]], score: HeaderScore) -> tuple[int,
     """The best score and its row. With no known header, the first of the fullest rows."""
     ranks = [(score(row), sum(map(bool, row)) > 1) for row in rows]
     if not ranks or max(ranks)[0] == 0:
-        filled = [sum(bool(cell.strip()) for cell in row) for row in rows] or [0]
+        # A matrix's corner may be blank, so the first column counts only where there is no other.
+        filled = [sum(map(bool, map(str.strip, row[1:] or row))) for row in rows] or [0]
         return 0, filled.index(max(filled))
     return max(ranks)[0], ranks.index(max(ranks))
+
+
+def headers_for_histories(row: Sequence[str]) -> list[str]:
+    """If a file's first row is an encounter history, the headers that it lacks; else nothing."""
+    cells = [cell.strip() for cell in row]
+    if len(cells) > 2 and set(cells) <= {"0", "1"}:
+        return [f"V{number + 1}" for number in range(len(cells))]
+    tallied = re.fullmatch(r"[01]{3,}( -?[0-9]+)?", " ".join(cells))
+    return ["ch", "n"][: len(cells)] * bool(tallied)
 
 
 def gather(name: str, rows: Iterable[Sequence[str]], width: int) -> tuple[list[Column], np.ndarray]:

@@ -6,9 +6,10 @@ from pydantic import BaseModel
 
 from mlsel.errors import counted, listing, quoted
 
-from .choices import Choice, Question
+from .choices import Choice, Faults
 
 ROWS_SHOWN = 8
+OUTSIDE = "outside the"  # how the reason begins for rows that lie outside the study's years
 _MUCH = 0.25  # of a table, when it is left out
 
 
@@ -29,6 +30,7 @@ class Ledger(BaseModel):
     rows: int = 0
     used: int = 0
     holds: str = ""  # what the used rows amount to, such as "742 carcasses"
+    taken_for: str = ""  # the same in a plain phrase, which shows a table that is misread
     left_out: list[LeftOut] = []
     unused_columns: list[str] = []
     notes: list[str] = []
@@ -69,7 +71,7 @@ class Problems:
     def raise_any(self) -> None:
         if not self.groups:
             return
-        lines = [f"{self.source} cannot be used as it is."]
+        lines, cells = [f"{self.source} cannot be used as it is."], dict[str, list[str]]()
         for (column, message), (count, examples) in self.groups.items():
             first_row = {text: row for row, text in sorted(examples, reverse=True)}
             distinct = sorted((row, text) for text, row in first_row.items())
@@ -77,4 +79,5 @@ class Problems:
             places = ", ".join(f"row {row} {quoted(text)}" for row, text in chosen)
             more = f" and {counted(count - len(chosen), 'more row')}" if count > len(chosen) else ""
             lines.append(f"  Column {quoted(column)}, {places}{more}: {message}.")
-        raise Question("\n".join(lines), self.choices)
+            cells.setdefault(column, []).extend(first_row)
+        raise Faults("\n".join(lines), self.choices, cells)

@@ -2,7 +2,7 @@
 
 import codecs
 from datetime import date
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
 
@@ -44,6 +44,8 @@ class Section(BaseModel):
 
 
 class TableOptions(Section):
+    beyond_reading: ClassVar[tuple[str, ...]] = ()  # the keys that act once the table is read
+
     file: str | None = None
     sheet: str | int | None = None
     encoding: Annotated[str, AfterValidator(_check_encoding)] | None = None

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel import limits
-from mlsel.errors import InputError, listing, quoted
+from mlsel.errors import InputError, counted, listing, quoted
 
 from . import values
 from .choices import UNDECIDED, Choice, Question
@@ -18,22 +18,25 @@ from .delimited import read_delimited
 from .encoding import read_bytes
 from .grid import Column, Grid, HeaderScore, header_key, label_key, tidy
 from .headers import Headers
-from .ledger import ROWS_SHOWN, Ledger, LeftOut, Problems
+from .ledger import OUTSIDE, ROWS_SHOWN, Ledger, LeftOut, Problems
 from .options import TableOptions
 from .typed import read_frame, read_parquet
 from .workbook import SIGNATURES, read_workbook
 
-Source: TypeAlias = Path | pd.DataFrame
+Source: TypeAlias = Path | pd.DataFrame | Grid
 _TOTALS = re.compile(r"(?:.{0,30} )?(?:sub-?)?(?:totals?|totaux|totale|sum|summe|gesamt)\b.{0,30}")
 _UNITS = re.compile(
     r"[(\[].*[)\]]|(in )?(years?|yrs?|months?|weeks?|days?|thousands|kg|g|[kcm]m|%|#|count|number"
     r"|no\.|individuals|animals|-+|unitless|dimensionless|none|f/m|m/f|yyyy|[dmy]+([-/.][dmy]+){2})"
 )
+_MANY_DEATHS = 0.1  # of them all: to lose so many lowers the estimate of mortality by as much
 _MOST_CODES = 30  # a column with more unknown values is not one of codes
 
 
 def read_grid(source: Source, options: TableOptions, score: HeaderScore, role: str) -> Grid:
     """A file's kind is told from its content, since people rename files."""
+    if isinstance(source, Grid):
+        return source
     if isinstance(source, pd.DataFrame):
         return read_frame(f"the {role} DataFrame", source)
     content = read_bytes(source, limits.TABLE_BYTES)
@@ -67,6 +70,7 @@ class Table(Headers):
         self._units: int | None = None  # the row that holds them
         self._losses: list[tuple[str, np.ndarray]] = []  # each reason, with its rows
         self.animals = np.ones(len(grid.rows))  # or whatever else the ledger's unit is, by row
+        self.deaths = np.zeros(len(grid.rows))  # by row, where others lived
         self.totals = np.zeros(len(grid.rows), dtype=bool)
 
         filled = [
@@ -77,6 +81,7 @@ class Table(Headers):
             np.sum(filled, axis=0) if filled else np.zeros(len(grid.rows), dtype=int)
         )
         self.live = self.cells_filled > 0
+        self._chosen = self.live  # the rows that `keep` and `drop` leave
         self.ledger.rows = int(self.live.sum())
         if not self.ledger.rows:
             raise InputError(f"{grid.name} has no rows under its header. Is it the right file?")
@@ -117,6 +122,9 @@ class Table(Headers):
         read = self._read.copy()
         yield
         self._read = read
+
+    def is_unread(self, position: int) -> bool:
+        return position not in self._read
 
     def weigh(self, animals: np.ndarray, unit: str) -> None:
         """Say how many animals each row holds, so that what is left out is measured in them."""
@@ -242,6 +250,7 @@ class Table(Headers):
         matches = column.map(lambda text: label_key(text) in wanted, bool)
         verb = "is not" if key == "keep" else "is"
         self.leave_out(matches != (key == "keep"), f"{header} {verb} {' or '.join(chosen)}")
+        self._chosen = self.live
 
     def recoded(self, name: str | int) -> Column:
         """The column after `recode`, with every missing value blank."""
@@ -339,10 +348,44 @@ class Table(Headers):
             return index[label_key(text)]
 
         found = self.parse(name, position, missing=-1)
+        self.doubt_spellings(name)
         self._missing = missing
         return found
 
-    def close(self, holds: str) -> Ledger:
+    def doubt_spellings(self, name: str, key: Callable[[str], str] = label_key) -> None:
+        """Labels that differ only by case or a full stop. Those of one ``key`` are read as one."""
+        spellings = dict[str, list[str]]()
+        for text in self.texts(name):
+            spellings.setdefault(text.casefold().replace(".", ""), []).append(text)
+        alike = [
+            texts for texts in spellings.values() if texts[1:] and not values.is_number(texts[0])
+        ]
+        for merged, how in ((False, "different labels"), (True, "one label")):
+            if some := [texts for texts in alike if (len(set(map(key, texts))) == 1) == merged]:
+                said = listing((" and ".join(map(quoted, texts)) for texts in some), 4)
+                self.doubt(
+                    f"under {quoted(self.header(name))}, {said} were read as {how}. Give each "
+                    "thing one spelling, in the file or with `recode`."
+                )
+
+    def doubt(self, text: str) -> None:
+        if text not in self.ledger.doubts:
+            self.ledger.doubts.append(text)
+
+    def _account_for_deaths(self) -> None:
+        deaths = self.deaths * self._chosen
+        lost = {reason: round(deaths[rows].sum()) for reason, rows in self._losses}
+        if gone := sum(lost.values()):
+            said = f"rows left out hold {gone:,} of its {counted(round(deaths.sum()), 'death')}"
+            if gone > _MANY_DEATHS * deaths.sum():
+                self.doubt(
+                    f"the {said}, so survival may be too high. Most were left out for: "
+                    f"{max(lost, key=lost.__getitem__)}."
+                )
+            else:
+                self.note(f"The {said}.")
+
+    def close(self, holds: str, taken_for: str = "") -> Ledger:
         self.problems.raise_any()
         if not self.live.any():
             reasons = "; ".join(map(str, self.ledger.left_out))
@@ -351,12 +394,19 @@ class Table(Headers):
                 "ages."
             )
         self.ledger.used, self.ledger.holds = int(self.live.sum()), holds
+        self.ledger.taken_for = taken_for
+        self._account_for_deaths()
         for reason, rows in self._losses:
             self.lose(self.animals * rows, reason)
         self.ledger.kept = round(self.animals[self.live].sum())
         rows_lost = {part.reason: part.count for part in self.ledger.left_out}
         for reason, count in self.ledger.lost.items():
-            if count != rows_lost.get(reason):
+            if reason.startswith(OUTSIDE):
+                self.doubt(
+                    f"{count:,} of its {self.ledger.unit} lie {reason}, and were left out. To use "
+                    "them, change `years`. If you mean to leave them out, `drop` their years."
+                )
+            elif count != rows_lost.get(reason):
                 self.note(f"{count:,} of its {self.ledger.unit} left out: {reason}.")
         self.ledger.unused_columns = [
             tidy(h) for i, h in enumerate(self.grid.headers) if i not in self._read and h.strip()

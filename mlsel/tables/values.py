@@ -38,6 +38,10 @@ _EXCEL_EPOCH = date(1899, 12, 30)
 _LAST_SERIAL = 73050  # the end of 2099
 MERGED, UNCALCULATED = "#MERGED!", "#FORMULA!"  # a workbook's cells that only seem blank
 _ERRORS = re.compile(r"#(?:[A-ZÄÖÜ/0_¡¿]{3,12}[!?]|GETTING_DATA|#{2,})|Err:5[0-9]{2}")
+_SEX_AND_AGE = (
+    r"(?P<sex>[^\W\d_]+)[ _:-]*(?P<age>.+)",
+    r"(?P<age>.+?)[ _:-]+(?P<sex>\w{2,})",  # since "6 m" may be months
+)
 _DECLARE = "If it stands for a missing value, say so: missing = [...]"
 
 
@@ -163,6 +167,17 @@ def sex(text: str) -> str:
     if code := sex_code(text):
         return code
     raise BadValue('not a sex. Say whether each is "F", "M" or "U" for unknown', "recode")
+
+
+def sex_and_age(text: str) -> tuple[str, str]:
+    """The parts of a label such as "Female 3+" or "2 males". The first is blank if it has none."""
+    for pattern in _SEX_AND_AGE:
+        if (found := re.fullmatch(pattern, text)) and (code := sex_code(found["sex"])) in (
+            "F",
+            "M",
+        ):
+            return code, found["age"]
+    return "", text
 
 
 def age(text: str, decimal: str | None, last_class: int) -> tuple[float, float]:

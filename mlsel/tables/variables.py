@@ -33,6 +33,7 @@ def read_variable(table: Table, name: str, category: bool | None = None) -> pd.S
     if category is None:
         category = not any(map(values.is_number, texts))
     if category:
+        table.doubt_spellings(name)
         spelling = {label_key(text): text for text in reversed(texts) if text}
         return pd.Series(column.map(lambda text: spelling.get(label_key(text)), object))
     decimal = table.decimal([name])

@@ -239,8 +239,8 @@ def test_the_raw_belugas_need_only_their_births(init):
 @pytest.mark.parametrize(
     ("file", "marked"),
     {
-        "age_matrix_as_areas/age_counts.csv": r"\[counts\]  # CHECK.*ages\?",
-        "living_as_carcasses/breeding.csv": r"\[carcasses\]  # CHECK.*a year older",
+        "age_matrix_as_areas/age_counts.csv": r"\[counts\]  # CHECK.*\[carcasses\]",
+        "living_as_carcasses/breeding.csv": r'\]  # CHECK.*"Female".*might be \[fates\]',
         "teeth_of_one_animal/teeth.csv": r'animal = "seal_id" }  # CHECK',
         "collars_taken_for_counts/collars.csv": r'entry = "rel_dat", exit = "fin_dat".* # CHECK',
         "split_year_labels/surveys.csv": r'(?s)split_year = "\.\.\.".*years = \[2004, 2011\]',

@@ -23,6 +23,14 @@ def aged(source, sample=CARCASSES, extent=YEARS, **options):
     return read_carcasses(source, TableOptions(**options), extent, 0, 20, sample)
 
 
+def asked(read):
+    """The refusal, or else the cautions."""
+    try:
+        return " ".join(read()[1].cautions)
+    except InputError as error:
+        return str(error)
+
+
 def counted(source, **options):
     return read_counts(source, CountOptions(**options), YEARS)
 
@@ -32,9 +40,8 @@ def counted(source, **options):
 def test_the_teeth_of_one_animal(sample, header, prefix):
     teeth = case("teeth_of_one_animal").rename(columns={"seal_id": header})
     teeth[header] = teeth[header].str.replace("S-", prefix)
-    with pytest.raises(InputError, match=f'columns = {{ animal = "{header}" }}'):
-        aged(teeth, sample)
-    rows, ledger = aged(teeth, sample, columns={"animal": header})
+    assert f'ignore = ["{header}"' in asked(lambda: aged(teeth, sample))
+    rows, ledger = aged(teeth, sample, columns={"animal": header}, ignore="tooth")
     assert (rows["n"].sum(), ledger.cautions) == (10, [])
 
 
@@ -44,25 +51,20 @@ def test_readings_that_differ_become_a_range():
     assert rows[["sex", "youngest", "oldest"]].to_numpy().tolist() == [["F", 4, 5], ["M", 9, 9]]
 
 
-@pytest.mark.parametrize("seed", range(8))
-@pytest.mark.parametrize(("years", "size"), [(1, 25), (1, 200), (8, 40), (8, 400)])
-def test_columns_that_name_no_animal_raise_nothing(seed, years, size):
-    rng = np.random.default_rng(seed)
-    age, year = rng.geometric(0.2, size), 2001 + rng.integers(years, size=size)
-    others = {
-        "second reading": age + rng.integers(2, size=size),
-        "cohort": year - age,
-        "length": 90 + 3 * age + rng.integers(6, size=size),
-        "maturity": np.array(["pup", "young", "adult", "old"])[np.digitize(age, [2, 4, 9])],
-        "beach": [f"B{own}" for own in rng.integers(12, size=size)],
-        "yearly": pd.Series(year).groupby(year).cumcount() + 1,
-    }
-    assert aged(pd.DataFrame({"year": year, "age": age, "n": 1} | others))[1].cautions == []
+def test_every_leftover_column_that_could_matter_is_a_question():
+    rows = pd.DataFrame({"year": 2001, "age": [1, 1, 4, 7, 7, 7]})
+    rows = rows.assign(Antall=[1, 2, 1, 9, 1, 1], Skjebne=[*"DDLDD", None], species="otter")
+    rows = rows.assign(mass=np.arange(6) + 0.5, examined="2001-05-06", remarks=None)
+    (caution,) = aged(rows)[1].cautions
+    assert caution.endswith('ignore = ["Antall", "Skjebne"].')
+    assert aged(rows, ignore=["Antall", "Skjebne"])[1].cautions == []
+    assert aged(rows, columns={"n": "Antall"})[1].holds == "15 carcasses"
 
 
 def test_the_living_are_no_carcasses():
     with pytest.raises(InputError, match="come back a year older"):
-        aged(case("living_as_carcasses"))
+        aged(case("living_as_carcasses"), columns={"animal": "Female"})
+    assert '"Female"' in aged(case("living_as_carcasses"))[1].cautions[-1]
     ledger = aged(case("living_as_carcasses"), STANDING, columns={"animal": "Female"})[1]
     assert "25 rows repeat an animal" in ledger.cautions[0]
 
@@ -70,8 +72,9 @@ def test_the_living_are_no_carcasses():
 @pytest.mark.parametrize("header", ["DeerID", "Hirsch"])
 def test_a_collar_that_is_entered_twice(header):
     collars = case("duplicates_under_other_id").rename(columns={"DeerID": header})
+    assert f'ignore = ["{header}"]' in asked(lambda: fates(collars))
     with pytest.raises(InputError, match="at risk twice"):
-        fates(collars)
+        fates(collars, columns={"animal": header})
     assert fates(collars.drop_duplicates())[1].holds == "4 deaths in 125 animal-intervals"
 
 
@@ -103,7 +106,7 @@ def test_losses_are_counted_in_animals():
     assert "55 of its 100 carcasses (55%) were left out" in aged(rows)[1].cautions[0]
     assert aged(rows.assign(age=[None] * 9 + [3], n=[1] * 9 + [91]))[1].cautions == []
     tallies = pd.DataFrame({"interval": 1, "area": [*"aaaa", ""], "at_risk": [5] * 4 + [30]})
-    assert "30 of its 50 animal-intervals" in fates(tallies.assign(deaths=1))[1].cautions[0]
+    assert "30 of its 50 animal-intervals" in fates(tallies.assign(deaths=1))[1].cautions[-1]
 
 
 @pytest.mark.parametrize("percent", [1, 100])

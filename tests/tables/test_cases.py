@@ -91,3 +91,30 @@ def test_nests(tmp_path):
 def test_logged_counts():
     notes = Plan.of(read_study(case("logged_counts"))).notes
     assert "may be logarithms" in notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    {
+        "part_keys_ignored_for_independents": "the table has no total",
+        "count_ages_past_last_class": "outside the age classes, 0 to 3",
+        "both_sexes_read_as_females": "the population is of females only",
+        "summed_males_read_as_females": "the population is of females only",
+        "unsexed_counts_read_as_total": "no sex, beside counts of females and of males",
+    }.items(),
+)
+def test_counts_are_not_bent_to_fit_the_population(name, said):
+    with pytest.raises(InputError, match=said):
+        read_study(case(name))
+
+
+@pytest.mark.parametrize(
+    ("name", "said"),
+    {
+        "teeth_that_disagree": '"otter_id" has 24 names in 71 rows',
+        "early_deaths_left_out": "the rows left out hold 9 of its 36 deaths",
+    }.items(),
+)
+def test_what_could_bias_the_result_draws_a_caution(name, said):
+    (ledger,) = read_study(case(name)).ledgers.values()
+    assert any(said in caution for caution in ledger.cautions)

@@ -17,6 +17,9 @@ FATES = {
     **dict.fromkeys(("alive", "live", "lived", "survived", "censored"), ALIVE),
     **dict.fromkeys(("dead", "died", "death", "mortality"), DEAD),
     **dict.fromkeys(("missing", "disappeared", "lost"), MISSING),
+    # Movebank's words for the end of a deployment.
+    **dict.fromkeys(("fall off", "fall-off", "scheduled-detachment"), ALIVE),
+    **dict.fromkeys(("equipment failure", "equipment-failure", "transmission-end"), MISSING),
 }
 DIED = {"0": ALIVE, "false": ALIVE, "no": ALIVE, "1": DEAD, "true": DEAD, "yes": DEAD}
 FILL_IN = (
@@ -78,6 +81,7 @@ def number_animals(table: Table) -> np.ndarray:
     if "animal" not in table:
         return np.arange(len(table.live))
     require(table, "animal")
+    table.doubt_spellings("animal", str.casefold)
     return pd.factorize(table.column("animal").map(str.casefold, object))[0]
 
 
@@ -88,29 +92,19 @@ def _overlapping(animal: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.
 
 
 def _question_unnamed(table: Table, first: np.ndarray, last: np.ndarray, dead: np.ndarray) -> None:
-    """An unused column names animals if it says so, or if only copies of rows share its values."""
+    """Copies of rows, under a header that names animals."""
     spell = pd.DataFrame([first, last, dead]).T.groupby([0, 1, 2], dropna=False).ngroup().to_numpy()
-    for names in identity.possible_names(table):
-        later, earlier = _overlapping(names.animal, first, last)
-        if not 0 < 2 * len(later) <= table.live.sum():
-            continue
-        header, copies = table.header(names.position), spell[later] == spell[earlier]
-        said = (
-            f"{quoted(header)} seems to name animals, and has one at risk twice at one time (row "
-            f"{listing(np.sort(table.grid.rows[later]), 5)}). If so, add columns = {{ animal = "
-            f"{quoted(header)} }}, and keep one copy of each row; if not, add ignore = "
-            f"[{quoted(header)}]."
-        )
-        if names.plain and copies.any():
-            choice = Choice({"columns": {"animal": header}}, "it seems to name animals")
-            raise Question(f"{table.grid.name}: {said}", [choice])
-        # Animals of one weight may share their days and fate by chance, but hardly those of a name.
-        texts = table.grid.columns[names.position].texts[:100]
-        worded = copies.all() and not any(map(values.is_number, texts))
-        strangers = spell == np.random.default_rng(0).permutation(spell)
-        unlikely = copies.mean() >= identity.MOST and identity.beyond_chance(copies, strangers)
-        if names.plain or worded or unlikely:
-            table.ledger.doubts.append(said)
+    for position, animal in identity.named_by_headers(table):
+        later, earlier = _overlapping(animal, first, last)
+        if 2 * len(later) <= table.live.sum() and (spell[later] == spell[earlier]).any():
+            header = quoted(table.header(position))
+            raise Question(
+                f"{table.grid.name}: {header} seems to name animals, and has one at risk twice at "
+                f"one time (row {listing(np.sort(table.grid.rows[later]), 5)}). If so, add columns "
+                f"= {{ animal = {header} }}, and keep one copy of each row; if not, add ignore = "
+                f"[{header}].",
+                [Choice({"columns": {"animal": table.header(position)}}, "it names animals")],
+            )
 
 
 def refuse_overlaps(table: Table, first: np.ndarray, last: np.ndarray, dead: np.ndarray) -> None:

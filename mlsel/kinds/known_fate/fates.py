@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from mlsel.errors import InputError, counted, quoted
+from mlsel.study.idle_keys import not_used
 from mlsel.tables import values
 from mlsel.tables.choices import Choice, Question
 from mlsel.tables.dates import has_date, holds_day_numbers, part_names
@@ -18,7 +19,7 @@ from mlsel.tables.grid import header_key, label_key
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.options import Labels
 from mlsel.tables.table import Source, Table, header_score, read_grid
-from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused
+from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused, question_leftovers
 from mlsel.tables.variables import read_variable, read_variables
 
 from .animals import number_animals, read_tally
@@ -69,6 +70,8 @@ def read_fates(
         table.need("sex", ", which the study uses")
         traits["sex"] = table.parse("sex", values.sex, missing="U")
     steps = on_a_clock(read_steps(table, follow), options)
+    if "month" in steps:
+        table.ledger.doubts += not_used("fates", options, ["intervals_per_year"], "it has months")
     if options.nest_days and follow is not from_nests:
         raise InputError(f"{table.grid.name} holds no nests. Remove `nest_days`.")
     if follow is from_nests:
@@ -82,26 +85,15 @@ def read_fates(
     traits = traits.join(read_variables(table, covariates, options.categories))
     table.problems.raise_any()
 
-    kept = table.live[steps["position"]]
-    lost, steps = (
-        steps["deaths"][~kept].sum(),
-        steps[kept].join(traits, on="position").drop(columns="position"),
-    )
+    steps = steps[table.live[steps["position"]]]
+    steps = steps.join(traits, on="position").drop(columns="position")
     deaths, at_risk = steps["deaths"].sum(), steps["at_risk"].sum()
     holds = f"{counted(deaths, 'death')} in {counted(at_risk, 'animal-interval')}"
     if "span" in steps:
         holds = f"{counted(deaths, 'failure')}, and {counted(at_risk - deaths, 'nest-day')} lived"
-    ledger = table.close(holds)
-    everyone = (ledger.kept or 0) + sum(ledger.lost.values())
-    if lost:
-        many = (
-            lost / (lost + deaths) > 2 * (1 - (ledger.kept or 0) / max(everyone, 1)) and lost > _FEW
-        )
-        said = f"rows left out hold {counted(lost, 'death')}"
-        if many:
-            ledger.doubts.append(f"the {said}, which is far more than their share. Fill them in.")
-        else:
-            ledger.notes.append(f"The {said}.")
+    ledger = table.close(
+        holds, f"{'nests' if 'span' in steps else 'animals'} that were followed, with {holds}"
+    )
     keys = list(steps.columns.drop(["at_risk", "deaths"]))
     return steps.groupby(keys, as_index=False).sum(), ledger
 
@@ -118,9 +110,13 @@ def read_steps(table: Table, follow: Follow) -> pd.DataFrame:
     doubt_unused(table, SPECIES | ({} if follow is from_nests else _CAUSES))
     if follow is not from_tallies:
         _doubt_only_deaths(table, steps, tally)
+        if "n" not in table:
+            question_leftovers(table, "nest" if follow is from_nests else "animal", fated=True)
     table.leave_out(tally == 0, "a tally of 0")
     each = np.nan_to_num(tally[steps["position"]]).astype(np.int64)
-    return steps.assign(at_risk=each * steps.get("at_risk", 1), deaths=each * steps.pop("died"))
+    steps = steps.assign(at_risk=each * steps.get("at_risk", 1), deaths=each * steps.pop("died"))
+    table.deaths = table.deaths + np.bincount(steps["position"], steps["deaths"], len(tally))
+    return steps
 
 
 def _doubt_only_deaths(table: Table, steps: pd.DataFrame, tally: np.ndarray) -> None:

@@ -78,7 +78,8 @@ def _exits_of_the_living(
         last = read(rules.last_day)
     except values.BadValue as fault:
         raise InputError(f"last_day = {quoted(rules.last_day)}: {fault}.") from None
-    table.note(f"Alive with no exit, and followed to the last day: {(blank & table.live).sum():,}.")
+    if count := (blank & table.live).sum():
+        table.note(f"Alive with no exit, and followed to the last day: {count:,}.")
     return last
 
 
@@ -118,7 +119,8 @@ def from_dates(table: Table, rules: FollowUp) -> pd.DataFrame:
     ):
         if count := int((rows & table.live).sum()):
             table.ledger.notes.append(f"{what}: {count:,}.")
-    table.leave_out((last < first) & dead, "died before its first month at risk")
+    table.deaths = table.animals * (early := (last < first) & dead)
+    table.leave_out(early, 'died before its first month at risk (entry_month = "same" keeps it)')
     table.leave_out(last < first, "followed for no month")
 
     position, month = each_interval(table, first, last, "months")

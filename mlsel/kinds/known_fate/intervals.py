@@ -73,7 +73,8 @@ def from_intervals(table: Table) -> pd.DataFrame:
     _refuse_numbers_of_deaths(table)
     _refuse_durations(table)
     fate, times = read_fate(table), _read_times(table)
-    table.leave_out(np.isnan(fate) | (fate == MISSING), "not located in that interval")
+    blank = f"{quoted(table.header(fate_column(table)))} is blank or missing"
+    table.leave_out(np.isnan(fate) | (fate == MISSING), f"not located in that interval ({blank})")
     step = times["year"] * 12 + times["month"] if "month" in times else next(iter(times.values()))
     refuse_overlaps(table, step, step, fate == DEAD)
     steps = _steps(table, **times, died=fate == DEAD)
@@ -91,7 +92,8 @@ def _refuse_numbers_of_deaths(table: Table) -> None:
     several = any(text.isdecimal() and int(text) > 1 for text in set(written))
     if "n" in table:
         died = table.column(name).map(lambda text: label_key(text) != "0", bool) & table.live
-        cells = pd.DataFrame({key: table.column(key).codes for key in _CELL if key in table})
+        keys = {key: table.column(key).codes for key in _CELL if key in table}
+        cells = pd.DataFrame(keys or {"": 0 * died})
         # Tallies of fates have rows of survivors beside those of the dead, which are the fewer.
         sizes, alone = read_tally(table, "n"), ~cells[table.live].duplicated(keep=False)
         crowded = np.nanmedian(np.append(sizes[died], 1)) > 1 and (

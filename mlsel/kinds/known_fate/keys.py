@@ -16,6 +16,8 @@ BUILT_IN = ("time", "group", "season")
 
 
 class Fates(FateOptions):
+    beyond_reading = ("areas", "nest_days", "intervals_per_year", "year_starts")
+
     areas: Areas | None = None
 
 

@@ -30,6 +30,8 @@ _READERS = {RECAPTURES: read_recaptures, RECOVERIES: read_recoveries}
 
 
 class Marks(MarkOptions):
+    beyond_reading = ("areas",)
+
     areas: Areas | None = None
 
 

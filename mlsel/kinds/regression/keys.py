@@ -22,6 +22,8 @@ class GlmSettings(Settings):
 
 
 class CustomData(VariableOptions):
+    beyond_reading = ("uses",)
+
     uses: Labels  # the columns that the function reads
 
 

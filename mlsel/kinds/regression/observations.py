@@ -20,6 +20,8 @@ RESPONSE, TRIALS, WEIGHT, OFFSET = "(response)", "(trials)", "(weight)", "(offse
 class Observations(VariableOptions):
     """Each of the last four is a column, or an expression of columns."""
 
+    beyond_reading = ("family", "response", "trials", "weights", "offset")
+
     family: FamilyName = "gaussian"
     response: str
     trials: str | None = None

@@ -41,9 +41,12 @@ def covered(table, truth):
 
 
 @pytest.mark.parametrize("name", ["stages", "fecundity", "causes", "movement", "abundance"])
-def test_each_rate_is_covered(herd, name):
+def test_each_rate_is_near_the_truth(herd, name):
+    """The rows of one data set err together, so each is held to a limit and none to a share."""
     result, truth, _ = herd
-    assert covered(result.tables[name], truth[name]) >= 0.9
+    table = result.tables[name]
+    assert ((table["estimate"] - truth[name]).abs() < 4 * table["se"]).all()
+    assert (table["se"] / table["estimate"]).median() < 0.3
 
 
 def test_the_changes_are_named(herd):

@@ -36,6 +36,7 @@ def test_groupings_scored_together_score_as_each_does_alone(restricted, share):
         assert (ranks[:, row] == rank[:, 0]).all()
 
 
+@pytest.mark.system
 def test_a_sample_stands_for_the_models_beyond_those_listed(tmp_path, monkeypatch):
     search = {"always": AGES, "optional": ["time", "group", "group:age", "age:sex"]}
     keys = example(

@@ -118,7 +118,7 @@ def test_the_original_variance_is_by_the_delta_method(run):
     original = run.average(variance="original")
     assert "sampling" in run.tables
     assert "sampling" not in original.tables
-    ranking, quantities = run._analysis.ranking, run._analysis.likelihood.quantities()
+    ranking, quantities = original._analysis.ranking, run._analysis.likelihood.quantities()
     by_delta = Estimates.of(ranking, {"stages": quantities["stages"]}).columns("stages")
     for column in ("estimate", "se"):
         assert original.stages[column].to_numpy() == pytest.approx(by_delta[column], rel=1e-6)

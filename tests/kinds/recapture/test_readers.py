@@ -120,10 +120,10 @@ def test_years_with_no_search(text, keys, write):
     ("text", "said"),
     [
         ("ch,n\n1011,20\n1000,9\n0010,9\n", "found in 2002"),
-        ("ch,area\n11,North\n10,North.\n", "different areas"),
+        ("ch,area\n11,North\n10,North.\n", "different labels"),
         ("2001,2002,2003\n1,NA,1\n1,1,0\n", "in 2002, only some"),
         ("year,released,2002,2003\n2001,9,1,\n2002,5,,\n", "2003 are empty"),
-        ("ch,ringed\n11,20\n10,31\n01,17\n", 'n = "ringed"'),
+        ("ch,ringed\n11,20\n10,31\n01,17\n", 'ignore = ["ringed"]'),
     ],
 )
 def test_doubts(text, said, write):

@@ -14,6 +14,7 @@ from mlsel.kinds.population.sources.marks import Marks
 from mlsel.kinds.population.sources.source import Source
 from mlsel.kinds.population.sources.totals import Totals
 from mlsel.space.rules import Search
+from mlsel.study.idle_keys import not_used
 
 
 def cautions(
@@ -32,7 +33,38 @@ def cautions(
     notes += _of_ages(sources, frame, search) + ([] if fixed_years.any() else _of_level(sources))
     for counts in (source for source in sources if isinstance(source, Counts)):
         notes += _of_counts(counts, settings)
-    return notes + _of_others(sources, settings)
+    return notes + _of_others(sources, settings) + _idle_keys(settings, frame)
+
+
+def _idle_keys(settings: CarcassCountSettings, frame: Frame) -> list[str]:
+    process, counts, movement = settings.process, settings.counts, settings.movement
+    priors, notes = process.priors if process else None, []
+    samples = (settings.carcasses, settings.standing_ages)
+    selective = settings.removals or any(
+        getattr(keys, "fit_recovery", ()) or getattr(keys, "fit_selectivity", ())
+        for keys in samples
+    )
+    if "density" not in settings.variables:
+        notes += not_used(
+            "population", settings.population, ["habitat"], "no formula has `density`"
+        )
+        notes += not_used("process.priors", priors, ["density"], "no formula has `density`")
+    if len(frame.areas) == 1:
+        notes += not_used("process", process, ["local_sd"], "there is one area")
+        notes += not_used("process.priors", priors, ["local_sd"], "there is one area")
+    if not counts:
+        notes += not_used("process", process, ["demographic"], "there are no counts")
+        notes += not_used("process.priors", priors, ["count_sd"], "there are no counts")
+    elif not process and isinstance(counts.detection, float):
+        why = "only [process] estimates the number of animals"
+        notes += not_used("counts", counts, ["detection"], why)
+    if not settings.use_totals:
+        notes += not_used("process.priors", priors, ["recovery"], "`use_totals` is not set")
+    if not selective:
+        notes += not_used("process.priors", priors, ["selectivity"], "none is fitted")
+    if movement and not movement.immigration:
+        notes += not_used("movement", movement, ["immigrant_ages"], "there is no `immigration`")
+    return notes
 
 
 def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[str]:
@@ -120,6 +152,12 @@ def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> lis
             notes.append(
                 f"The animals of [{source.name}] are taken to stay in the area of their release. "
                 "If they move out of reach, survival is too low."
+            )
+        if isinstance(source, Fates) and settings.removals and "removed" not in source.table:
+            notes.append(
+                "Every death in [fates] was taken for a natural one. If any of them are also in "
+                "[removals], the harvest counts twice and survival is too low. Give each death's "
+                'cause, and add removed = "..." under [causes].'
             )
         if isinstance(source, Fates) and settings.population.last_age == "closed":
             oldest = source.table[source.table["youngest"] == settings.population.ages[1]]

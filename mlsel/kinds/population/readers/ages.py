@@ -17,7 +17,27 @@ def read_ages(table: Table, last_class: int) -> np.ndarray:
             f"of {unit[1]}. Give them in years."
         )
     decimal = table.decimal(name for name in ("age", "n") if name in table)
-    return table.parse("age", lambda text: values.age(text, decimal, last_class), (np.nan, np.nan))
+    sexed = holds_sexes(table)
+
+    def age(text: str) -> tuple[float, float]:
+        return values.age(values.sex_and_age(text)[1] if sexed else text, decimal, last_class)
+
+    return table.parse("age", age, (np.nan, np.nan))
+
+
+def holds_sexes(table: Table) -> bool:
+    """Whether the ages are labels such as "Female 3+", in place of a column of sexes."""
+    if "sex" in table or "age" not in table:
+        return False
+    return any(values.sex_and_age(text)[0] for text in table.texts("age"))
+
+
+def read_sexes(table: Table) -> np.ndarray:
+    if holds_sexes(table):
+        return table.parse("age", lambda text: values.sex_and_age(text)[0] or "U", missing="U")
+    if "sex" in table:
+        return table.parse("sex", values.sex, missing="U")
+    return np.full(len(table.live), "U")
 
 
 def ages_from_births(table: Table, year: np.ndarray) -> np.ndarray:

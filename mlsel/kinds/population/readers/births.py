@@ -6,10 +6,10 @@ import pandas as pd
 from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.kinds.known_fate.animals import read_tally
 from mlsel.study.settings import Span
-from mlsel.tables import identity
 from mlsel.tables.dates import read_years
 from mlsel.tables.extent import Extent, read_areas
-from mlsel.tables.ledger import Ledger
+from mlsel.tables.identity import named_by_headers, repeats
+from mlsel.tables.ledger import OUTSIDE, Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused
@@ -53,14 +53,18 @@ def read_births(
     _doubt_repeats(table, numbers["females"], year)
     first, last = extent.years
     table.leave_out(
-        (year < first) | (year >= last), f"outside the survival years {first} to {last - 1}"
+        (year < first) | (year >= last), f"{OUTSIDE} survival years {first} to {last - 1}"
     )
     table.leave_out(~(numbers["females"] > 0) & ~(numbers["young"] > 0), "no female examined")
     table.leave_out(age[:, 0] < classes[0], f"may be younger than {classes[0]}")
     table.complain("females", table.is_blank("females"), "blank. Write the number of females, or 0")
     table.complain("young", table.is_blank("young"), "blank. Write the number of young, or 0")
     females, young = (int(np.nansum(own[table.live])) for own in numbers.values())
-    ledger = table.close(f"{counted(females, 'female')} with {young:,} young")
+    examined = counted(females, "female")
+    ledger = table.close(
+        f"{examined} with {young:,} young",
+        f"{examined} that were examined, and had {young:,} young",
+    )
     if not young:
         raise InputError(f"{grid.name} has no young, so it cannot set the births. Remove [births].")
 
@@ -87,11 +91,11 @@ def read_births(
 def _doubt_repeats(table: Table, females: np.ndarray, year: np.ndarray) -> None:
     """Where each row is one female, she should have one row a year."""
     year = np.nan_to_num(year)
-    for names in () if (females[table.live] > 1).any() else identity.possible_names(table):
-        later, earlier = identity.repeats(names.animal, year)
-        if names.plain and len(again := np.sort(later[year[later] == year[earlier]])):
+    for position, animal in () if (females[table.live] > 1).any() else named_by_headers(table):
+        later, earlier = repeats(animal, year)
+        if len(again := np.sort(later[year[later] == year[earlier]])):
             table.ledger.doubts.append(
-                f"{quoted(table.header(names.position))} names a female again in one year (row "
+                f"{quoted(table.header(position))} names a female again in one year (row "
                 f"{listing(table.grid.rows[again], 5)}), and she was counted each time. Give her "
                 "one row a year, with all her young."
             )

@@ -11,12 +11,12 @@ from mlsel.tables.choices import UNDECIDED, Choice, Question
 from mlsel.tables.dates import read_years
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.grid import label_key
-from mlsel.tables.ledger import Ledger
+from mlsel.tables.ledger import OUTSIDE, Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
-from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused
+from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused, question_leftovers
 
-from .ages import ages_from_births, read_ages
+from .ages import ages_from_births, holds_sexes, read_ages, read_sexes
 from .causes import read_cause
 from .repeats import each_animal_once
 
@@ -64,6 +64,7 @@ class Sample(NamedTuple):
     role: str = "carcasses"
     one: str = "carcass"
     many: str = "carcasses"
+    befell: str = "found dead"
     at_census: bool = False  # whether the last census has its sample too
     keeps_unaged: bool = False
     caused: bool = False  # whether the causes of death are wanted
@@ -74,8 +75,15 @@ class Sample(NamedTuple):
 
 
 CARCASSES = Sample()
-STANDING = Sample("standing_ages", "live animal", "live animals", at_census=True)
-REMOVED = Sample("removals", "removed animal", "removed animals", keeps_unaged=True, complete=True)
+STANDING = Sample("standing_ages", "live animal", "live animals", "aged alive", at_census=True)
+REMOVED = Sample(
+    "removals",
+    "removed animal",
+    "removed animals",
+    "killed or moved by people",
+    keeps_unaged=True,
+    complete=True,
+)
 
 
 def read_carcasses(
@@ -107,17 +115,19 @@ def read_carcasses(
             keys = each_animal_once(table, keys, living=sample.at_census)
         cells = keys.assign(n=tally)[table.live]
     doubt_unused(table, SPECIES | (_OF_THE_DEAD if sample.role == CARCASSES.role else {}))
+    if not across and "n" not in table:
+        question_leftovers(table, sample.one)
     if sample.complete:
         _refuse_losses(table, keys, cells)
 
     first, last = extent.years[0], extent.years[1] - (not sample.at_census)
-    span = f"the {'census' if sample.at_census else 'survival'} years {first} to {last}"
+    span = f"{OUTSIDE} {'census' if sample.at_census else 'survival'} years {first} to {last}"
     young = cells["oldest" if sample.keeps_unaged else "youngest"] < min_age
     for reason, rows in {
         "a tally of 0": cells["n"] == 0,
         "no age": cells["youngest"].isna() & (not sample.keeps_unaged),
         "no year": cells["year"].isna(),
-        f"outside {span}": ~cells["year"].between(first, last),
+        span: ~cells["year"].between(first, last),
         "no area": cells["area"] < 0,
         f"{'may be ' * (not sample.keeps_unaged)}younger than {min_age}": young,
     }.items():
@@ -125,7 +135,10 @@ def read_carcasses(
     if "n" in table:
         blank = f"no tally. Write the number of {sample.many}, or 0"
         table.complain("n", table.is_blank("n"), blank)
-    ledger = table.close(sample.counted(int(cells["n"].sum())))
+    total, years = int(cells["n"].sum()), counted(cells["year"].nunique(), "year")
+    ledger = table.close(
+        sample.counted(total), f"{counted(total, 'animal')} {sample.befell} in {years}"
+    )
     if sample.complete and (count := ledger.lost.get(f"younger than {min_age}")):
         ledger.doubts.append(
             f"the model has no animals younger than {min_age}, so it could not take out "
@@ -138,7 +151,7 @@ def read_carcasses(
             "numbers alone."
         )
 
-    if "sex" not in table and across != "sex":
+    if "sex" not in table and across != "sex" and not holds_sexes(table):
         ledger.notes.append(f"It has no sex column, so every {sample.one} is of unknown sex.")
     if older := int(cells["n"][cells["youngest"] > last_class].sum()):
         ledger.notes.append(
@@ -230,7 +243,7 @@ def _read_keys(
     area = np.zeros(size, dtype=int) if across == "area" else read_areas(table, extent.areas)
     if sample.complete and len(extent.area_names) == 1:
         area = area.clip(0)
-    sex = table.parse("sex", values.sex, missing="U") if "sex" in table else np.full(size, "U")
+    sex = read_sexes(table)
     if across == "age":
         age = np.zeros((size, 2))
     elif "age" in table:

@@ -12,7 +12,10 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Table
 
 CELL = ["year", "area", "sex", "youngest", "oldest"]
-_UNKNOWN = ("unknown", "undetermined", "not determined", "unidentified", "unclear", "nd", "u")
+_UNKNOWN = (
+    *("unknown", "not known", "unk", "unkn", "u", "unidentified", "unclear"),
+    *("undetermined", "not determined", "undet", "nd", "n.d", "n/a", "na"),
+)
 _BY_PEOPLE = r"(?i)hunt|harvest|shot|cull"
 MOST_CAUSES = 12
 Read = tuple[pd.DataFrame, Ledger]
@@ -20,6 +23,7 @@ Read = tuple[pd.DataFrame, Ledger]
 
 def read_cause(table: Table) -> np.ndarray:
     """Each row's, as it is written; blank if it is missing."""
+    table.doubt_spellings("cause", _key)
     return table.recoded("cause").map(str, object)
 
 

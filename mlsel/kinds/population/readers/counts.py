@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import counted, listing, quoted
+from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.study.settings import Span
 from mlsel.tables import values, wide
 from mlsel.tables.dates import is_dated, read_years
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.grid import label_key, words
-from mlsel.tables.ledger import Ledger
+from mlsel.tables.ledger import OUTSIDE, Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused, headed
@@ -67,8 +67,10 @@ def read_counts(
     """
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, "counts"), options, NAMES)
-    if classes is None or options.repeats == "sum":
+    if classes is None:
         table.release("sex", "ages")
+    elif options.repeats == "sum":
+        table.release("ages")
     elif "ages" not in table and len(aged := list(headed(table, "age( class| group)?"))) == 1:
         table.assign("ages", aged[0])
     timed, by_year = "year" in table or "date" in table, wide.years_across(table)
@@ -86,8 +88,11 @@ def read_counts(
         surveys = _read_long(table, extent)
 
     if classes:
-        series = read_series(table, options.sex, options.ages, classes, females_only)
-        whole = surveys["measure"] == TOTAL
+        whole, summed = surveys["measure"] == TOTAL, options.repeats == "sum"
+        if not whole.any():
+            _refuse_parts(table, options)
+        series = read_series(table, options.sex, options.ages, classes, females_only, summed)
+        table.release(*["sex"] * summed)
         surveys["measure"] = np.where(whole, series[surveys["position"]], surveys["measure"])
     _doubt_the_coverage(table, options)
     if (by_year and not timed) or (by_area and "area" not in table):
@@ -100,15 +105,40 @@ def read_counts(
 
     first, last = extent.years
     surveys = leave_out_rest(surveys.dropna(subset="count"), "no count")
-    surveys = leave_out_rest(
-        surveys[surveys["year"].between(first, last)], f"outside the years {first} to {last}"
-    )
+    within, outside = surveys["year"].between(first, last), f"{OUTSIDE} years {first} to {last}"
+    if by_year and not timed:  # a row of a matrix loses only some of its counts
+        table.lose(np.bincount(surveys["position"], ~within, len(table.live)), outside)
+    surveys = leave_out_rest(surveys[within], outside)
     table.problems.raise_any()
     _doubt_the_scale(table, surveys)
     surveys = _fill_standard_errors(table, surveys)
     counts = combine_surveys(surveys, table, options.repeats, extent.area_names)
-    ledger = table.close(counted(len(counts), "count"))
+    ledger = table.close(counted(len(counts), "count"), _in_words(counts))
     return counts.assign(area=np.array(extent.area_names)[counts["area"]]), ledger
+
+
+def _in_words(counts: pd.DataFrame) -> str:
+    whom = listing(name.replace(TOTAL, "all the animals") for name in counts["measure"].unique())
+    areas = f" and {counts['area'].nunique()} areas" * (counts["area"].nunique() > 1)
+    return (
+        f"counts of {whom} that were alive, in {counted(counts['year'].nunique(), 'year')}{areas}"
+    )
+
+
+def _refuse_parts(table: Table, options: CountOptions) -> None:
+    """Independents and pups are of both sexes, and their ages are fixed."""
+    said = [f"`{key}`" for key in ("sex", "ages") if getattr(options, key)]
+    said += [
+        f"the column {quoted(table.header(name))}"
+        for name in ("sex", "ages")
+        if name in table and options.repeats != "sum" and table.written(name)
+    ]
+    if said:
+        raise InputError(
+            f"{table.grid.name}: {said[0]} says whom a `total` covers, but the table has no total. "
+            'Name the counts as one, with columns = { total = "..." } or wide = "total". If they '
+            "do cover both sexes and all their ages, remove the key or `ignore` the column."
+        )
 
 
 def _doubt_the_coverage(table: Table, options: CountOptions) -> None:

@@ -11,14 +11,13 @@ from mlsel.kinds.known_fate.animals import number_animals
 from mlsel.kinds.known_fate.clock import WITHIN, in_survival_years
 from mlsel.kinds.known_fate.fates import FateOptions, is_inp, open_fates, read_steps
 from mlsel.kinds.known_fate.nests import from_nests
-from mlsel.tables import values
 from mlsel.tables.choices import UNDECIDED, Choice, Question
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.grid import label_key
-from mlsel.tables.ledger import Ledger
+from mlsel.tables.ledger import OUTSIDE, Ledger
 from mlsel.tables.table import Source, Table
 
-from .ages import read_ages
+from .ages import holds_sexes, read_ages, read_sexes
 from .causes import read_cause
 
 _CLASSES = ["youngest", "oldest"]
@@ -54,7 +53,7 @@ def read_aged_fates(
         )
     table.refuse_lookalikes({"age": ("ages", "stage", "class"), "sex": ("gender",)})
     area = read_areas(table, extent.areas)
-    sex = table.parse("sex", values.sex, missing="U") if "sex" in table else np.full(len(area), "U")
+    sex = read_sexes(table)
     steps = _in_years(table, read_steps(table, follow), keys, extent)
     steps[_CLASSES] = _ages(table, steps, classes)
     steps = steps.assign(area=area[steps["position"]], sex=sex[steps["position"]])
@@ -65,9 +64,7 @@ def read_aged_fates(
     first, last = extent.years
     for reason, lost in {
         "no area": steps["area"] < 0,
-        f"outside the survival years {first} to {last - 1}": ~steps["year"].between(
-            first, last - 1
-        ),
+        f"{OUTSIDE} survival years {first} to {last - 1}": ~steps["year"].between(first, last - 1),
         f"may be younger than {classes[0]}": steps["youngest"] < classes[0],
     }.items():
         if (lost := lost.loc[steps.index]).any():  # a row may lose only some of its intervals
@@ -77,8 +74,8 @@ def read_aged_fates(
             table.lose(table.animals * shares, reason)
             steps = steps[~lost]
             table.leave_out(np.bincount(steps["position"], minlength=len(area)) == 0, reason)
-    ledger = table.close(_holds(steps))
-    if "sex" not in table:
+    ledger = table.close(_holds(steps), f"animals that were followed, with {_holds(steps)}")
+    if "sex" not in table and not holds_sexes(table):
         ledger.notes.append("It has no sex column, so every animal is of unknown sex.")
     steps[_CLASSES] = steps[_CLASSES].clip(upper=classes[1]).astype(np.int64)
     cells = ["year", "area", "sex", *_CLASSES, "per_year"] + ["cause"] * ("cause" in table)

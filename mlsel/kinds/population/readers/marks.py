@@ -9,7 +9,7 @@ from mlsel.kinds.recapture.readers.recaptures import read_recaptures
 from mlsel.kinds.recapture.readers.recoveries import read_recoveries
 from mlsel.kinds.recapture.readers.releases import OPEN, searched
 from mlsel.tables.extent import ONLY_AREA, Extent
-from mlsel.tables.ledger import Ledger
+from mlsel.tables.ledger import OUTSIDE, Ledger
 from mlsel.tables.table import Source
 
 OBSERVED_BY = {"recaptures": "detection", "recoveries": "reporting"}
@@ -18,7 +18,8 @@ OBSERVED_BY = {"recaptures": "detection", "recoveries": "reporting"}
 def read_marks(
     name: str, source: Source, options: MarkOptions, extent: Extent, classes: tuple[int, int]
 ) -> tuple[pd.DataFrame, Ledger]:
-    read = read_recaptures if name == "recaptures" else read_recoveries
+    dead = name == "recoveries"
+    read = read_recoveries if dead else read_recaptures
     rows, ledger = read(source, options, extent.areas)
     if not extent.areas:
         if rows["area"].nunique() > 1:
@@ -39,6 +40,12 @@ def read_marks(
         )
     if count := int(rows["n"][~used].sum()):
         ledger.notes.append(f"{counted(count, 'release')} outside {first} to {last - 1} left out.")
+    # A release at the last census could tell nothing, unless an animal was sought after it.
+    if count := int(rows["n"][~used & (rows["year"] < rows["last_year"] + dead)].sum()):
+        ledger.doubts.append(
+            f"{counted(count, 'release')} lie {OUTSIDE} survival years {first} to {last - 1}, and "
+            "were left out. To use them, change `years`."
+        )
     if (unaged := rows["n"][used & (rows["youngest"] < 0)].sum()) > rows["n"][used].sum() / 2:
         ledger.doubts.append(
             f"{counted(int(unaged), 'release')} have no age, and were taken for a random sample of "

@@ -13,8 +13,6 @@ from mlsel.tables.table import Table
 
 _READINGS_APART = 2  # years, by which two readings of one animal's age may well differ
 _MOSTLY_OLDER = 0.6  # of an animal's later years; rounding leaves some ages as they were
-_MOST_ROWS = 8  # of an animal in a year
-_MOST_CLASSES = 5  # of age or size
 
 
 @dataclass(frozen=True)
@@ -56,22 +54,6 @@ class _Repeats:
         return bool(likely and (plain or identity.beyond_chance(*chance)))
 
 
-def _says_age_again(table: Table, names: identity.Names, found: _Repeats) -> bool:
-    """An age class, a length or a second reading would agree wherever it repeats."""
-    named = found.cells[names.animal >= 0].assign(animal=names.animal[names.animal >= 0])
-    sizes = named.groupby(["year", "animal"], dropna=False).size()
-    if len(sizes) <= _MOST_CLASSES or sizes.mean() > _MOST_ROWS:
-        return True
-    if len(found.of(False)) and not found.are_clear(False):
-        return True
-    column = table.grid.columns[names.position]
-    numbers = pd.to_numeric(pd.Series(column.texts), errors="coerce").to_numpy()[column.codes]
-    both = pd.DataFrame({"value": numbers, "age": found.cells["youngest"]})
-    steps, apart = np.diff(np.unique(numbers)), (both["value"] - both["age"]).abs().median()
-    serial = (steps == 1).all() and apart > _READINGS_APART
-    return not serial and bool(abs(both.corr("spearman").to_numpy()[0, 1]) > 0.6)
-
-
 def _refuse_the_living(table: Table, column: str | int, found: _Repeats) -> None:
     header, rows = quoted(table.header(column)), table.grid.rows[found.of(False)["row"]]
     raise OtherKind(
@@ -83,25 +65,19 @@ def _refuse_the_living(table: Table, column: str | int, found: _Repeats) -> None
 
 
 def _question_repeats(table: Table, cells: pd.DataFrame, living: bool) -> None:
-    for names in identity.possible_names(table):
-        found, header = _Repeats(cells, names.animal), table.header(names.position)
-        if not names.plain and _says_age_again(table, names, found):
-            continue
+    for position, animal in identity.named_by_headers(table):
+        found, header = _Repeats(cells, animal), quoted(table.header(position))
         older = found.are_clear(same_year=False)
         if older and not living:
-            _refuse_the_living(table, names.position, found)
-        rows = np.sort(table.grid.rows[pd.concat(map(found.of, (True, False)))["row"]])
-        said = f"{quoted(header)} seems to name animals, and repeats in row {listing(rows, 5)}"
-        if older or found.are_clear(same_year=True, plain=names.plain):
+            _refuse_the_living(table, position, found)
+        if older or found.are_clear(same_year=True, plain=True):
+            rows = np.sort(table.grid.rows[pd.concat(map(found.of, (True, False)))["row"]])
+            why = "some animals seem to have several rows"
             raise Question(
-                f"{table.grid.name}: {said}. To count each once, add columns = {{ animal = "
-                f"{quoted(header)} }}. If every row is another animal, add ignore = "
-                f"[{quoted(header)}].",
-                [Choice({"columns": {"animal": header}}, "some animals seem to have several rows")],
-            )
-        if names.plain and 0 < len(rows) < (1 - identity.MOST) * table.live.sum():
-            table.ledger.doubts.append(
-                f"{said}, with another age or sex. Each row was counted as an animal. Check them."
+                f"{table.grid.name}: {header} seems to name animals, and repeats in row "
+                f"{listing(rows, 5)}. To count each once, add columns = {{ animal = {header} }}. "
+                f"If every row is another animal, add ignore = [{header}].",
+                [Choice({"columns": {"animal": table.header(position)}}, why)],
             )
 
 
@@ -110,6 +86,7 @@ def each_animal_once(table: Table, cells: pd.DataFrame, living: bool) -> pd.Data
     if "animal" not in table:
         _question_repeats(table, cells, living)
         return cells
+    table.doubt_spellings("animal")
     found = _Repeats(cells, animal := identity.numbered(table, "animal"))
     if found.are_clear(same_year=False):
         if not living:

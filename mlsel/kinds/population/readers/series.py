@@ -5,11 +5,12 @@ import re
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError
+from mlsel.errors import InputError, listing
 from mlsel.tables import values
 from mlsel.tables.table import Table
 
 _WORDS = {"F": "females", "M": "males", "U": "animals"}
+_BOTH = "B"
 TOTAL = "total"
 
 
@@ -27,39 +28,67 @@ def covered_by(name: str) -> tuple[str, float, float]:
     return sex, ages[0], ages[1]
 
 
+def _read_sexes(table: Table, key: str | None, females_only: bool, summed: bool) -> np.ndarray:
+    """U stands for all the animals of the population."""
+    if females_only and key == "M":
+        raise InputError("[counts] sex: the population is of females only. Remove the key.")
+    given = np.full(len(table.live), "U" if females_only else key or "U")
+    if "sex" not in table or (summed and not (key or females_only)):
+        return given
+    sexes = table.parse(
+        "sex", lambda t: _BOTH if t.casefold() in ("both", "all") else values.sex(t), ""
+    )
+    if only := "F" if females_only else key * summed if key else "":
+        why = "the population is of females only" if females_only else f'sex = "{key}"'
+        remedy = f"not {_WORDS[only]} alone, but {why}. Leave such rows out with `keep`"
+        table.complain("sex", ~np.isin(sexes, [only, "U", ""]), remedy)
+        return given
+    if {"F", "M"} <= set(sexes[table.live]) and not key:
+        _question_unsexed(table, np.isin(sexes, ["U", ""]) & table.live)
+    return np.where(sexes == "", given, np.where(sexes == _BOTH, "U", sexes))
+
+
+def _question_unsexed(table: Table, rows: np.ndarray) -> None:
+    """Beside counts of each sex, these may be of the whole, or of those that were not sexed."""
+    remedy = (
+        'If they are the animals that were not sexed, add up each survey with repeats = "sum", or '
+        'share them between the sexes. If they count the whole population, write "both"'
+    )
+    unknown = rows & table.column("sex").map(lambda text: text[:3].casefold() in ("unk", "?"), bool)
+    table.complain("sex", unknown, f"no sex, beside counts of females and of males. {remedy}")
+    if rows.any():
+        table.doubt(
+            f"the counts with no sex (row {listing(table.grid.rows[rows], 5)}) were read as the "
+            f"whole population. {remedy}."
+        )
+
+
 def read_series(
     table: Table,
     sex: str | None,
     ages: tuple[int, int] | None,
     classes: tuple[int, int],
     females_only: bool,
+    summed: bool,
 ) -> np.ndarray:
-    """Each row's. A column comes before the key of its name, which fills its blanks."""
+    """Each row's. A column comes before the key of its name, which fills its blanks.
+
+    Rows that are ``summed`` are parts of one count, which the keys alone describe.
+    """
     size, whole = len(table.live), tuple(map(float, ages or classes))
-    sexes, spans = np.full(size, sex or "U"), np.tile(whole, (size, 1))
-    if "sex" in table:
-        sexes = table.parse(
-            "sex", lambda t: "U" if t.casefold() in ("both", "all") else values.sex(t), sex or "U"
-        )
-    if females_only:
-        if sex == "M":
-            raise InputError("[counts] sex: the population is of females only. Remove the key.")
-        if "sex" in table:
-            table.complain(
-                "sex",
-                sexes == "M",
-                "males, but the population is of females only. Leave them out with `keep`",
-            )
-        sexes = np.full(size, "U")
+    sexes, spans = _read_sexes(table, sex, females_only, summed), np.tile(whole, (size, 1))
+    remedy = (
+        f"outside the age classes, {classes[0]} to {classes[1]}. Widen `ages` under [population]"
+    )
+    if whole[0] > classes[1] or whole[1] < classes[0]:
+        raise InputError(f"[counts] ages = {list(ages or ())} is {remedy}.")
     if "ages" in table:
         spans = table.parse("ages", lambda text: values.age(text, ".", classes[1]), whole)
-        last = np.isfinite(spans[:, 1]) & (spans[:, 0] > classes[1])
-        table.complain(
-            "ages",
-            (spans[:, 1] < classes[0]) | last,
-            f"outside the age classes, {classes[0]} to {classes[1]}. Widen `ages` under "
-            "[population], or add these counts to the last class's",
-        )
+        outside = (spans[:, 1] < classes[0]) | (spans[:, 0] > classes[1])
+        table.complain("ages", outside, f"{remedy}, or add these counts to the last class's")
+    ends = spans[table.live, 1]
+    if ((ends > classes[1]) & np.isfinite(ends)).any():
+        table.note(f"A range that ends past age {classes[1]} covers the whole of the last class.")
     return np.array([series_name(s, own, classes) for s, own in zip(sexes, spans, strict=True)])
 
 
@@ -68,8 +97,9 @@ def with_series_columns(rows: pd.DataFrame, last_class: int) -> pd.DataFrame:
     if not (named := rows["measure"].str.startswith(tuple(_WORDS.values()))).any():
         return rows
     covers = [covered_by(name) for name in rows["measure"]]
+    sexed = any(sex != "U" for sex, _, _ in covers)
     return rows.assign(
         measure=rows["measure"].mask(named, TOTAL),
-        sex=[sex for sex, _, _ in covers],
+        sex=[sex.replace("U", "both" if sexed else "U") for sex, _, _ in covers],
         ages=[f"{first:.0f} to {min(last, last_class):.0f}" for _, first, last in covers],
     )

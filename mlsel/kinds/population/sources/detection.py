@@ -26,6 +26,8 @@ Detection = Chance | tuple[Chance, ...] | Doubtful | Literal["fit"]
 
 
 class CountKeys(CountOptions):
+    beyond_reading = ("autocorrelated", "errors", "detection")
+
     autocorrelated: bool = False
     errors: Literal["normal", "lognormal"] = "normal"
     detection: Annotated[Detection | dict[str, Detection], Field(union_mode="left_to_right")] = 1.0

@@ -15,6 +15,18 @@ from mlsel.tables.options import TableOptions
 
 
 class AgeSampleKeys(TableOptions):
+    beyond_reading = (
+        "min_age",
+        "use_sex_ratio",
+        "ageing_error",
+        "ageing_sd",
+        "use_totals",
+        "recovery",
+        "fit_recovery",
+        "selectivity",
+        "fit_selectivity",
+    )
+
     min_age: Whole | None = None
     use_sex_ratio: bool = False
     ageing_error: tuple[tuple[float, ...], ...] | None = None

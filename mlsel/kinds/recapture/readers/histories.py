@@ -103,7 +103,7 @@ def _restore_zeros(
 
 
 def _numbered(header: str) -> tuple[str, int] | None:
-    found = re.fullmatch(r"([a-z]{0,10})[ _.]?([0-9]{1,3})", header.casefold())
+    found = re.fullmatch(r"((?:h:)?[a-z]{0,10})[ _.]?([0-9]{1,3})", header.casefold())
     return (found[1], int(found[2])) if found else None
 
 
@@ -144,14 +144,17 @@ def from_columns(table: Table, options: MarkOptions) -> Histories:
                 f"add ignore = [{quoted(header)}]."
             )
     codes = np.full((len(table.live), last - first + 1), NO_SEARCH, dtype=np.int8)
-    known, blanks = _CODES | _WORDS, {}
+    known, blanks, several = _CODES | _WORDS, {}, np.full(len(table.live), -1)
     for position, year in columns.items():
         column = table.column(position)
         own = column.map(lambda text: known.get(label_key(text), -1), np.int8)
+        tallied = column.map(lambda text: label_key(text).isdecimal(), bool) & (own < 0)
         blanks[position] = column.map("".__eq__, bool)
         declared = column.map(lambda text: text in options.missing, bool) & ~blanks[position]
         faulty = column.map(lambda text: bool(values.sheet_fault(text)), bool)
         table.recoded(position)  # which names a spreadsheet's errors
+        several[tallied & ~declared] = position
+        own[tallied] = SEEN
         table.complain(
             position,
             (own < 0) & ~blanks[position] & ~declared & ~faulty,
@@ -159,6 +162,13 @@ def from_columns(table: Table, options: MarkOptions) -> Histories:
             "write 1 for any sighting",
         )
         codes[:, year - first] = np.where(declared, NO_SEARCH, own)
+    if len(rows := np.flatnonzero((several >= 0) & table.live)) and not options.repeats:
+        raise Question(
+            f"{table.grid.name}, row {listing(table.grid.rows[rows], 5)}: a year's cell holds a "
+            f"number above 1, such as {table.column(int(several[rows[0]])).text(rows[0])}. If that "
+            f'is how often the animal was seen, add repeats = "any". {UNSUPPORTED}.',
+            [Choice({"repeats": "any"}, "only if each cell is how often the animal was seen")],
+        )
     live = codes[table.live]
     marked = np.maximum.accumulate(codes == SEEN, axis=1)
     if (live == UNSEEN).any():
@@ -193,13 +203,3 @@ def refuse_repeats(table: Table) -> None:
             again,
             "has a second row. Delete a copy, merge the two, or give another animal another name",
         )
-        return
-    for names in identity.possible_names(table):
-        later = identity.repeats(names.animal, np.arange(len(names.animal)))[0]
-        if names.plain and 0 < 2 * len(later) <= table.live.sum():
-            header = quoted(table.header(names.position))
-            table.ledger.doubts.append(
-                f"{header} seems to name animals, and repeats one (row "
-                f"{listing(np.sort(table.grid.rows[later]), 5)}). If so, give each one row; if "
-                f"not, add ignore = [{header}]."
-            )

@@ -55,6 +55,9 @@ def open_marks(
     table.set_aside_other_rows(keys, [*(areas or ()), *options.groups])
     if "freq" in table and "n" not in table:
         table.assign("n", table.position["freq"])  # RMark's name
+    for name, header in {"ch": "H:", "n": "S:"}.items():  # U-CARE's and E-SURGE's
+        if name not in table and header in grid.headers:
+            table.assign(name, grid.headers.index(header))
     table.refuse_lookalikes(_LOOKALIKES)
     for position in headed(table, _OTHER_DESIGNS):
         with table.unread():

@@ -23,6 +23,7 @@ class MarkOptions(VariableOptions):
     last_year: Year | None = None  # of a table with a row for each sighting or recovery
     occasions: Annotated[int, Field(ge=1, le=limits.YEARS)] | None = None  # restores lost zeros
     no_search: Years | dict[str, Years] = ()  # everywhere, or by area
+    repeats: Literal["any"] | None = None  # a year's column may count the sightings
     groups: Labels = ()  # this and the next two are for an .inp file
     groups_are: Literal["area", "sex", "age"] = "area"
     covariates: Labels = ()

@@ -43,7 +43,9 @@ def read_recoveries(
         table.weigh(tally, "animals")
         table.set_aside(tally == 0, "a tally of 0")
         histories.refuse_repeats(table)
-        found = (_from_pairs if "ch" in table else _from_years)(table, options, tally)
+        wide = "year_marked" not in table and histories.occasion_columns(table)
+        shape = _from_pairs if "ch" in table else _from_columns if wide else _from_years
+        found = shape(table, options, tally)
     doubt_unused(table, _UNUSED)
     return cleaned(table, options, traits, found, used, dead=True)
 
@@ -78,6 +80,25 @@ def _from_years(table: Table, options: MarkOptions, tally: np.ndarray) -> Found:
     )
     last, none = last_year(table, options, years), np.full(len(tally), "", dtype=object)
     return _released_once(table, marked, np.nan_to_num(died, nan=NEVER), tally, last, none)
+
+
+def _from_columns(table: Table, options: MarkOptions, tally: np.ndarray) -> Found:
+    """A column for each occasion: 1 at marking, and 1 at the occasion that follows the death."""
+    own = histories.from_columns(table, options)
+    ones, years = own.codes == SEEN, own.first_year + np.arange(own.codes.shape[1])
+    table.complain(
+        own.column,
+        ones.sum(axis=1) > 2,
+        "the row has over two 1s. Write 1 at marking, and 1 at the occasion after the death. "
+        "Animals that were seen alive belong under [recaptures]",
+    )
+    table.leave_out(~ones.any(axis=1), "never marked")
+    marked, latest = years[ones.argmax(axis=1)], (ones * years).max(axis=1)
+    table.set_aside(marked == years[-1], "marked at the last occasion")
+    table.note("An animal's second 1 was read as a death in the year before that occasion.")
+    texts = np.array([years_text(years[row] - 1) for row in own.codes == NO_SEARCH], dtype=object)
+    died = np.where(latest > marked, latest - 1, NEVER)
+    return _released_once(table, marked, died, tally, int(years[-2]), texts)
 
 
 def _from_pairs(table: Table, options: MarkOptions, tally: np.ndarray) -> Found:

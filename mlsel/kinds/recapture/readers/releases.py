@@ -23,12 +23,12 @@ import pandas as pd
 
 from mlsel import limits
 from mlsel.errors import InputError, counted, listing, quoted
-from mlsel.tables import shapes, values
+from mlsel.tables import values
 from mlsel.tables.extent import ONLY_AREA, read_areas
-from mlsel.tables.grid import header_key, label_key
+from mlsel.tables.grid import label_key
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Table
-from mlsel.tables.unused import SPECIES, doubt_unused
+from mlsel.tables.unused import SPECIES, doubt_unused, question_leftovers
 from mlsel.tables.variables import read_variable
 
 from .options import MarkOptions
@@ -92,12 +92,6 @@ def read_traits(table: Table, areas: tuple[str, ...] | None) -> pd.DataFrame:
         area = np.array([*areas, None], dtype=object)[read_areas(table, areas)]
     elif "area" in table:
         area = read_variable(table, "area", category=True)
-        names = area[table.live].dropna().drop_duplicates()
-        if len(alike := names[names.map(header_key).duplicated(keep=False)]):
-            table.ledger.doubts.append(
-                f"{listing(map(quoted, alike))} were read as different areas. If they are one, "
-                "`recode` them."
-            )
     if "area" in table:
         table.complain("area", pd.isna(np.asarray(area)), f"no area. {FILL_IN}")
     ages = np.full((size, 2), -1.0)
@@ -125,7 +119,8 @@ def cleaned(
         raise InputError(f"A covariate cannot be called {name}. Rename it, here and in the table.")
     traits = traits.join(_read_covariates(table, options, found, covariates, "age" in used))
     doubt_unused(table, SPECIES)
-    _doubt_unread_tally(table)
+    if not any(name in table for name in ("n", "released", "never")):
+        question_leftovers(table, "sighting" if table.ledger.unit == "sightings" else "animal")
     table.problems.raise_any()
 
     rows = aged(traits.iloc[found.position], found.since).assign(
@@ -147,7 +142,7 @@ def cleaned(
     marked = int(releases["n"][releases["new"] != 0].sum())
     what = "release" if (releases["new"] == UNSAID).any() else "marked animal"
     finds = counted(again, "recovery", "recoveries") if dead else counted(again, "recapture")
-    ledger = table.close(f"{counted(marked, what)} and {finds}")
+    ledger = table.close(f"{counted(marked, what)} and {finds}", _in_words(releases, dead))
     if not again:
         raise InputError(
             f"{table.grid.name}: no animal was found again, so it says nothing of survival. Is it "
@@ -158,23 +153,24 @@ def cleaned(
             f"{table.grid.name}: every animal in it was recovered. Add the numbers that were "
             "marked and never found, as rows with a blank year_found."
         )
+    if dead and (releases["next_year"] <= releases["year"]).all():
+        ledger.doubts.append(
+            "every recovery came in the year of marking, so survival cannot be told from reporting."
+        )
     _doubt_empty_years(ledger, releases, dead)
     _account_for_no_search(ledger, releases, dead)
     return releases, ledger
 
 
-def _doubt_unread_tally(table: Table) -> None:
-    if any(name in table for name in ("n", "animal", "released", "never")):
-        return
-    cell = ("ch", "year_marked", "year_found", "area", "sex", "age")
-    with table.unread():
-        spare = [h for h, own in shapes.spare_numbers(table).items() if own.max() > 1]
-        if spare and shapes.one_row_each(table, cell):
-            table.ledger.doubts.append(
-                f"each row was read as one animal, though no two are alike. If {quoted(spare[0])} "
-                f"is their number, add columns = {{ n = {quoted(spare[0])} }}; if not, add ignore "
-                f"= [{quoted(spare[0])}]."
-            )
+def _in_words(releases: pd.DataFrame, dead: bool) -> str:
+    n, found, unlinked = releases["n"], releases["next_year"] != NEVER, releases["new"] == UNSAID
+    first = releases["new"] != 0
+    years = counted(releases["year"][first].nunique(), "year")
+    marked = counted(int(n[first].sum()), "release" if unlinked.any() else "animal")
+    return (
+        f"{marked} {'of marked animals' if unlinked.any() else 'marked'} in {years}, of which "
+        f"{n[first & found].sum():,} were {'found dead' if dead else 'seen alive again'}"
+    )
 
 
 def _account_for_no_search(ledger: Ledger, releases: pd.DataFrame, dead: bool) -> None:
