@@ -29,6 +29,7 @@ nav:
       - carcasses.md
       - collars.md
       - marked-animals.md
+      - herds.md
       - sources.md
       - explanations.md
       - forecast.md

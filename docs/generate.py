@@ -24,6 +24,7 @@ from benchmarks import published
 from mlsel import demography
 from mlsel.cli import app
 from mlsel.kinds.population.model.truth import TruthKeys
+from mlsel.kinds.population.readers.classes import ClassOptions
 from mlsel.kinds.registry import KINDS
 from mlsel.tables.options import TableOptions
 
@@ -60,6 +61,9 @@ def _section_of(field: FieldInfo) -> type[BaseModel] | None:
 def _sections(meanings: dict[str, Any]) -> tuple[dict[str, Fields], dict[str, list[str]]]:
     """The keys of every section, and the likelihoods that take it."""
     sections: dict[str, Fields] = {"table": dict(TableOptions.model_fields)}
+    sections["surveys"] = {
+        k: v for k, v in ClassOptions.model_fields.items() if k not in sections["table"]
+    }
     users: dict[str, list[str]] = {}
 
     def add(name: str, model: type[BaseModel], likelihood: str) -> None:

@@ -14,6 +14,7 @@ PICTURES = {
     "rings.png": ("practice_rings", "survival"),
     "paper.png": ("practice_otters", "survival"),
     "causes.png": ("crowded_deer", "causes"),
+    "herd.png": ("surveyed_herd", "composition_winter"),
     "sources.png": ("integrated_otters", "abundance"),
 }
 

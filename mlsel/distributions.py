@@ -17,6 +17,7 @@ Number = np.ndarray | float
 TINY = 1e-100  # keeps a sum of animals, and so its logarithm, finite
 _LEAST_STEP = 1e-14  # ``log_rising`` divides by it
 _LEAST_CHANCE = 1e-15
+_STEP_WIDTH = 0.02  # of the log of a bound
 MOST_EVENTS = 1e15  # that are drawn at once
 
 
@@ -97,6 +98,29 @@ class NegativeBinomial(Distribution):
 
     def moments(self) -> tuple[np.ndarray, Number]:
         return self.mean, self.mean
+
+
+@dataclass(frozen=True)
+class LowerBound(Distribution):
+    """Of numbers that cannot pass a limit, and say no more of it.
+
+    The step at the limit is a logistic, so that a sampler has a gradient to follow.
+    """
+
+    limit: np.ndarray
+
+    def log_probability(self, observed: np.ndarray) -> np.ndarray:
+        some = observed > 0
+        room = (np.log(self.limit[..., some]) - np.log(observed[some])) / _STEP_WIDTH
+        tail = np.log1p(np.exp(-np.clip(abs(room), 0.0, 50.0)))
+        return -(np.maximum(-room, 0.0) + tail).sum(axis=-1)
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """That likelihood has no draw of its own, so a survey finds from half to all."""
+        return np.floor(self.limit * rng.uniform(0.5, 1, self.limit.shape))
+
+    def moments(self) -> tuple[np.ndarray, Number]:
+        return 0.75 * self.limit, self.limit**2 / 48
 
 
 @dataclass(frozen=True)

@@ -34,9 +34,10 @@ def outside(*parts):
 def keys_of(path, **sections):
     """A study file's keys, with some sections replaced."""
     keys = tomllib.loads(path.read_text("utf-8"))
-    for section in keys.values():
-        if isinstance(section, dict) and "file" in section:
-            section["file"] = str(path.parent / section["file"])
+    for tables in keys.values():
+        for section in tables if isinstance(tables, list) else [tables]:
+            if isinstance(section, dict) and "file" in section:
+                section["file"] = str(path.parent / section["file"])
     return keys | sections
 
 

@@ -4,18 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from mlsel.errors import InputError
+from mlsel.kinds.population.analyses.simulate.as_study import study_keys
 from mlsel.kinds.population.analyses.simulate.simulator import Simulator, Sizes, TruthSource
-from mlsel.kinds.population.readers.causes import with_causes
-from mlsel.kinds.population.readers.marks import as_histories
-from mlsel.kinds.population.readers.series import with_series_columns
 from mlsel.kinds.registry import read_study
 from mlsel.report.csv_files import write_csv
 from mlsel.runs.files import write_file
 from mlsel.runs.folder import MANIFEST
 from mlsel.runs.paths import expanded
+from mlsel.study.settings import KeyPath, table_name
 from mlsel.study.study import StudySource
 from mlsel.study.writing import toml_text
 
@@ -86,67 +83,7 @@ def simulate(
 
 
 def simulated_keys(world: Simulator, seed: int, sizes: Sizes) -> dict[str, Any]:
-    settings = world.study.settings
-    keys = settings.model_dump(mode="json", exclude_defaults=True) | settings.of_the_fits()
-    keys.pop("title", None)
-    tables = {**world.study.tables, **world.tables(seed, 0, sizes)}
-    if "growth" in tables:
-        keys["population"]["growth"] = tables.pop("growth").iloc[0].to_dict()
-    if (causes := tables.pop("causes", None)) is not None:
-        for name in {"carcasses", "fates"} & set(tables):
-            own = causes[causes["source"] == name].drop(columns="source")
-            tables[name] = with_causes(tables[name], own, keys["causes"].get("removed"))
-    for name in {"recaptures", "recoveries"} & set(tables):
-        tables[name], keys[name] = as_histories(tables[name], dead=name == "recoveries")
-    tables |= {name: _as_typed(rows) for name, rows in tables.items() if "youngest" in rows}
-    if "fates" in tables:
-        tables["fates"], keys["fates"] = _numbered(tables["fates"], keys["population"]["years"][0])
-    if "counts" in tables:
-        least = int(
-            bool(world.data.counts and world.data.counts.lognormal and "process" not in keys)
-        )
-        rows = tables["counts"].assign(count=lambda table: table["count"].round().clip(lower=least))
-        rows = with_series_columns(rows, keys["population"]["ages"][1])
-        labels = [name for name in ("area", "year", "sex", "ages") if name in rows]
-        for name in ("sex", "ages"):
-            keys["counts"].pop(name, None)
-        wide = rows.pivot(index=labels, columns="measure", values=["count", "se"]).dropna(
-            axis=1, how="all"
-        )
-        wide.columns = [measure + "_se" * (kind == "se") for kind, measure in wide.columns]
-        tables["counts"] = wide.reset_index()
-        keys["counts"]["decimal"] = "."
-    title = f"Simulated data, shaped like: {settings.title or 'a study'}"
-    return (
-        {"title": title}
-        | keys
-        | {name: keys[name] | {"data": rows} for name, rows in tables.items()}
-    )
-
-
-def _as_typed(rows: pd.DataFrame) -> pd.DataFrame:
-    """With one column for the age, and blanks for what is unknown."""
-    # Not 3-5, which a spreadsheet would turn into a date.
-    ages = [
-        "" if a < 0 else str(a) if a == b else f"{a} to {b}"
-        for a, b in zip(rows["youngest"], rows["oldest"], strict=True)
-    ]
-    years = rows["year"] if rows["year"].min() >= 0 else rows["year"].astype(str).replace("-1", "")
-    return (
-        rows.assign(year=years, youngest=ages)
-        .rename(columns={"youngest": "age"})
-        .drop(columns="oldest")
-    )
-
-
-def _numbered(fates: pd.DataFrame, first_year: int) -> tuple[pd.DataFrame, dict[str, int]]:
-    """The table and its keys. Intervals within a year are pooled in its first."""
-    per_year, rows = int(fates["per_year"].iloc[0]), fates.drop(columns="per_year")
-    if per_year == 1:
-        return rows, {}
-    rows["year"] = (rows["year"] - first_year) * per_year + 1
-    keys = {"first_year": first_year, "intervals_per_year": per_year}
-    return rows.rename(columns={"year": "interval"}), keys
+    return study_keys(world.study, world.tables(seed, 0, sizes))
 
 
 def check_unused(out: Path) -> None:
@@ -162,18 +99,25 @@ def write_truth(world: Simulator, out: Path, seed: int) -> None:
         out / "truth.toml", heading + toml_text(world.keys.model_dump(exclude_defaults=True))
     )
     for name, values in world.rates(seed).items():
-        if name.endswith(("stages", "growth", "abundance", "fecundity", "causes")):
+        if name.endswith(
+            ("stages", "growth", "abundance", "fecundity", "causes", "seasons", "harvest")
+        ):
             rows = world.data.quantities()[name].rows
             write_csv(out / f"true_{name}.csv", rows.assign(truth=values.to_numpy()))
 
 
 def write_study(keys: Mapping[str, Any], out: Path) -> Path:
-    plain = dict(keys)
-    for name, section in keys.items():
-        if isinstance(section, Mapping) and "data" in section:
-            write_csv(out / f"{name}.csv", section["data"])
-            plain[name] = {"file": f"{name}.csv"} | {
-                k: v for k, v in section.items() if k != "data"
-            }
+    def saved(section: Any, path: KeyPath) -> Any:
+        if isinstance(section, list):
+            return [saved(item, (*path, i)) for i, item in enumerate(section)]
+        if not isinstance(section, Mapping):
+            return section
+        plain = {key: saved(own, (*path, key)) for key, own in section.items() if key != "data"}
+        if "data" not in section:
+            return plain
+        write_csv(out / f"{table_name(path)}.csv", section["data"])
+        return {"file": f"{table_name(path)}.csv"} | plain
+
+    plain = saved(keys, ())
     write_file(out / "study.toml", toml_text(plain))
     return out / "study.toml"

@@ -69,7 +69,9 @@ def share(parts: Sequence[Part]) -> tuple[str, ...] | None:
         part
         for part in parts
         if part.role.section not in ("counts", "covariates")
-        and (found[part] or part.role.section not in ("births", "effort"))  # they need no area
+        and (
+            found[part] or part.role.section not in ("births", "effort", "estimates")
+        )  # they need no area
     ]
     areas: list[str] = []
     if counts:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mlsel.errors import InputError
 from mlsel.kinds.recapture.keys import OBSERVED_BY
+from mlsel.study.settings import table_name
 from mlsel.study.toml import MARK
 from mlsel.study.writing import toml_line
 
@@ -25,10 +26,12 @@ def draft(
     found = cast(sheets, chosen)
     sections = {role.section for role, _, _ in found} - {"covariates", "effort"}
     alone = sections == {"fates"}
-    parts = {
-        role.section: Part(role if alone else in_a_population(role), sheet, doubt)
-        for role, sheet, doubt in found
-    }
+    parts: dict[str, Part] = {}
+    for role, sheet, doubt in found:
+        before = sum(part.role.section == role.section for part in parts.values())
+        parts[table_name((role.section, before))] = Part(
+            role if alone else in_a_population(role), sheet, doubt
+        )
     for name, header in columns.items():
         if not any(name in part.sheet.named(part.role) for part in parts.values()):
             raise InputError(
@@ -46,9 +49,8 @@ def draft(
         parts = {name: part for name, part in parts.items() if name in OBSERVED_BY}
         lines += mark_study(parts, folder)
     else:
-        for name, needed in (("effort", "carcasses"), ("removals", "counts")):
-            if needed not in parts:
-                parts.pop(name, None)
+        if "carcasses" not in parts:
+            parts.pop("effort", None)
         if (fates := parts.get("fates")) and holds_nests(fates):
             del parts["fates"]
         lines += population_study(parts, folder)

@@ -19,6 +19,7 @@ from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Source, Table
 
 from . import guesses
+from .classes import classes_of
 from .roles import Role
 from .sheets import Sheet
 
@@ -56,6 +57,11 @@ class Part:
         self.fault: InputError | None = None  # what no key can mend
         if named := sheet.named(role):
             self.keys["columns"] = named
+        if role.classed and (table := self.table):
+            for choice in classes_of(table, sexed=role.section == "counts"):
+                self.add(choice)
+        if role.section == "counts" and re.search("(?<![a-z])min(imum)?(?![a-z])", sheet.name):
+            self.add(Choice({"minimum": True}, "its name says that these are lower bounds"))
         if (table := self.table) and (found := guesses.match(table, role.names)):
             self.add(Choice({"columns": found}, "matched by their names"))
 
@@ -63,7 +69,11 @@ class Part:
     def table(self) -> Table | None:
         """With the columns that are decided."""
         columns = self.keys.get("columns", {})
-        return self.sheet.open(self.role, {n: h for n, h in columns.items() if h != UNDECIDED})
+        decided = {name: header for name, header in columns.items() if header != UNDECIDED}
+        classed = [*self.keys.get("classes", ()), *self.keys.get("ignore", ())] * (
+            "classes" in self.keys
+        )
+        return self.sheet.open(self.role, decided, classed)
 
     @property
     def lacks_a_column(self) -> bool:
@@ -156,14 +166,15 @@ class Part:
             keys["columns"][name] = table.header(position)
         return keys
 
-    def lines(self, folder: Path) -> list[str]:
+    def lines(self, folder: Path, several: bool = False) -> list[str]:
         try:
             file = Path(os.path.relpath(self.sheet.path.resolve(), folder.resolve()))
         except ValueError:  # on another drive
             file = self.sheet.path.resolve()
-        heading = f"[{self.role.section}]"
+        heading = f"[[{self.role.section}]]" if several else f"[{self.role.section}]"
         heading = marked(heading, self.doubt) if self.doubt else heading
         lines = ["", heading, toml_line("file", file.as_posix())]
+        lines += [toml_line("name", (self.sheet.title or self.sheet.path.stem)[:60])] * several
         for key, value in self.keys.items():
             if value and key in self.reasons:
                 lines.append(marked(toml_line(key, value), "; ".join(self.reasons[key])))
@@ -178,7 +189,11 @@ class Part:
             2, "# " + _one_line(f"{self.sheet}{TAKEN}{guessed} for {self.ledger.taken_for}.")
         )
         said = [text.removeprefix(f"{self.ledger.source}: ") for text in self.ledger.cautions]
-        return lines + [marked("", text) for text in said if re.search("ignore = |left out", text)]
+        return lines + [
+            marked("", text)
+            for text in said
+            if re.search("ignore = |left out|year_starts = .09", text)
+        ]
 
 
 def _merged(old: Any, new: Any) -> Any:

@@ -12,6 +12,7 @@ from mlsel.errors import listing
 from mlsel.kinds.population.model.rate_keys import VARIABLES
 from mlsel.kinds.population.readers.births import UNKNOWN
 from mlsel.kinds.population.readers.causes import MOST_CAUSES
+from mlsel.kinds.population.readers.estimates import OF_A_DAY
 from mlsel.study.writing import toml_line
 from mlsel.tables import values, wide
 from mlsel.tables.choices import UNDECIDED
@@ -28,8 +29,10 @@ from .search import survival
 ANY_YEAR, NO_YEAR = (1000, 2999), (2000, 2001)
 _USUAL_AGES = (0, 20)
 _MARKS = ("recaptures", "recoveries")
+_OF_A_DAY = ("counts", "standing_ages", "composition", "estimates")
 _AGED = ("carcasses", "standing_ages", "fates")
 _OBSERVATIONS_PER_PARAMETER = 10
+_ESTIMATES_PER_PARAMETER = 5
 _FEWEST_OF_A_SEX = 10
 
 
@@ -55,7 +58,13 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
 
     lines = []
     for name, part in parts.items():
-        lines += part.lines(folder)
+        lines += part.lines(folder, several=f"{part.role.section}_2" in parts)
+        undated = not _is_dated(part) and part.role.section == "composition"
+        lines += [
+            marked('# on = "01-15"', "the day of the survey, unless it is the census")
+        ] * undated
+        if name == "removals" and not {"counts", "estimates", "fates"} & set(parts):
+            lines.append(marked("", "removals need counts, collars or estimates beside them"))
         if name == "counts" and set(_MARKS) & set(parts):
             why = 'whom they cover. For breeding pairs, write sex = "F" and the breeding ages'
             lines += [marked('# sex = "F"', why), "# ages = [1, 20]"]
@@ -70,9 +79,15 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     if areas:
         line = toml_line("areas", areas)
         lines.append(marked(line, "put neighbours next to each other") if n_areas > 1 else line)
-    if any(_is_dated(part) for part in observed.values()):
-        lines.append(marked('# year_starts = "05-01"', "the census day, which parts the years"))
-    if not {"counts", "fates", *_MARKS} & set(parts):
+    if "composition" in parts or any(_is_dated(part) for part in observed.values()):
+        why = "the census day, at the births. With it, each survey is taken on its own date"
+        needed = "composition" in parts and _is_dated(parts["composition"])
+        lines.append(
+            marked(
+                toml_line("year_starts", UNDECIDED) if needed else '# year_starts = "05-01"', why
+            )
+        )
+    if not {"counts", "fates", "estimates", *_MARKS} & set(parts):
         growth = "# growth = { estimate = 1.0, se = 0.02 }"
         lines.append(marked(growth, "with no counts, survival needs this"))
     lines += [
@@ -103,7 +118,7 @@ def _is_dated(part: Part) -> bool:
 def _years(parts: Mapping[str, Part]) -> tuple[int, int]:
     """A census is at the start of its year, and a death lies before the next."""
     found = set[int]()
-    for name, part in parts.items():
+    for part in parts.values():
         if part.keys.get("first_year") == UNDECIDED:  # its years are still to be given
             continue
         if part.rows is not None:
@@ -113,7 +128,13 @@ def _years(parts: Mapping[str, Part]) -> tuple[int, int]:
             own = set(years[~np.isnan(years)].astype(int).tolist())
         else:
             continue
-        found |= own | {year + (name not in ("counts", "standing_ages")) for year in own}
+        found |= own | {year + (part.role.section not in _OF_A_DAY) for year in own}
+        if part.rows is not None and "quantity" in part.rows:
+            rates = part.rows[
+                ~part.rows["quantity"].isin(OF_A_DAY) & (part.rows["year"] != UNKNOWN)
+            ]
+            found |= set((rates["year"] + 1).tolist())
+
     return (min(found), max(*found, min(found) + 1)) if found else NO_YEAR
 
 
@@ -195,8 +216,19 @@ def _search(rows: Mapping[str, pd.DataFrame], covariates: list[str], n_areas: in
     elif n_ages > 1:
         always, spare = "age", spare - 1
     by_sex = dead.groupby("sex")["n"].sum().reindex(["F", "M"], fill_value=0)
+    for name in (name for name in rows if name.startswith(("composition", "estimates"))):
+        spare += len(rows[name]) // _ESTIMATES_PER_PARAMETER
+    if (classed := rows.get("composition")) is not None and always == "1":
+        terms = ["(age >= 1)"] * bool((classed["oldest"] == 0).any())
+        always = " + ".join(terms + ["sex"] * ({"F", "M"} <= set(classed["sex"]))) or "1"
     sexed, aged = int(by_sex.min() >= _FEWEST_OF_A_SEX), n_ages > 1
-    yearly = int(max(own["year"].nunique() for own in (counts, rows.get("fates", nothing))) > 3)
+    yearly = int(
+        max(
+            own["year"].nunique()
+            for own in (counts, *(rows.get(name, nothing) for name in ("fates", "estimates")))
+        )
+        > 3
+    )
     widths = {
         "time": yearly,
         **dict.fromkeys(covariates, yearly),

@@ -22,13 +22,22 @@ from .population import ANY_YEAR, NO_YEAR, has_years
 from .roles import CARCASSES, ROLES, Role
 from .sheets import Sheet
 
-_STAND_ALONE = ("carcasses", "counts", *OBSERVED_BY, "fates", "standing_ages", "births")
+_STAND_ALONE: tuple[str, ...] = (
+    "carcasses",
+    "counts",
+    *OBSERVED_BY,
+    "fates",
+    "standing_ages",
+    "births",
+)
+_STAND_ALONE += ("composition", "estimates")
 _BY_PLACE = ("effort", "covariates")
 _ORDER = (*_STAND_ALONE, "removals", *_BY_PLACE)  # of the sections in a study
 _TRAITS = ("area", "sex", "age", "cause", "animal")
 _COMMON = ("year", "date", "month", "day", "n")
 _CHOSEN = 100  # the merit of a sheet that the user named
 _MISTYPED = 0.1  # of the rows, which a reading may pass over
+_WHOLE = 2.9  # the merit of a reading that accounts for every column
 _TRIES = 4  # at finding those rows
 
 
@@ -85,6 +94,7 @@ def _accounted(part: Part) -> tuple[float, tuple[str, ...]]:
     # A trait counts even where this reading, of one table alone, has no use for it.
     traits = {table.header(name) for name in _TRAITS if name in table}
     used = headers - set(part.ledger.unused_columns) | traits
+    used |= {*part.keys.get("ignore", ())} if "classes" in part.keys else set()
     used |= {*part.keys.get("ignore", ())} & {h for h in headers if sounds_like("area", h)}
     if part.role.section == "fates":  # beside other tables, they have ages and causes too
         used |= {h for h in headers if sounds_like("age", h) or sounds_like("cause", h)}
@@ -112,6 +122,8 @@ def reading(role: Role, sheet: Sheet, areas: set[str]) -> Reading:
         if not (called or re.search(role.proof, headers)):
             return Reading(role, 0)
     part = _tried(role, sheet, areas)
+    if role.section == "composition" and "classes" not in part.keys:
+        return Reading(role, 0)
     merit = 0.1 * called - 0.03 * ("repeats" in part.keys)
     if not part.ledger or part.lacks_a_column:
         # Rows that do not repeat a year are more likely to be counts than animals.
@@ -136,13 +148,15 @@ def _doubt(chosen: Reading, readings: Sequence[Reading], sheet: Sheet) -> str:
         others = [other for other in others if not other.left and other.merit > chosen.merit - 0.3]
     elif role.section not in _BY_PLACE:
         said.append("no reader could take it as it stands")
+    elif not re.search(role.called, sheet.name):
+        said.append("no other reader accounts for it, so it was taken for covariates")
     if others:
         rivals = (f"[{other.role.section}] ({other.taken_for})" for other in others)
         said.append(f"it might be {' or '.join(rivals)}")
     words = " ".join(
         [*(sheet.grid.headers if sheet.grid else ()), sheet.name * (not role.needs_name)]
     )
-    if role.proof and not re.search(role.proof, words.casefold()):
+    if role.proof and role.section != "estimates" and not re.search(role.proof, words.casefold()):
         said.append(
             "its headers do not say whether these animals were found dead ([carcasses]), seen "
             "alive ([standing_ages]) or killed by people ([removals])"
@@ -165,17 +179,25 @@ def cast(sheets: Sequence[Sheet], chosen: Mapping[str, str]) -> list[tuple[Role,
             merit[:, j] += _CHOSEN * np.array(named)
     files = [sheet.path for sheet in sheets]
     merit *= 1 - 1e-6 * np.arange(len(sheets))[:, None]  # of two equals, the first
+    # A further table of a kind must be read whole, and have no better role.
+    places = [j for j, role in enumerate(ROLES) for _ in range(role.most)]
+    further = np.diff(places, prepend=-1) == 0
+    plain = (merit == merit.max(axis=1, keepdims=True)) & (merit > _WHOLE)
+    offered = np.where(further, (merit * plain)[:, places] * (not chosen), merit[:, places])
     # Squares, so that two doubtful roles do not outweigh a plain one.
     pairs = [
-        (i, j)
-        for i, j in zip(*linear_sum_assignment(merit**2, maximize=True), strict=True)
+        (i, places[k])
+        for i, k in zip(*linear_sum_assignment(offered**2, maximize=True), strict=True)
         # A file that no reader takes has a role all the same, but a workbook's notes have none.
-        if merit[i, j] > 1.5
-        or (files.count(files[i]) == 1 and merit[i, j] > 0 and merit[i].max() < 2)
+        if offered[i, k] > 1.5
+        or (files.count(files[i]) == 1 and offered[i, k] > 0 and merit[i].max() < 2)
     ]
     if not any(ROLES[j].section in _STAND_ALONE for _, j in pairs):
         alone = merit[0] * [role.section in _STAND_ALONE for role in ROLES]
-        pairs = [(0, int(alone.argmax()) if alone.any() else ROLES.index(CARCASSES))]
+        best = int(alone.argmax()) if alone.any() else ROLES.index(CARCASSES)
+        # A harvest needs other tables, but is never a census.
+        taken = any(ROLES[j].section == "removals" for _, j in pairs)
+        pairs = pairs if taken and ROLES[best] is not CARCASSES else [(0, best)]
     return [
         (
             ROLES[j],

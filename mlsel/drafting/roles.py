@@ -8,8 +8,10 @@ import pandas as pd
 
 from mlsel import limits
 from mlsel.kinds.known_fate import fates
-from mlsel.kinds.population.readers import births, carcasses, counts
+from mlsel.kinds.population.readers import births, carcasses, composition, counts, estimates
+from mlsel.kinds.population.readers.classes import ClassOptions
 from mlsel.kinds.population.readers.fates import FateKeys, read_aged_fates
+from mlsel.kinds.population.sources.series import CountKeys
 from mlsel.kinds.recapture.keys import RECAPTURES, RECOVERIES, Marks
 from mlsel.kinds.recapture.readers import recaptures, recoveries
 from mlsel.tables.choices import OtherKind
@@ -33,6 +35,8 @@ class Role:
     read: Callable[[Source, Any, Extent, list[str]], tuple[pd.DataFrame, Ledger]]
     proof: str = ""  # for aged animals, a pattern for the headers that say what befell them
     needs_name: bool = False  # whether only its file's name or its proof tells it from others
+    classed: bool = False  # whether it may have a column for each class
+    most: int = 1  # of its tables in a study
 
 
 def _aged(sample: carcasses.Sample) -> Callable[..., tuple[pd.DataFrame, Ledger]]:
@@ -62,6 +66,15 @@ def _recoveries(
     if ledger.unit == "releases" and not (rows["next_year"] == rows["year"]).any():
         raise OtherKind(f"{ledger.source} has no recovery in a year of marking.")
     return rows, ledger
+
+
+def _composition(
+    source: Source, keys: ClassOptions, extent: Extent, _: list[str]
+) -> tuple[pd.DataFrame, Ledger]:
+    """A long table of sexes and ages is far more often one of carcasses or standing ages."""
+    if not keys.classes:
+        raise OtherKind("It has no column for each class.")
+    return composition.read_composition(source, keys, extent, _ANY_AGE)
 
 
 # Of two readers that account for a table equally, the first is the more particular.
@@ -94,6 +107,25 @@ ROLES = (
         births.BirthOptions,
         lambda path, keys, extent, _: births.read_births(path, keys, extent, _ANY_AGE),
     ),
+    Role(
+        "estimates",
+        estimates.NAMES,
+        "estimate",
+        estimates.EstimateKeys,
+        lambda path, keys, extent, _: estimates.read_estimates(path, keys, extent, _ANY_AGE),
+        proof="quantity",
+        needs_name=True,
+        most=3,
+    ),
+    Role(
+        "composition",
+        composition.NAMES,
+        "compos|classif|ratio|recruit",
+        ClassOptions,
+        _composition,
+        classed=True,
+        most=3,
+    ),
     CARCASSES := Role(
         "carcasses",
         carcasses.NAMES,
@@ -106,8 +138,10 @@ ROLES = (
         "counts",
         counts.NAMES,
         "count|census|survey|abundance",
-        counts.CountOptions,
+        CountKeys,
         lambda path, keys, extent, _: counts.read_counts(path, keys, extent, _ANY_AGE),
+        classed=True,
+        most=4,
     ),
     Role(
         "standing_ages",
@@ -121,11 +155,12 @@ ROLES = (
     Role(
         "removals",
         carcasses.NAMES,
-        "remov|harvest|transloc|cull|hunt",
-        TableOptions,
+        "remov|harvest|transloc|cull|hunt|(?<![a-z])(bags?|shot|kills?|catch)(?![a-z])",
+        ClassOptions,
         _aged(carcasses.REMOVED),
         proof="remov|harvest|transloc|cull|hunt|shot",
         needs_name=True,
+        classed=True,
     ),
     Role(
         "effort",

@@ -52,10 +52,14 @@ class Sheet:
         present = set(map(header_key, self.grid.headers if self.grid else ()))
         return {n: h for n, h in self.given.items() if n in role.names and header_key(h) in present}
 
-    def open(self, role: Role, columns: Mapping[str, str]) -> Table | None:
+    def open(
+        self, role: Role, columns: Mapping[str, str], taken: Sequence[str] = ()
+    ) -> Table | None:
         if self.grid:
             with suppress(InputError):
-                table = Table(self.grid, TableOptions(columns=dict(columns)), role.names)
+                table = Table(
+                    self.grid, TableOptions(columns=dict(columns), ignore=tuple(taken)), role.names
+                )
                 table.set_aside_other_rows(("year", "date", "area", "age"))
                 return table
         return None

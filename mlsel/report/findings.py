@@ -234,8 +234,10 @@ def _when(analysis: Analysis) -> str:
     if len(years := years[years["weight"] > 0.25]):
         # Weights can sum to more than 1 only where models have both breaks.
         word = " and " if years["weight"].sum() > 1 + 1e-6 else " or "
-        likely = word.join(f"{y:.0f} ({percent(min(w, 0.999))})" for y, w in years.to_numpy())
-        detail += f" If the change was sudden, it most likely began in {likely}."
+        pairs = sorted(years.to_numpy().tolist()) if word == " and " else years.to_numpy()
+        likely = word.join(f"{y:.0f} ({percent(min(w, 0.999))})" for y, w in pairs)
+        periods = "new periods" if word == " and " and len(years) > 1 else "it"
+        detail += f" If the change was sudden, {periods} most likely began in {likely}."
     return detail
 
 

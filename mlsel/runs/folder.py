@@ -183,9 +183,8 @@ def _as_stored(path: Path, manifest: Manifest, study: Study) -> Study:
         with suppress(Damaged):
             columns = read_sealed(path / "data" / f"{name}.parquet", {})[0].column_names
             tables[name] = frame[columns] if set(columns) == set(frame) else frame
-    return replace(
-        study, settings=validate(type(study.settings), keys, study.origin), tables=tables
-    )
+    settings = validate(type(study.settings), keys, study.origin)
+    return replace(study, settings=settings, tables=tables, planned_in=manifest.format)
 
 
 def reopen_folder(path: Path, study: Study) -> Folder:
@@ -227,7 +226,8 @@ def open_folder(path: Path, kinds: Kinds) -> Folder:
             f"{damage} is missing or damaged. Restore it with `mlsel plan STUDY --out {path}`."
         ) from None
     settings = settings_from(manifest.study, origin, kinds)
-    study = Study(settings, tables, manifest.ledgers, origin, kinds[settings.likelihood])
+    kind = kinds[settings.likelihood]
+    study = Study(settings, tables, manifest.ledgers, origin, kind, manifest.format)
     if (study.data_hash, study.identity) != (manifest.data_hash, manifest.study_hash):
         raise InputError(
             f"The study or the data in {path} were edited after the run was planned. Undo that, "

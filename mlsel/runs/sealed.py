@@ -13,8 +13,8 @@ from mlsel.version import __version__
 
 from .files import read_file, write_file
 
-FORMAT = 3
-READABLE = (1, 2, 3)  # 1 has no labels: its numbers are in the order of the manifest's keys
+FORMAT = 4
+READABLE = (1, 2, 3, 4)  # 1 has no labels: its numbers are in the order of the manifest's keys
 _KEY = b"mlsel"
 _FOREIGN = {
     "format": "was written by an incompatible version of mlsel",

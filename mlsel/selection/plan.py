@@ -39,7 +39,7 @@ class Plan:
         with one_thread():
             likelihood.expand(search.space)
         notes = [text for ledger in study.ledgers.values() for text in ledger.cautions]
-        notes += [*search.notes, *likelihood.notes, *_idle_keys(study.settings, search.space)]
+        notes += [*likelihood.notes, *_idle_keys(study.settings, search.space)]
         if fixed := fixed_rates(likelihood, search.space):
             notes.append(
                 f"With no intercept, a formula fixes {counted(fixed, 'row')} of the "
@@ -59,7 +59,7 @@ class Plan:
                 + ', or criterion = "AICc"' * (not study.settings.selection.criterion.endswith("c"))
                 + "."
             )
-        return cls(study, likelihood, search, tuple(notes))
+        return cls(study, likelihood, search, tuple(dict.fromkeys(notes)))
 
     @cached_property
     def trial(self) -> Trial:
@@ -90,6 +90,8 @@ def _idle_keys(settings: Settings, space: Space) -> list[str]:
     if not space.n_breaks.any():
         notes += not_used("survival", survival, ["break_years"], "no model has a break")
         notes += not_used("selection", selection, ["break_doubt"], "no model has a break")
+    if not (space.forms >= 0).any():
+        notes += not_used("survival", survival, ["time"], "none of its terms holds `time`")
     if not space.grouped.any():
         keys = ("max_groups", "contiguous", "groupings", "keep_boundaries")
         notes += not_used("survival", survival, keys, "no model has the term `group`")

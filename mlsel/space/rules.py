@@ -28,7 +28,6 @@ class Search:
     space: Space
     screen: Space | None = None
     keep_boundaries: int = 0
-    notes: tuple[str, ...] = ()
 
     def narrowed(self, boundaries: np.ndarray) -> Space:
         return replace(self.space, groupings=self.space.groupings.within(boundaries))
@@ -117,17 +116,7 @@ def build_search(
     screen = None
     if grouped and keys.keep_boundaries:
         screen = replace(space_of(np.array([fullest]), forms[:1]), max_k=None)
-    idle = {
-        TIME: ("time",) * (not timed) + ("break_years",) * (not every_form),
-        GROUP: () if grouped else ("groupings", "keep_boundaries", "contiguous"),
-    }
-    notes = [
-        f"`{key}` has no effect, since no term holds {factor}."
-        for factor, unused in idle.items()
-        for key in unused
-        if getattr(keys, key)
-    ]
-    search = Search(space_of(masks, forms), screen, keys.keep_boundaries or 0, tuple(notes))
+    search = Search(space_of(masks, forms), screen, keys.keep_boundaries or 0)
     with located(place()):
         _check_size(search)
     return search

@@ -6,12 +6,11 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from mlsel.errors import InputError
-from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source
 
-from .settings import Settings, Tables
+from .settings import KeyPath, Settings, Tables
 
-_CHECKED_BY_HEADERS = ("file", "columns", "ignore")
+_CHECKED_BY_READERS = ("file", "columns", "ignore", "name", "classes")
 _TRUE_ANYWAY = ("encoding", "decimal", "date_order", "missing", "year_starts")  # so only a note
 
 
@@ -27,41 +26,34 @@ def not_used(name: str, section: BaseModel | None, keys: Iterable[str], why: str
 
 def name_idle_keys(settings: Settings, sources: Mapping[str, Source], tables: Tables) -> None:
     """Reading keys, by reading the tables again without each. They are named in the ledgers."""
-    idle = [
-        (name, key)
-        for name, section in settings
-        if isinstance(section, TableOptions) and name in tables
-        for key in section.model_dump(exclude_defaults=True)
-        if key not in (*_CHECKED_BY_HEADERS, *section.beyond_reading)
-        and _reads_alike(settings, sources, tables, name, key)
+    tried: list[tuple[str, KeyPath, BaseModel, str]] = [
+        (name, path, options, key)
+        for name, (path, options) in settings.table_sections.items()
+        for key in options.model_dump(exclude_defaults=True)
+        if name in tables and key not in (*_CHECKED_BY_READERS, *options.beyond_reading)
     ]
-    population = getattr(settings, "population", None)
-    if population and population.year_starts:
-        idle += [("population", "year_starts")] * _reads_alike(
-            settings, sources, tables, "population", "year_starts"
-        )
-    for name, key in idle:
-        ledger = tables.get(name, next(iter(tables.values())))[1]
+    if (population := getattr(settings, "population", None)) and population.year_starts:
+        timed = bool(getattr(settings, "timing", None))
+        tried += [(next(iter(tables)), ("population",), population, "year_starts")] * (not timed)
+    for name, path, section, key in tried:
+        default = type(section).model_fields[key].get_default(call_default_factory=True)
+        if not _reads_alike(settings.with_key((*path, key), default), sources, tables):
+            continue
         if key in _TRUE_ANYWAY:
-            ledger.notes.append(f"It reads the same without `{key}`.")
+            tables[name][1].notes.append(f"It reads the same without `{key}`.")
         else:
             why = "the table reads the same without it"
-            ledger.doubts += not_used(name, getattr(settings, name), [key], why)
-    for name, source in sources.items():
-        if not isinstance(source, Path) and name in tables:
+            tables[name][1].doubts += not_used(str(path[0]), section, [key], why)
+    for name, table in settings.table_sections.items():
+        if not isinstance(sources[name], Path) and name in tables:
             tables[name][1].doubts += not_used(
-                name, getattr(settings, name), ["file"], "`data` is given"
+                table.kind, table.options, ["file"], "`data` is given"
             )
 
 
-def _reads_alike(
-    settings: Settings, sources: Mapping[str, Source], tables: Tables, name: str, key: str
-) -> bool:
-    section = getattr(settings, name)
-    default = type(section).model_fields[key].get_default(call_default_factory=True)
-    without = settings.model_copy(update={name: section.model_copy(update={key: default})})
+def _reads_alike(settings: Settings, sources: Mapping[str, Source], tables: Tables) -> bool:
     try:
-        again = without.read_tables(sources)
+        again = settings.read_tables(sources)
     except InputError:
         return False
     return all(

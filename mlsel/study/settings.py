@@ -2,10 +2,12 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, get_args
+from functools import reduce
+from operator import getitem
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar, get_args
 
 import pandas as pd
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Discriminator, Field, Tag
 
 from mlsel import limits
 from mlsel.formulas.expressions import names_in
@@ -49,7 +51,47 @@ def _any_case(value: Any) -> Any:
 Whole = Annotated[int, Field(ge=0, le=9999)]
 Span = Annotated[tuple[Whole, Whole], AfterValidator(_rising)]
 Areas = Annotated[Labels, AfterValidator(_distinct_areas)]
+Range = Annotated[Span, BeforeValidator(lambda ends: (ends,) * 2 if type(ends) is int else ends)]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_one_or_more)]
+Keys = TypeVar("Keys", bound=TableOptions)
+# [counts], or several [[counts]]. An error's place leaves out tags that are in brackets.
+Several = Annotated[
+    Annotated[Keys, Tag("[one]")]
+    | Annotated[tuple[Keys, ...], Field(min_length=1, max_length=limits.TABLES), Tag("[several]")],
+    Discriminator(lambda keys: "[several]" if isinstance(keys, list | tuple) else "[one]"),
+]
+KeyPath = tuple[str | int, ...]
+
+
+def each(section: Keys | tuple[Keys, ...] | None) -> tuple[Keys, ...]:
+    return section if isinstance(section, tuple) else (section,) if section else ()
+
+
+def table_name(path: KeyPath) -> str:
+    """The second of several [[counts]] is counts_2. No text of the user's goes into it."""
+    return "_".join(key if isinstance(key, str) else str(key + 1) for key in path if key != 0)
+
+
+def keys_at(keys: Any, path: KeyPath) -> Any:
+    return reduce(getitem, path, keys)
+
+
+class TableSection(NamedTuple):
+    path: KeyPath
+    options: TableOptions
+
+    @property
+    def kind(self) -> str:
+        return str(self.path[0])
+
+
+def _replaced(holder: Any, path: KeyPath, new: Any) -> Any:
+    if not path:
+        return new
+    key, rest = path[0], path[1:]
+    if isinstance(key, int):
+        return (*holder[:key], _replaced(holder[key], rest, new), *holder[key + 1 :])
+    return holder.model_copy(update={key: _replaced(getattr(holder, key), rest, new)})
 
 
 Predict = dict[
@@ -119,6 +161,28 @@ class Settings(Section):
     def read_tables(self, sources: Mapping[str, Source]) -> Tables:
         """Each table, cleaned, with its ledger."""
 
+    def in_view_of(self, tables: Tables) -> Self:
+        """With any defaults that depend on what the tables hold."""
+        return self
+
+    @property
+    def table_sections(self) -> dict[str, TableSection]:
+        """By the names of their tables."""
+        places: list[tuple[KeyPath, Any]] = []
+        for name, section in self:
+            inner = enumerate(section) if isinstance(section, tuple) else ()
+            nested = section if isinstance(section, BaseModel) else inner
+            places += [((name,), section), *(((name, key), keys) for key, keys in nested)]
+        return {
+            table_name(path): TableSection(path, keys)
+            for path, keys in places
+            if isinstance(keys, TableOptions)
+        }
+
+    def with_key(self, path: KeyPath, value: Any) -> Self:
+        changed: Self = _replaced(self, path, value)
+        return changed
+
     @property
     def link(self) -> str:
         return getattr(getattr(self, "survival", None), "link", "")
@@ -142,8 +206,7 @@ class Settings(Section):
         settings = self.model_dump(
             mode="json", exclude_defaults=True, exclude={"title", "selection", "stages", "predict"}
         )
-        for name, section in self:
-            if isinstance(section, TableOptions):
-                reading = {*TableOptions.model_fields, "repeats", "wide", "nest_days"}
-                settings[name] = {k: v for k, v in settings[name].items() if k not in reading}
+        for path, _ in self.table_sections.values():
+            for key in (*TableOptions.model_fields, "repeats", "wide", "nest_days"):
+                keys_at(settings, path).pop(key, None)
         return settings

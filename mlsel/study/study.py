@@ -14,11 +14,10 @@ import pandas as pd
 
 from mlsel.errors import InputError, quoted, suggestion
 from mlsel.tables.ledger import Ledger
-from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source
 
 from .idle_keys import name_idle_keys
-from .settings import Settings
+from .settings import KeyPath, Settings, table_name
 from .toml import Origin, read_toml, validate
 
 _SET_RULES = ("delta", "cumulative_weight", "best")
@@ -44,6 +43,7 @@ class Study:
     ledgers: Mapping[str, Ledger]
     origin: Origin
     kind: Kind
+    planned_in: int | None = None  # the format of its run folder, whose density it keeps
 
     def likelihood(self) -> Any:
         return resolve_name(self.kind.likelihood)(self)
@@ -90,21 +90,21 @@ def study_from(source: StudySource, kinds: Kinds) -> Study:
     else:
         (given, origin), folder = read_toml(Path(source)), Path(source).parent
     origin.refuse_undecided()
-    keys, frames = _lift_frames(given)
+    sources: dict[str, Source] = {}
+    keys = {name: _without_frames(section, (name,), sources) for name, section in given.items()}
     settings = settings_from(keys, origin, kinds)
-    sources: dict[str, Source] = dict(frames)
-    for name, section in settings:
-        if isinstance(section, TableOptions) and name not in frames:
-            if not section.file:
+    for name, (path, options) in settings.table_sections.items():
+        if name not in sources:
+            if not options.file:
                 raise InputError(
-                    f'{origin.place(name)}: "file" is missing. Add file = "{name}.csv".'
+                    f'{origin.place(*path)}: "file" is missing. Add file = "{name}.csv".'
                 )
-            sources[name] = folder / os.path.expanduser(section.file)
+            sources[name] = folder / os.path.expanduser(options.file)
     tables = settings.read_tables(sources)
     name_idle_keys(settings, sources, tables)
     cleaned = {name: frame for name, (frame, _) in tables.items()}
     ledgers = {name: ledger for name, (_, ledger) in tables.items()}
-    return Study(settings, cleaned, ledgers, origin, kinds[settings.likelihood])
+    return Study(settings.in_view_of(tables), cleaned, ledgers, origin, kinds[settings.likelihood])
 
 
 def settings_from(keys: Mapping[str, Any], origin: Origin, kinds: Kinds) -> Settings:
@@ -117,17 +117,18 @@ def settings_from(keys: Mapping[str, Any], origin: Origin, kinds: Kinds) -> Sett
     return validate(resolve_name(kinds[kind].settings), keys, origin)
 
 
-def _lift_frames(keys: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
-    plain, frames = {}, {}
-    for name, section in keys.items():
-        if isinstance(section, pd.DataFrame):
-            section = {"data": section}
-        if isinstance(section, Mapping):
-            section = {
-                k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in section.items()
-            }
-            for key in ("data", "file"):
-                if isinstance(section.get(key), pd.DataFrame):
-                    frames[name] = section.pop(key)
-        plain[name] = section
-    return plain, frames
+def _without_frames(keys: Any, path: KeyPath, frames: dict[str, Source]) -> Any:
+    """A section's keys. Its DataFrames go into ``frames``, by the names of their tables."""
+    if isinstance(keys, pd.DataFrame):
+        keys = {"data": keys}
+    if isinstance(keys, list | tuple):
+        return [_without_frames(item, (*path, i), frames) for i, item in enumerate(keys)]
+    if not isinstance(keys, Mapping):
+        return os.fspath(keys) if isinstance(keys, os.PathLike) else keys
+    plain = {}
+    for key, value in keys.items():
+        if key in ("data", "file") and isinstance(value, pd.DataFrame):
+            frames[table_name(path)] = value
+        else:
+            plain[key] = _without_frames(value, (*path, key), frames)
+    return plain

@@ -39,20 +39,20 @@ class Origin:
 
     name: str = "the study"
     text: str = ""
+    repeat: int = 0  # which of several [[sections]] of one name is meant
 
     def place(self, *keys: str | int) -> str:
         names = [key for key in keys if isinstance(key, str)]
         start, line = 0, ""
+        repeat = keys[1] if keys[1:] and isinstance(keys[1], int) else self.repeat
         for depth, name in enumerate(names):
             key = re.escape(name)
             pattern = (
                 rf"""^[ \t]*\[+[ \t]*(\w+\.)?{key}\b|^[^#\n]*?(?<![\w-])["']?{key}["']?[ \t]*="""
             )
-            section = (
-                re.compile(rf"^[ \t]*\[+[ \t]*{key}\b", re.MULTILINE).search(self.text)
-                if depth == 0
-                else None
-            )
+            headings = list(re.finditer(rf"^[ \t]*\[+[ \t]*{key}\b", self.text, re.MULTILINE))
+            headings = [found for found in headings if "[[" in found[0]][repeat:] or headings
+            section = headings[0] if headings and depth == 0 else None
             if found := section or re.compile(pattern, re.MULTILINE).search(self.text, start):
                 start = found.start()
                 line = f", line {self.text.count(chr(10), 0, start) + 1}"
@@ -138,7 +138,8 @@ def validate(model: type[Model], settings: Any, origin: Origin) -> Model:
 
 
 def _explain(model: type[BaseModel], error: Any, origin: Origin) -> str:
-    keys, section, depth = list(error["loc"]), model, 0
+    keys = [key for key in error["loc"] if not re.fullmatch(r"\[\w+\]", str(key))]
+    section, depth = model, 0
     while depth < len(keys) - 1 and (inner := _section_under(section, keys[depth])):
         section, depth = inner, depth + 1 + isinstance(keys[depth + 1], int)
     if error["type"] == "extra_forbidden":
@@ -172,6 +173,8 @@ def _explain(model: type[BaseModel], error: Any, origin: Origin) -> str:
     message = message.replace("Field required", "the list is too short").replace(
         " after validation", ""
     )
+    if error["type"] == "model_type" and isinstance(error["input"], list) and len(keys) == 1:
+        return f"{origin.place(*keys)}: there can be only one. Write [{keys[0]}], once."
     value = "" if isinstance(error["input"], dict) else f"{quoted(error['input'])} cannot be used: "
     return f"{origin.place(*keys)}: {value}{message}."
 

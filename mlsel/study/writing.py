@@ -21,9 +21,15 @@ def toml_line(key: str, value: Any) -> str:
 
 
 def toml_text(keys: Mapping[str, Any]) -> str:
-    """Each table at the top level becomes a [section]."""
-    lines = [toml_line(key, value) for key, value in keys.items() if not isinstance(value, Mapping)]
-    for name, section in keys.items():
-        if isinstance(section, Mapping):
-            lines += ["", f"[{name}]", *(toml_line(*pair) for pair in section.items())]
+    """Each table at the top level becomes a [section], and a list of them [[sections]]."""
+    lines, sections = [], []
+    for name, value in keys.items():
+        if isinstance(value, Mapping):
+            sections.append((f"[{name}]", value))
+        elif isinstance(value, list) and value and isinstance(value[0], Mapping):
+            sections += [(f"[[{name}]]", section) for section in value]
+        else:
+            lines.append(toml_line(name, value))
+    for heading, section in sections:
+        lines += ["", heading, *(toml_line(*pair) for pair in section.items())]
     return "\n".join(lines) + "\n"

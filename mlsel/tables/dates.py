@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mlsel.errors import quoted
+from mlsel.errors import InputError, quoted
 
 from . import values
 from .table import Table
@@ -15,6 +15,7 @@ from .table import Table
 EPOCH = date(1970, 1, 1).toordinal()
 # Below 1970's serial, a number is as likely to be R's count of days from 1970.
 _SERIALS_FROM = 25569
+_LONGEST_MONTH = 31
 
 
 def part_names(name: str) -> tuple[str, str, str]:
@@ -124,25 +125,61 @@ def census_years(days: np.ndarray, year_starts: str | None, lead: int = 0) -> np
     return np.array([np.nan if np.isnan(day) else census_year(day) for day in distinct])[inverse]
 
 
+def days_on(years: np.ndarray, day: str) -> np.ndarray:
+    """The ordinal of one day, such as "05-01", in each of these years."""
+    distinct, inverse = np.unique(years, return_inverse=True)
+    month, number = map(int, day.split("-"))
+    days = [date(int(y), month, number).toordinal() if 0 < y < 9999 else np.nan for y in distinct]
+    return np.array(days, dtype=float)[inverse]
+
+
+def stated_day(table: Table, year_starts: str | None) -> str | None:
+    """The key `on`."""
+    on: str | None = getattr(table.options, "on", None)
+    if on and not (table.options.year_starts or year_starts):
+        raise InputError(
+            f'{table.grid.name}: on = "{on}" needs the day of the census. Give it under '
+            '[population], as year_starts = "05-01".'
+        )
+    return on
+
+
 def read_years(
     table: Table, year_starts: str | None, lead: int = 0, needed: bool = False
 ) -> np.ndarray:
-    """From `date`; or `year`, which is the calendar's if a month and a census day are known.
+    return read_times(table, year_starts, lead, needed)[0]
 
-    A row that cannot be placed is left out, unless every row is ``needed``.
+
+def read_times(
+    table: Table, year_starts: str | None, lead: int = 0, needed: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's census year; and its ordinal day, where that and the census day are known.
+
+    A `year` is the calendar's if it has a month, or a day by `on`. A row that cannot be placed is
+    left out, unless every row is ``needed``.
     """
     year_starts = table.options.year_starts or year_starts
     years_of = partial(census_years, year_starts=year_starts, lead=lead)
+    on, unknown = stated_day(table, year_starts), np.full(len(table.live), np.nan)
     if is_dated(table, year_starts):
+        days = read_days(table, "date")[0]
+        if on and "year" in table:
+            days = np.where(np.isnan(days), days_on(read_year(table), on), days)
         if not year_starts:
             table.ledger.doubts.append(
                 "its dates were read as calendar years, as if the census were on 1 January. Give "
                 'the census day under [population], as year_starts = "05-01".'
             )
-        return years_of(read_days(table, "date")[0])
+        return years_of(days), days if year_starts else unknown
     if not year_starts or "month" not in table or any(map(values.split_year, table.texts("year"))):
-        return read_year(table)
-    first, last = map(years_of, _from_parts(table, "date"))
+        years = read_year(table)
+        return (years_of(days := days_on(years, on)), days) if on else (years, unknown)
+    earliest, latest = _from_parts(table, "date")
+    if on:
+        whole_year = latest - earliest > _LONGEST_MONTH
+        stated = days_on(census_years(earliest, None), on)
+        earliest, latest = (np.where(whole_year, stated, days) for days in (earliest, latest))
+    first, last = years_of(earliest), years_of(latest)
     if needed:
         table.complain("month", first < last, "needed to place it in a year. Give your best guess")
     table.leave_out(
@@ -160,4 +197,4 @@ def read_years(
             f"{year_starts}. If so, add columns = {{ month = {month} }}; if they are census "
             f"years already, add ignore = [{month}]."
         )
-    return first
+    return first, np.where(latest - earliest > _LONGEST_MONTH, np.nan, (earliest + latest) // 2)

@@ -17,6 +17,7 @@ class Extent:
     years: tuple[int, int]  # the first and last census
     areas: tuple[str, ...] | None
     year_starts: str | None = None
+    hunted: bool = False  # whether animals are removed, so that a few weeks can change their number
 
     @property
     def area_names(self) -> tuple[str, ...]:

@@ -104,6 +104,10 @@ def headers_for_histories(row: Sequence[str]) -> list[str]:
     cells = [cell.strip() for cell in row]
     if len(cells) > 2 and set(cells) <= {"0", "1"}:
         return [f"V{number + 1}" for number in range(len(cells))]
+    if re.fullmatch(r"(?i)[01]{3,} [fm]", " ".join(cells)):
+        return ["ch", "sex"]
+    if len(cells) > 4 and set(cells[1:]) <= {"0", "1"} and re.search("(?i)[a-z].*[0-9]", cells[0]):
+        return ["animal", *(f"V{number}" for number in range(1, len(cells)))]
     tallied = re.fullmatch(r"[01]{3,}( -?[0-9]+)?", " ".join(cells))
     return ["ch", "n"][: len(cells)] * bool(tallied)
 

@@ -40,7 +40,7 @@ class Headers:
                 )
         return found[0] if found else None
 
-    def _require(self, header: str, key: str) -> int:
+    def require(self, header: str, key: str) -> int:
         if (position := self._find(header)) is None:
             raise InputError(
                 f"{self.grid.name} has no column {quoted(header)}, which `{key}` names. "
@@ -50,11 +50,11 @@ class Headers:
 
     def _match_headers(self, names: Collection[str]) -> dict[str, int]:
         position = {
-            name: self._require(header, "columns") for name, header in self.options.columns.items()
+            name: self.require(header, "columns") for name, header in self.options.columns.items()
         }
         self._taken = {
             *position.values(),
-            *(self._require(h, "ignore") for h in self.options.ignore),
+            *(self.require(h, "ignore") for h in self.options.ignore),
         }
         for name in names:
             if (

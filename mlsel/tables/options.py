@@ -4,7 +4,7 @@ import codecs
 from datetime import date
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 
 def _as_label(value: Any) -> Any:
@@ -59,3 +59,13 @@ class TableOptions(Section):
     recode: dict[str, dict[Label, Label]] = {}
     keep: dict[str, Labels] = {}
     drop: dict[str, Labels] = {}
+
+
+class NamedOptions(TableOptions):
+    """Of a table that may be one of several of its kind."""
+
+    name: Annotated[Label, Field(min_length=1, max_length=60)] | None = None
+
+
+class DatedOptions(NamedOptions):
+    on: DayOfYear | None = None  # the day of rows that give only a year

@@ -236,7 +236,7 @@ class Table(Headers):
                 self.complain(name, np.isin(column.codes, codes), fault)
 
     def _filter(self, key: str, header: str, chosen: Sequence[str]) -> None:
-        position = self.position[header] if header in self else self._require(header, key)
+        position = self.position[header] if header in self else self.require(header, key)
         column, wanted = self.column(position), {label_key(text) for text in chosen}
         self._refuse_faults(position, column, wanted | self._missing)
         if wanted & self._missing:

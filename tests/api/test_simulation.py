@@ -110,6 +110,7 @@ def test_a_bootstrap_in_shards_is_the_bootstrap_in_one_go(tmp_path, cli):
 
 
 @pytest.mark.parametrize("name", ["practice_telemetry", "otter_births"])
+@pytest.mark.system
 def test_other_kinds_of_study_are_bootstrapped_too(tmp_path, name):
     keys = example(name) | ({"survival": {}} if "telemetry" in name else {})
     tables = mlsel.bootstrap(fitted(keys, tmp_path).folder, 40, jobs=1).tables

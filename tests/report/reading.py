@@ -2,7 +2,9 @@
 
 import pytest
 
-either_model = pytest.mark.parametrize("process", [False, True], ids=["paper", "process"])
+either_model = pytest.mark.parametrize(
+    "process", [False, pytest.param(True, marks=pytest.mark.system)], ids=["paper", "process"]
+)
 
 
 def said(result):

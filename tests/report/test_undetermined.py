@@ -38,6 +38,7 @@ def test_a_blank_rate_leaves_its_change_and_growth_blank(case):
     assert "do not determine the growth rate in 2013" in said(result)
 
 
+@pytest.mark.system
 def test_years_after_the_last_count_have_no_growth_or_abundance(case):
     tables = case("collapse", process=True)._analysis.averaged
     after = set(range(2009, 2021))
@@ -54,6 +55,7 @@ def test_years_after_the_last_count_have_no_growth_or_abundance(case):
         ("collapse", True, (2000, 1990), 2020),
     ],
 )
+@pytest.mark.system
 def test_contrasts_derived_values_and_projections(case, name, process, early, late):
     result, first = case(name, process), early[1]
     assert is_blank(result.contrast(year=(late, first)))

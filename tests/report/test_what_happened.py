@@ -10,6 +10,7 @@ import mlsel
 from tests.report.reading import failed
 from tests.support import fitted
 
+pytestmark = pytest.mark.system
 YEARS = np.arange(2001, 2017)
 
 
@@ -86,8 +87,8 @@ def test_a_die_off_of_all_is_not_laid_on_one_group(case):
 
 def test_a_stages_name_changes_no_number(case):
     parts = case("stage_named_other_ages").tables["contributions"]
-    variance = parts.query("measure == 'variance'").set_index(parts.columns[2])["estimate"]
-    assert variance.filter(like="other ages").max() == pytest.approx(0.016, abs=0.002)
+    variance = parts.query("measure == 'variance'").set_index("source")["estimate"]
+    assert variance.filter(like="other ages").item() == pytest.approx(0.016, abs=0.002)
     assert abs(variance["remainder"]) < 0.001
 
 

@@ -22,6 +22,7 @@ def folder(two_stage, tmp_path):
     return shutil.copytree(two_stage.folder, tmp_path / "run")
 
 
+@pytest.mark.system
 def test_a_report_that_is_stopped_is_unfinished(folder, cli, monkeypatch):
     def killed(*_):
         raise mlsel.MlselError("killed")
@@ -35,6 +36,7 @@ def test_a_report_that_is_stopped_is_unfinished(folder, cli, monkeypatch):
     assert "Finished." in cli("status", folder).out
 
 
+@pytest.mark.system
 def test_two_reports_at_once_are_unfinished(folder, cli, monkeypatch):
     record = (folder / writer.RECORD).read_text()
     monkeypatch.setattr(

@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -21,7 +22,12 @@ def test_the_current_format_has_a_fixture():
 
 
 @pytest.mark.parametrize(
-    "stored", sorted(FIXTURES.glob("format-*/*")), ids=lambda path: "/".join(path.parts[-2:])
+    "stored",
+    [
+        pytest.param(path, marks=[pytest.mark.system] * (path == SUPERSEDED))
+        for path in sorted(FIXTURES.glob("format-*/*"))
+    ],
+    ids=lambda path: "/".join(path.parts[-2:]),
 )
 def test_a_released_folder_opens_whole(stored, tmp_path):
     folder = shutil.copytree(stored, tmp_path / "run")
@@ -80,3 +86,12 @@ def test_an_unfinished_one_is_scored_anew_beside_its_old_scores(tmp_path):
     assert now["formula"][0] == then["formula"][0]
     assert now["weight"].sum() == pytest.approx(1)
     assert chunk.read_bytes() == cut
+
+
+def test_a_format_3_run_keeps_its_one_shock_and_says_so(tmp_path):
+    """Its counts are of breeding females, which a new run would part from the other classes."""
+    result = mlsel.load(shutil.copytree(FIXTURES / "format-3" / "counted_pairs", tmp_path / "run"))
+    study = result._analysis.study
+    assert len(study.likelihood().model.shocked_apart) == 1
+    assert len(replace(study, planned_in=None).likelihood().model.shocked_apart) == 4
+    assert any("chance moved all the classes together" in text for text in result.cautions)

@@ -33,6 +33,13 @@ VALUES = {
     "sheet": "Other",
     "encoding": "cp1250",
     "year_starts": "05-01",
+    "name": "another",
+    "on": "02-01",
+    "classes": {"absent": {"ages": 0}},
+    "quantity": "growth",
+    "of": "calves",
+    "to": "cows",
+    "given": 0.8,
     "columns": {"year": "absent"},
     "ignore": "absent",
     "missing": "absent",
@@ -120,7 +127,7 @@ VALUES = {
     "coefficients": {"(Intercept)": 1.0, "I(age >= 1)": 1.0},
     **{
         f"truth.{key}": {"formula": "sex"}
-        for key in ("fecundity", "causes", "detection", "reporting")
+        for key in ("fecundity", "causes", "timing", "detection", "reporting")
     },
     "truth.time": "linear",
     "count_sd": {"total": 0.5},
@@ -157,6 +164,9 @@ def study(name):
         rain = pd.DataFrame({"year": range(2001, 2007), "rain": np.cos(range(6))})
         keys["survival"]["always"] += " + rain"
         return keys | {"recoveries": dead, "covariates": {"data": rain}}
+    if name == "surveyed":
+        keys = example("surveyed_herd", timing={"optional": ["time"]}, process={"draws": 200})
+        return keys | {"survival": keys["survival"] | {"time": ["linear"]}}
     if name == "glm":
         keys = example("otter_weaning", likelihood="glm", model={"optional": ["age", "I(age^2)"]})
         return {key: value for key, value in keys.items() if key != "curves"}
@@ -168,7 +178,7 @@ def study(name):
     return example(name, **searches.get(name, {}))
 
 
-STUDIES = ("paper", "hunted", "ringed", "glm", "otter_weaning")
+STUDIES = ("paper", "hunted", "ringed", "surveyed", "glm", "otter_weaning")
 STUDIES += ("practice_telemetry", "practice_rings", "practice_sink")
 TRUTH = {"formula": "(age >= 1)", "coefficients": {"(Intercept)": 0.6, "I(age >= 1)": 1.4}}
 
@@ -230,7 +240,15 @@ def test_every_key_has_a_trial():
     for section, fields in FIELDS.items():
         assert all(value_for(section, key) is not None for key in fields)
     tried = {section for name in STUDIES for section in study(name)}
-    anywhere = {"study", "table", "selection", "process.priors", "truth", "truth.process"}
+    anywhere = {
+        "study",
+        "table",
+        "surveys",
+        "selection",
+        "process.priors",
+        "truth",
+        "truth.process",
+    }
     assert {section for section in FIELDS if FIELDS[section]} <= tried | anywhere
 
 
@@ -241,7 +259,7 @@ def test_every_key_of_a_study_bites(name, tmp_path):
     read = read_study(keys)
     before = read.data_hash, density(Plan.of(read)), outcome(keys, tmp_path / "before")
     sections = {"study", "selection", *keys, *["process.priors"] * ("process" in keys)}
-    if name == "ringed":  # the hunted herd has the rest
+    if name in ("ringed", "surveyed"):  # the hunted herd has the rest
         sections -= set(study("hunted")) - {"population"} | {"study", "selection", "process.priors"}
     for section in sorted(sections & set(FIELDS)):
         path = {"study": [], "curves": ["curves", "Constant"]}.get(section, section.split("."))

@@ -1,6 +1,7 @@
 """The keys of a population's study. A section names the sources that it gives, beside its type."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import model_validator
@@ -8,7 +9,8 @@ from pydantic import model_validator
 from mlsel import limits
 from mlsel.errors import InputError
 from mlsel.kinds.recapture.readers.options import MarkOptions
-from mlsel.study.settings import Areas, Rate, Settings, Span, Tables, Terms
+from mlsel.study.seasons import USUAL_SEASONS, Seasons, months_of
+from mlsel.study.settings import Areas, Rate, Settings, Several, Span, Tables, each, table_name
 from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
@@ -21,23 +23,33 @@ from .model.rate_keys import (
     ObservedRate,
     Positive,
     Reproduction,
+    SurvivalKeys,
 )
+from .model.seasons import TIMING, Calendar
 from .readers.births import BirthOptions
 from .readers.causes import split_causes
+from .readers.classes import ClassOptions, check_classes
+from .readers.estimates import FECUNDITY, EstimateKeys, label_of, with_counts_apart
 from .readers.fates import FateKeys
+from .readers.given_survival import read_given_survival
 from .readers.marks import OBSERVED_BY
 from .sources.births import Births
 from .sources.carcasses import Carcasses, StandingAges
 from .sources.causes import Causes
-from .sources.counts import Counts
-from .sources.detection import CountKeys
+from .sources.composition import Composition
+from .sources.counts import ESTIMATED, Counts
+from .sources.estimates import KINDS as ESTIMATES
 from .sources.fates import Fates, RemovedFates
 from .sources.growth import Growth, GrowthKeys
 from .sources.marks import Recaptures, Recoveries
+from .sources.minimum_counts import MinimumCounts
 from .sources.removals import RemovedAges
 from .sources.sampling import AgeSampleKeys, PopulationCarcassKeys, StandingAgeKeys
+from .sources.series import CountKeys
 from .sources.source import File, Reading, Source
 from .sources.totals import Totals
+
+GIVEN = table_name(("survival", "given"))
 
 
 class PopulationKeys(Section):
@@ -87,20 +99,24 @@ class PopulationKeys(Section):
 class CarcassCountSettings(Settings):
     likelihood: Literal["carcass_count"] = "carcass_count"
     carcasses: Annotated[PopulationCarcassKeys | None, Carcasses, Totals] = None
-    counts: Annotated[CountKeys | None, Counts] = None
+    counts: Annotated[Several[CountKeys] | None, Counts, MinimumCounts] = None
     effort: TableOptions | None = None
-    fates: Annotated[FateKeys | None, Fates] = None
-    standing_ages: Annotated[StandingAgeKeys | None, StandingAges] = None
-    births: Annotated[BirthOptions | None, Births] = None
-    removals: Annotated[TableOptions | None, RemovedAges, RemovedFates] = None
+    fates: Annotated[Several[FateKeys] | None, Fates] = None
+    standing_ages: Annotated[Several[StandingAgeKeys] | None, StandingAges] = None
+    births: Annotated[Several[BirthOptions] | None, Births] = None
+    composition: Annotated[Several[ClassOptions] | None, Composition] = None
+    estimates: Annotated[Several[EstimateKeys] | None, *ESTIMATES, Counts] = None
+    removals: Annotated[ClassOptions | None, RemovedAges, RemovedFates] = None
     recaptures: Annotated[MarkOptions | None, Recaptures] = None
     recoveries: Annotated[MarkOptions | None, Recoveries] = None
     covariates: TableOptions | None = None
     population: PopulationKeys
     reproduction: Reproduction
-    survival: Terms = Terms()
+    survival: SurvivalKeys = SurvivalKeys()
     fecundity: Rate | None = None
     causes: Annotated[CauseKeys | None, Causes] = None
+    timing: ObservedRate | None = None
+    seasons: Seasons | None = None
     detection: ObservedRate | None = None
     reporting: ObservedRate | None = None
     movement: MovementKeys | None = None
@@ -108,16 +124,23 @@ class CarcassCountSettings(Settings):
     stages: dict[str, Span] = {}
 
     def sections_with_sources(self) -> Iterator[tuple[str, Any, list[type[Source]]]]:
-        """The name, keys and kinds of source of each one that the study has."""
+        """The name, keys and kinds of source of each table, or other section, that gives any."""
         for holder in (self, self.population):
             for name, field in type(holder).model_fields.items():
                 kinds = [kind for kind in field.metadata if isinstance(kind, type)]
-                if kinds and (keys := getattr(holder, name)):
-                    yield name, keys, kinds
+                for number, keys in enumerate(each(getattr(holder, name)) if kinds else ()):
+                    yield table_name((name, number)), keys, kinds
+
+    @property
+    def calendar(self) -> Calendar:
+        seasons = months_of(self.seasons or USUAL_SEASONS) if self.timing else {}
+        return Calendar(self.population.year_starts or "01-01", seasons)
 
     @property
     def other_rates(self) -> dict[str, Rate]:
-        rates = {name: keys for name in ("fecundity", "causes") if (keys := getattr(self, name))}
+        rates = {
+            name: keys for name in ("fecundity", "causes", TIMING) if (keys := getattr(self, name))
+        }
         marked = (rate for table, rate in OBSERVED_BY.items() if getattr(self, table))
         return rates | {name: getattr(self, name) or ObservedRate() for name in marked}
 
@@ -163,13 +186,35 @@ class CarcassCountSettings(Settings):
             keys = {**keys, "process": {"sex_year_sd": 0, **keys["process"]}}
         if keys.get("births") is not None and isinstance(keys["process"], Mapping):
             keys = {**keys, "process": {"births_cv": ANY_LEVEL, **keys["process"]}}
-        if not all(isinstance(keys.get(name), Mapping) for name in ("counts", "population")):
+        survival = keys.get("survival")
+        if (
+            isinstance(survival, Mapping)
+            and survival.get("given") is not None
+            and isinstance(keys["process"], Mapping)
+        ):
+            areas = population.get("areas") if isinstance(population, Mapping) else None
+            several = isinstance(areas, list | tuple) and len(areas) > 1
+            known = dict.fromkeys(["year_sd", "curve_sd"] + ["local_sd"] * several, 0)
+            keys = {**keys, "process": known | dict(keys["process"])}
+        counts = keys.get("counts")
+        if isinstance(counts, list | tuple) and all(isinstance(table, Mapping) for table in counts):
+            counts = [{"errors": "lognormal", **table} for table in counts]
+        elif isinstance(counts, Mapping):
+            counts = {"errors": "lognormal", **counts}
+        if counts is None or not isinstance(population, Mapping):
             return keys
-        return {
-            **keys,
-            "counts": {"errors": "lognormal", **keys["counts"]},
-            "population": {"initial": "estimated", **keys["population"]},
-        }
+        return {**keys, "counts": counts, "population": {"initial": "estimated", **population}}
+
+    def in_view_of(self, tables: Tables) -> Self:
+        """Estimates of fecundity set the level of the births, as [births] does."""
+        estimated = any(
+            (rows["quantity"] == FECUNDITY).any()
+            for rows, _ in tables.values()
+            if "quantity" in rows
+        )
+        if estimated and self.process and "births_cv" not in self.process.model_fields_set:
+            return self.with_key(("process", "births_cv"), ANY_LEVEL)
+        return self
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -180,9 +225,13 @@ class CarcassCountSettings(Settings):
                 "formulas have no factor `area`. Write `group`; `groupings` or `max_groups` says "
                 "which areas differ"
             )
-        for name in ("carcasses", "standing_ages"):
-            if self._min_age(getattr(self, name)) >= last:
-                raise ValueError(f"[{name}] min_age must be below the last age class, {last}")
+        for section in self.table_sections.values():
+            if isinstance(keys := section.options, AgeSampleKeys) and self._min_age(keys) >= last:
+                raise ValueError(
+                    f"[{section.kind}] min_age must be below the last age class, {last}"
+                )
+            if isinstance(keys, ClassOptions):
+                check_classes(keys, self.population.ages, self.females_only)
         if not self.counts and self.population.initial == "estimated":
             raise ValueError('[population] initial = "estimated" needs [counts]. Remove the key')
         for name, (youngest, oldest) in self.stages.items():
@@ -196,10 +245,25 @@ class CarcassCountSettings(Settings):
     def _check_sources(self) -> None:
         sections = list(self.sections_with_sources())
         further = [f"[{name}]" for name, _, kinds in sections if not kinds[0].of_the_paper]
-        further += [f"[{name}]" for name in ("fecundity", "movement") if getattr(self, name)]
-        further += ["`sexes`"] * self.females_only
-        if self.counts and (self.counts.sex or self.counts.ages):
-            further.append("a count of one sex or some ages")
+        further += [
+            f"[{name}]" for name in ("fecundity", "movement", TIMING) if getattr(self, name)
+        ]
+        further += ["`sexes`"] * self.females_only + ["`given`"] * (self.survival.given is not None)
+        further += ["a second table of counts"] * (len(each(self.counts)) > 1)
+        for counts in each(self.counts):
+            further += ["a count of one sex or some ages"] * bool(
+                counts.sex or counts.ages or counts.classes
+            )
+            further += [
+                f"`{key}` under [counts]" for key in ("minimum", "name") if getattr(counts, key)
+            ]
+            if counts.minimum and counts.detection != 1:
+                raise ValueError("a minimum count has no `detection`. Remove one of the two keys")
+        if self.timing and not self.population.year_starts:
+            raise ValueError(
+                "[timing] needs the day of the census. Give it under [population], as "
+                'year_starts = "05-01"'
+            )
         if not self.process and (asked := further + ["`use_totals`"] * self.use_totals):
             alone = ', or write likelihood = "known_fate" to fit the fates alone' * bool(self.fates)
             if self.recaptures or self.recoveries:
@@ -225,26 +289,30 @@ class CarcassCountSettings(Settings):
                 "there are no data. Add [carcasses], [counts] or both, each with a `file`"
             )
         removed = self.causes and self.causes.removed
-        if self.removals and not (self.counts or (removed and self.fates)):
-            raise ValueError(
-                "[removals] needs [counts] to say what share of the animals was taken; or [fates] "
-                "with their causes, and `removed` under [causes]. Add either"
-            )
         if removed and not self.removals:
             raise ValueError("[causes] `removed` needs [removals]. Add them, or remove the key")
-        if self.movement and not self.counts:
-            raise ValueError("[movement] needs [counts], to say how many there are to move")
         if self.effort and not self.use_totals:
             raise ValueError(
                 "[effort] bears only on how many carcasses were found. Add use_totals = true under "
                 "[carcasses], or remove it"
             )
-        if self.fates and self.fates.areas:
+        if any(fates.areas for fates in each(self.fates)):
             raise ValueError("[fates] takes its `areas` from [population]. Remove the key")
 
     def read_tables(self, sources: Mapping[str, File]) -> Tables:
         extent, ages = self.population.extent, self.population.ages
-        reading = Reading(extent, ages, self.females_only, bool(self.process), bool(self.causes))
+        extent, pulse = (
+            replace(extent, hunted=bool(self.removals)),
+            self.reproduction.kind == "birth_pulse",
+        )
+        switches = (
+            self.females_only,
+            bool(self.process),
+            bool(self.causes),
+            pulse,
+            bool(self.timing),
+        )
+        reading = Reading(extent, ages, *switches)
         tables = {
             name: kinds[0].read(sources[name], keys, reading)
             for name, keys, kinds in self.sections_with_sources()
@@ -256,6 +324,14 @@ class CarcassCountSettings(Settings):
                     f"{ledger.source} has males, but the population is of females only. Leave them "
                     'out with keep = { sex = "F" }, or remove `sexes`.'
                 )
+        labels = {
+            table_name(("estimates", i)): label_of(keys.name, i)
+            for i, keys in enumerate(each(self.estimates))
+        }
+        rest, counts = with_counts_apart(tables, labels, ages)
+        tables |= rest | ({ESTIMATED: counts} if counts else {})
+        if isinstance(given := self.survival.given, TableOptions):
+            tables[GIVEN] = read_given_survival(sources[GIVEN], given, extent, ages)
         if self.causes:
             tables |= split_causes(tables, self.causes)
         used = [name for name in self.variables if name not in VARIABLES]

@@ -10,8 +10,8 @@ from mlsel.kinds.population.analyses.forecast.keys import BySex, Range, Share
 from mlsel.kinds.population.model.rate_keys import Reproduction
 from mlsel.kinds.population.readers.carcasses import read_carcasses
 from mlsel.kinds.population.readers.counts import read_counts
-from mlsel.kinds.population.sources.detection import CountKeys
 from mlsel.kinds.population.sources.sampling import CarcassKeys
+from mlsel.kinds.population.sources.series import CountKeys
 from mlsel.study.settings import Settings, Span, Tables, Terms
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section
@@ -78,6 +78,8 @@ class SourceSinkSettings(Settings):
             raise ValueError(f"[carcasses] min_age must be below the last age class, {last}")
         if self.immigrants.ages[0] < first or self.immigrants.ages[1] > last:
             raise ValueError(f"[immigrants] ages must lie within the ages, {first} to {last}")
+        if self.counts.minimum or self.counts.classes or self.counts.name:
+            raise ValueError("[counts] takes no `minimum`, `classes` or `name` here. Remove them")
         if self.reproduction.kind != "birth_pulse":
             raise ValueError('a source-and-sink study needs [reproduction] kind = "birth_pulse"')
         if self.reproduction.placeholder:

@@ -19,6 +19,7 @@ from mlsel.kinds.population.model.reproduction import by_age, life_cycle
 from mlsel.kinds.population.paper.records import CarcassRecords
 from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.series import CountTable
 from mlsel.space.space import Space
 from mlsel.study.study import Study
 from mlsel.tables.extent import ONLY_AREA
@@ -47,9 +48,8 @@ class SourceSink(Likelihood):
         life = life_cycle(settings.reproduction, population.last_age, ages, origin)
         frame, self.baseline = Frame((ONLY_AREA,), self.years, ages), np.zeros((2, len(ages)))
         self.carcasses = Carcasses(study.tables["carcasses"], settings.carcasses, frame, origin)
-        self.counts = Counts(
-            study.tables["counts"], settings.counts, frame, origin, from_first=True
-        )
+        counts = CountTable(study.tables["counts"], settings.counts, origin)
+        self.counts = Counts({"counts": counts}, frame, from_first=True)
         self.parts, self.records = (self.carcasses, self.counts), CarcassRecords.of(self.carcasses)
         for index, sex in enumerate(("female", "male")):
             with located(origin.place("baseline", sex)):

@@ -60,8 +60,7 @@ def search_of(settings: SourceSinkSettings, place: Callable[..., str]) -> Search
             crossed += [(mask | sum(chosen), form) for chosen in product(*choices)]
     masks, forms = np.array(crossed).T
     space = replace(space, terms=terms, masks=masks, forms=forms, listed=True)
-    notes = [note for note in search.notes if settings.survival.time or "`time`" not in note]
-    return Search(space, notes=tuple(notes))
+    return Search(space)
 
 
 def _check_term(term: Term) -> None:

@@ -16,6 +16,7 @@ from tests.support import fitted, keys_of, outside
 from .studies import rows
 from .test_references import changed
 
+pytestmark = pytest.mark.system
 CASES = Path(__file__).parent / "cases"
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mlsel.kinds.population.model.rate_tables import REALISED, RELATIVE
 from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
 from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.population.search.fits import Fits
@@ -22,7 +23,7 @@ class Probe:
     """The sampler's own target, at any coordinates."""
 
     def __init__(self, keys):
-        self.study = read_study(keys)
+        self.study = replace(read_study(keys), planned_in=3)  # the twin has one shock
         self.data = data = self.study.likelihood()
         space, draws = data.search.space, data.pilot.draws
         # An open class that outlasts the growth rate has no stable share for the twin to find.
@@ -158,7 +159,7 @@ def by_vector(data, vectors):
 @pytest.mark.parametrize("name", STUDIES)
 def test_the_density_and_the_typical_years_are_those_of_format_3(name):
     """So the draws that release 7657eda stored stay valid. ``record_density.py`` made the file."""
-    data, stored = read_study(STUDIES[name]).likelihood(), np.load(RELEASED)
+    data, stored = replace(read_study(STUDIES[name]), planned_in=3).likelihood(), np.load(RELEASED)
     parameters, labels = data.model.parameters, stored[f"{name}: labels"].tolist()
     assert sorted(parameters.labels) == sorted(labels)
     order = [labels.index(label) for label in parameters.labels]
@@ -170,7 +171,7 @@ def test_the_density_and_the_typical_years_are_those_of_format_3(name):
     rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
     assert sum(data.density.evaluated(rows, sds)[1].values()) == pytest.approx(values, abs=1e-6)
     tables = data.density.tables(rows, sds)
-    for table in data.quantities().keys() - {"stages", "fecundity", "causes"}:
+    for table in data.quantities().keys() - {"stages", "fecundity", "causes", REALISED, RELATIVE}:
         assert tables[table] == pytest.approx(stored[f"{name}: {table}"], rel=1e-6, abs=1e-9)
 
 

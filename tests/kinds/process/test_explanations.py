@@ -71,6 +71,7 @@ def test_a_contrast_of_causes(herd):
     assert (rows["estimate"] > 0).all()
 
 
+@pytest.mark.system
 def test_the_approximate_method_agrees(herd, tmp_path):
     keys = herd[2] | {"process": {"method": "approximate"}}
     rough = mlsel.Result(fitted(keys, tmp_path)._analysis)._analysis.averaged
@@ -91,6 +92,7 @@ def test_a_simulated_study_has_them_all(herd):
     assert small.iloc[-1] > 1.5 * small.iloc[0]
 
 
+@pytest.mark.system
 def test_hunted_collars_give_the_abundance(tmp_path):
     keys, truth = simulate(Herd(births=1.0, hunted=0.1, collared=0.1, years=8), 1)
     keys |= {"counts": None, "causes": {"removed": "hunting"}, "process": {"draws": 600}}
@@ -122,6 +124,7 @@ def test_a_steady_harvest_is_no_change_but_a_doubled_one_is():
     assert "removals" in named(0.1)
 
 
+@pytest.mark.system
 def test_density_that_a_trend_can_mimic_is_still_reported(tmp_path):
     result = fitted(study_of("growing-beside-time", 1)[0], tmp_path)
     assert (result.tables["support"]["weight"] < 0.95).all()

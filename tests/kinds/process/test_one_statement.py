@@ -74,9 +74,11 @@ def test_with_density_the_first_ages_do_not_depend_on_the_simulated_size():
 @pytest.mark.parametrize("name", ["why, with a pulse", "why, with a flow"])
 def test_the_shocks_have_the_mean_and_variance_of_whole_animals(name):
     class Noted(Shocks):
-        def shocked(self, number, projected, log_variance):
-            self.moments = projected.total, np.expm1(log_variance) * projected.total**2
-            return projected
+        groups = np.ones((1, 10))
+
+        def shock(self, number, projected, log_variance):
+            self.moments = projected.total, np.expm1(log_variance[..., 0]) * projected.total**2
+            return 0 * log_variance
 
     (data, given, _), count = somewhere(STUDIES[name]), 40_000
     model, start = data.model, census_of(np.full((3, 2, 5), 12))

@@ -160,6 +160,7 @@ def test_scores_are_those_of_dense_algebra(extra):
     assert scores.profile()[0] == pytest.approx(logsumexp(by_point, axis=(0, 3)).T, abs=1e-9)
 
 
+@pytest.mark.system
 def test_counts_of_zero_pull_the_pups_down(tmp_path):
     counts = table("counts")
     keys = four_areas(survival=one_model("1"), carcasses=None, process={"method": "approximate"})

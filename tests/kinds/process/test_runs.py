@@ -18,6 +18,7 @@ from mlsel.kinds.registry import read_study
 from mlsel.selection.ranking import Ranking
 from tests.support import ROOT, TWO_STAGE, example, fitted, same_tables, write_study
 
+pytestmark = pytest.mark.system
 AGES = "0 + age + I(age^2) + I(age^3) + I(1/age) + sex"
 SEARCH = {
     "always": AGES,
@@ -60,7 +61,6 @@ def test_changes_are_those_of_typical_years(run):
     assert (yearly[1992] - yearly[1993]).abs().max() > 1e-3
 
 
-@pytest.mark.system
 def test_shards_and_resuming_change_no_number(run, tmp_path, cli):
     folder = shutil.copytree(run.folder, tmp_path / "run")
     shutil.rmtree(folder / "fits")
@@ -107,7 +107,6 @@ def test_contrasts_allow_for_what_areas_share(run):
         {"stages": {"adult": [4, 9], "rest": [10, 20]}},
     ],
 )
-@pytest.mark.system
 def test_other_selections_give_much_the_same(run, keys):
     new, old = (own.stages.query("stage == 'adult'") for own in (run.average(**keys), run))
     for column in ("estimate", "lower", "upper"):
@@ -177,7 +176,6 @@ def test_simulated_animals_are_whole_and_every_census_errs(run):
     assert "process" in mlsel.simulate(run.folder)
 
 
-@pytest.mark.system
 def test_a_bootstrap_repeats_the_whole_fit(run, tmp_path):
     result = mlsel.bootstrap(shutil.copytree(run.folder, tmp_path / "run"), 2, jobs=1)
     for name in ("typical_stages", "abundance"):
@@ -226,7 +224,6 @@ def test_too_many_areas_and_years_are_refused_at_once(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.system
 def test_annual_terms_are_told_to_be_year_effects(tmp_path):
     result = fitted(falling(survival={"always": AGES + " + time", "time": ["annual"]}), tmp_path)
     assert any('cannot tell the time form "annual"' in caution for caution in result.cautions)

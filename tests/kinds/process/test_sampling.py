@@ -85,6 +85,7 @@ def test_the_approximate_method_is_near_and_has_no_draws(run, tmp_path):
         rough.draws("stages")
 
 
+@pytest.mark.system
 def test_the_seed_fixes_the_result_and_a_damaged_batch_is_made_again(run, tmp_path):
     run.stages  # noqa: B018
     folder = shutil.copytree(run.folder, tmp_path / "run")
@@ -101,6 +102,7 @@ def test_the_seed_fixes_the_result_and_a_damaged_batch_is_made_again(run, tmp_pa
 @pytest.mark.parametrize(
     ("later", "fails"), [(Schedule(40, 0, 2), False), (Schedule(0, 0, most_steps=1), True)]
 )
+@pytest.mark.system
 def test_short_chains_are_run_further_and_then_fail_a_check(later, fails, tmp_path, monkeypatch):
     monkeypatch.setattr(sampler, "_ROUNDS", (Schedule(0, 0, most_steps=1), later, later))
     result = fitted(herd(), tmp_path)

@@ -106,6 +106,7 @@ def test_fates_alone_with_no_variation_are_the_known_fate_kind(tmp_path, months)
     assert ours.models["k"][0] == theirs.models["k"][0]
 
 
+@pytest.mark.system
 def test_the_example_recovers_natural_survival_and_the_births(run):
     truth, typical = pd.read_csv(DATA / "true_typical_stages.csv"), run.tables["typical_stages"]
     assert truth["truth"].between(typical["lower"], typical["upper"]).mean() > 0.9
@@ -133,12 +134,14 @@ def agreement(keys, folder):
     return checks[-1]
 
 
+@pytest.mark.system
 def test_a_search_that_doubled_unsaid_is_a_conflict(tmp_path):
     check = agreement(otters("carcasses", "counts", survival=TRUE_MODEL), tmp_path)
     assert check.result == "failed"
     assert "later years, the carcasses found are more" in check.detail
 
 
+@pytest.mark.system
 def test_collared_animals_that_survive_better_are_a_conflict(tmp_path):
     keys, _ = simulate(World(sizes=(900, 1200), sources=("fates",), collar_effect=1), 1)
     check = agreement(keys | {"survival": one_model(AGES)}, tmp_path)
@@ -152,12 +155,14 @@ def million():
     return keys | {"survival": one_model(AGES)}, truth
 
 
+@pytest.mark.system
 def test_years_that_stand_in_for_an_intercept_get_a_caution(million, tmp_path):
     process = {"curve_sd": 0, "year_sd": 0.5, "year_correlation": 0.6, "method": "approximate"}
     cautions = fitted(million[0] | {"process": process}, tmp_path).cautions
     assert "is not typical" in " ".join(cautions)
 
 
+@pytest.mark.system
 def test_a_million_carcasses_with_a_wrong_formula_do_not_drown_the_fates(million, tmp_path):
     keys, truth = million
     result = fitted(keys, tmp_path)
@@ -195,6 +200,7 @@ def test_any_mix_runs_and_one_that_fixes_no_level_says_so(tmp_path, sources, fix
     assert tables["typical_stages"]["estimate"].notna().any() == fixed
 
 
+@pytest.mark.system
 def test_totals_need_no_age(tmp_path):
     found = pd.read_csv(DATA / "carcasses.csv").groupby(["year", "area"], as_index=False)["n"].sum()
     keys = otters("effort", "counts", carcasses={"data": found, "use_totals": True})

@@ -9,13 +9,15 @@ import pandas as pd
 from mlsel.fitting.optimiser import information, inverse_curvature, maximise
 from mlsel.inference.replicates import truths_of
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
+from mlsel.kinds.population.model.population import first_of
 from mlsel.kinds.population.model.rate_tables import TYPICAL
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.posterior.objectives import Approximated
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.quadratic import Quadratic
 from mlsel.kinds.population.search.scores import Scores
-from mlsel.kinds.population.sources.counts import PUPS
+from mlsel.kinds.population.sources.estimates import FecundityEstimates
+from mlsel.kinds.population.sources.series import PUPS
 from mlsel.report.checks import CLEAR, Check
 from mlsel.runs.analysis import Analysis
 
@@ -135,10 +137,12 @@ def why_untestable(data: CarcassCount) -> str:
     """Empty if the data can speak against the given births."""
     if data.settings.births:
         return "[births] sets their level."
+    if first_of(FecundityEstimates, data.sources):
+        return "The estimates of fecundity set their level."
     if not data.fixed_years.any():
         return "Nothing fixes the level of survival."
     beyond_size = {source.name for source in data.sources} - {"counts", "growth"}
-    pups = data.counts and PUPS in data.counts.measures
+    pups = data.counts and PUPS in data.counts.kinds[data.counts.measures]
     if beyond_size or pups or (data.counts and within_reach(data).result == "failed"):
         return ""
     return "Size and growth alone cannot tell births from survival."

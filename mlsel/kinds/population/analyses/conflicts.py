@@ -56,7 +56,8 @@ def sources_table(
         zip(model.parameters.sds, model.parameters.sds_of(vectors).mean(axis=0), strict=True)
     )
     for source in model.sources:
-        steady, growing = _score_tests(fit, source) if len(model.sources) > 1 else [np.nan] * 2
+        tested = len(model.sources) > 1 and source.has_score_test
+        steady, growing = _score_tests(fit, source) if tested else [np.nan] * 2
         rows.append(
             {
                 "source": source.name,

@@ -55,10 +55,10 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
     fitted["births_level"] = np.exp(block(BIRTHS_LEVEL)[:, 0, 0]), before
     if counts := model.counts:
         effects = block(counts.name)[:, 0].T
-        for i, logs in zip(np.flatnonzero(counts.doubt), effects, strict=True):
-            usual, sd = counts.detection[0, i], counts.doubt[i]
+        for (name, series), logs in zip(counts.detectors.items(), effects, strict=True):
+            usual, sd = counts.detection[0, series.argmax()], counts.doubt[series.argmax()]
             before = [usual * np.exp(sd**2 / 2), *usual * np.exp(sd * special.ndtri(_TAILS))]
-            fitted[f"detection[{counts.names[i]}]"] = usual * np.exp(logs), before
+            fitted[f"detection[{name}]"] = usual * np.exp(logs), before
     for source in model.sources:
         if isinstance(source, Totals) and source.prior:
             before = [
@@ -184,7 +184,7 @@ def forecast_residuals(data: StateSpace, vectors: np.ndarray, path: Trajectory) 
     shared_root = level.shared_root(np.eye(len(level.offset))[0])
 
     predicted, slopes = _count_slopes(density, about, sds)
-    residual, order = counts.transformed - predicted, np.argsort(counts.times, kind="stable")
+    residual, order = counts.transformed - predicted, np.argsort(counts.exact_times, kind="stable")
     turn, shared = np.argsort(order), np.zeros((len(residual), shared_root.shape[2]))
     for area, (rows, jacobian) in enumerate(slopes):
         residual[rows] -= change[area] @ jacobian

@@ -15,6 +15,7 @@ from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjecti
 from mlsel.kinds.population.readers.counts import MEASURES
 from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.series import INDEX_SD
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.selection.ranking import Ranking
 
@@ -57,6 +58,8 @@ def fitted_counts(counts: Counts, expected: np.ndarray, residuals: pd.DataFrame)
         observed=counts.counts[..., used].ravel(),
         expected=(expected * counts.detection)[..., used].ravel(),
     )
+    if counts.days.any():
+        table.insert(2, "day", counts.days[..., used].ravel().astype(int))
     return table.merge(residuals[["area", "year", "measure", "residual"]], "left")
 
 
@@ -78,7 +81,8 @@ def count_limits(counts: Counts, noise: Sds) -> pd.DataFrame:
 def counted_totals(counts: Counts, noise: Sds) -> pd.DataFrame:
     """The whole population as each census has it: its total, or its two parts together."""
     rows = count_limits(counts, noise)
-    rows = rows[rows["measure"].isin(MEASURES)]
+    absolute = [series.name for series in counts.series if series.doubt != INDEX_SD]
+    rows = rows[rows["part"].isin(MEASURES) & rows["measure"].isin(absolute) & (rows["day"] == 0)]
     seen = counts.detection[
         counts.frame.locate(rows)[1], pd.Index(counts.names).get_indexer(rows["measure"])
     ]
@@ -87,8 +91,13 @@ def counted_totals(counts: Counts, noise: Sds) -> pd.DataFrame:
         below=((rows["count"] - rows["lower"]) / seen) ** 2,
         above=((rows["upper"] - rows["count"]) / seen) ** 2,
     )
-    numbers, whole = ["count", "below", "above"], rows["measure"] == "total"
-    parts = rows[~whole].groupby(["area", "year"])[numbers].sum(min_count=2).dropna(subset="count")
+    numbers, whole = ["count", "below", "above"], rows["part"] == "total"
+    parts = (
+        rows[~whole]
+        .groupby(["table", "area", "year"])[numbers]
+        .sum(min_count=2)
+        .dropna(subset="count")
+    )
     totals = pd.concat([rows[whole], parts.reset_index()]).drop_duplicates(["area", "year"])
     return totals[["area", "year", "count"]].assign(
         lower=totals["count"].to_numpy() - np.sqrt(totals["below"].to_numpy()),

@@ -10,8 +10,9 @@ from mlsel.distributions import TINY
 from mlsel.inference.sampling import Sampled
 from mlsel.kinds.population.model.chance import rounded
 from mlsel.kinds.population.model.harvest import SELECTIVITY, Removals
-from mlsel.kinds.population.model.processes import Year
-from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.processes import SURVIVAL, Year
+from mlsel.kinds.population.model.projection import Step, Trajectory
+from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
 from .forecast.future_formulas import Assumptions
@@ -24,9 +25,12 @@ _FUTURES = 2000
 class _AsRecorded(Management):
     """The later removals, taken by the peel's fitted selectivity."""
 
-    removals: Removals
+    removals: Removals | None
+    needs: tuple[str, ...] = ()
 
     def present(self, year: Year, rng: Inverted) -> np.ndarray:
+        if not self.removals:
+            return year.start.alive
         left = self.removals.left(year.number, year.start.alive * 1.0, year.rates[SELECTIVITY])
         return rounded(left, rng)
 
@@ -37,16 +41,29 @@ def _expected(whole: StateSpace, futures: Futures, rows: np.ndarray) -> np.ndarr
     assert counts and seen
     area, census, measure = counts.cells
     series = pd.Index(seen.names).get_indexer(pd.Index(counts.names))[measure]
-    model, expected, management = futures.data.model, np.zeros((len(futures), len(area))), None
-    if removals := whole.model.removals:
-        management = _AsRecorded(replace(removals, numbers=removals.numbers[:, first:]))
-    for now in futures.censuses(len(whole.years) - first, management):
-        if (due := rows & (census == first + now.step)).any():
+    model, expected, removals = (
+        futures.data.model,
+        np.zeros((len(futures), len(area))),
+        whole.model.removals,
+    )
+    removals = removals and replace(removals, numbers=removals.numbers[:, first:])
+    management = _AsRecorded(removals, (TIMING,) * bool(model.calendar.seasons))
+    years, steps = len(whole.years) - first, list[Step]()
+    for now in futures.censuses(years, management):
+        steps = [*steps, now.lived] if now.lived else []
+        if now.step == years:
+            names = (SURVIVAL, *management.needs)
+            rates = {k: np.stack([step.year.rates[k] for step in steps], axis=2) for k in names}
             fitted = model.fitted(model.parameters.rows_of(futures.vectors[now.futures]))
-            alive, total, pups = (np.expand_dims(numbers, 2) for numbers in now.census)
-            path = Trajectory(alive, total, pups, np.zeros(0), fitted=fitted)
-            expected[now.futures, due] = seen.counted(path)[:, area[due], 0, series[due]]
-    return np.asarray(expected * counts.detection[census, measure])
+            path = Trajectory.through(
+                model.life, steps, rates=rates, fitted=fitted, calendar=model.calendar
+            )
+            expected[now.futures, rows] = seen.seen(
+                path, area[rows], counts.exact_times[rows] - first, series[rows]
+            )
+    # An index has its own unit in each study.
+    given = counts.detection[census, measure] / counts.detection[0, measure]
+    return np.asarray(expected * given * seen.detection[0, series])
 
 
 def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
@@ -59,7 +76,9 @@ def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
     futures = Futures.of(sampled, _FUTURES, 1, Assumptions(first - 1, covariates=covariates))
     sds = peel.model.named(peel.model.parameters.sds_of(futures.vectors))
     names, known = np.array(counts.names)[counts.measure], ~np.isnan(counts.variance(sds))
-    rows = (counts.times > first) & np.isin(names, peel.counts.names) & np.atleast_2d(known)[0]
+    rows = (
+        (counts.exact_times > first) & np.isin(names, peel.counts.names) & np.atleast_2d(known)[0]
+    )
     errors = dict.fromkeys(counts.sd_names, 1.0) | sds  # for series that are then left out
     drawn = counts.about(_expected(whole, futures, rows) + TINY, errors).draw(
         np.random.default_rng(1)

@@ -12,7 +12,7 @@ from mlsel.inference.delta_method import shares_of
 from mlsel.kinds.population.model.formulas import DENSITY
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.projection import Trajectory
-from mlsel.kinds.population.model.rate_tables import TYPICAL
+from mlsel.kinds.population.model.rate_tables import RELATIVE, TYPICAL
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.kinds.population.posterior.objectives import Approximated, Drawn, Fitted
 from mlsel.kinds.population.search.mixture import Mixture
@@ -206,9 +206,10 @@ class ProcessResults(Results):
     @cached_property
     def size(self) -> Trend | None:
         """Of all areas together."""
-        if (table := self.averaged.get("abundance")) is None:
+        name = RELATIVE if self.data.model.relative and len(self.data.areas) == 1 else "abundance"
+        if (table := self.averaged.get(name)) is None:
             return None
-        return trend_of(self.analysis, "abundance", estimable.censuses(table, self.data), np.sum)
+        return trend_of(self.analysis, name, estimable.censuses(table, self.data), np.sum)
 
     @property
     def births(self) -> Trend | None:

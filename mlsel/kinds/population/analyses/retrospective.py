@@ -2,16 +2,22 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError, MlselError, counted
 from mlsel.inference.sampling import averages, sampled_in_memory
 from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.readers.estimates import OF_A_DAY
+from mlsel.kinds.population.readers.survey_days import times_of
+from mlsel.kinds.population.sources.counts import ESTIMATED
+from mlsel.kinds.population.sources.series import CountKeys
 from mlsel.runs.analysis import Analysis
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import check_repeatable, select
 from mlsel.selection.plan import Plan
+from mlsel.study.settings import keys_at
 from mlsel.study.study import Study
 
 from .checks.sampling import convergence
@@ -31,21 +37,25 @@ def peeled(study: Study, years: int) -> Study:
     keys["population"]["years"] = [first, last]
     if breaks := settings.survival.break_years:
         keys["survival"]["break_years"] = [year for year in breaks if year < last]
-    if settings.counts:
-        given = keys["counts"]["detection"]
+    for path, options in settings.table_sections.values():
+        given = keys_at(keys, path)["detection"] if isinstance(options, CountKeys) else None
         for rates in given.values() if isinstance(given, dict) else [given]:
             if isinstance(rates, list):
                 del rates[-years:]
     at_a_census = {
         name for name, _, kinds in settings.sections_with_sources() if kinds[0].at_a_census
-    }
+    } | {ESTIMATED}
+
+    def known_by_then(name: str, rows: pd.DataFrame) -> pd.DataFrame:
+        of_a_day = rows["quantity"].isin(OF_A_DAY) if "quantity" in rows else name in at_a_census
+        times = times_of(rows)
+        return rows[np.where(of_a_day, times <= last, times < last)].reset_index(drop=True)
+
     tables = {
-        name: rows[rows["year"] < last + (name in at_a_census)].reset_index(drop=True)
-        if "year" in rows
-        else rows
+        name: known_by_then(name, rows) if "year" in rows else rows
         for name, rows in study.tables.items()
     }
-    if empty := [name for name, rows in tables.items() if rows.empty]:
+    if empty := [name for name, rows in tables.items() if rows.empty and len(study.tables[name])]:
         raise InputError(f"no row of [{empty[0]}] is left.")
     shorter = study.reconsidered({}, **{name: keys[name] for name in keys if name != "selection"})
     return replace(shorter, tables=tables)

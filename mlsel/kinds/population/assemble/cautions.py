@@ -5,16 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlsel.errors import listing
+from mlsel.kinds.known_fate.clock import WITHIN
 from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.readers.survey_days import YEAR
 from mlsel.kinds.population.sources.carcasses import Carcasses
+from mlsel.kinds.population.sources.composition import Composition
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.estimates import RatioEstimates, SurvivalEstimates
 from mlsel.kinds.population.sources.fates import Fates
 from mlsel.kinds.population.sources.marks import Marks
+from mlsel.kinds.population.sources.series import INDEX_SD
 from mlsel.kinds.population.sources.source import Source
 from mlsel.kinds.population.sources.totals import Totals
 from mlsel.space.rules import Search
 from mlsel.study.idle_keys import not_used
+from mlsel.study.settings import each
+
+_LATE = 0.75  # of the year
+_AGED = Carcasses | Fates | Marks | Composition | SurvivalEstimates | RatioEstimates
 
 
 def cautions(
@@ -23,6 +32,7 @@ def cautions(
     frame: Frame,
     search: Search,
     fixed_years: np.ndarray,
+    scaled: bool,
 ) -> list[str]:
     notes = []
     if settings.reproduction.placeholder:
@@ -32,14 +42,47 @@ def cautions(
         )
     notes += _of_ages(sources, frame, search) + ([] if fixed_years.any() else _of_level(sources))
     for counts in (source for source in sources if isinstance(source, Counts)):
-        notes += _of_counts(counts, settings)
-    return notes + _of_others(sources, settings) + _idle_keys(settings, frame)
+        notes += _of_counts(counts, settings, scaled)
+    if not scaled and any(counts.minimum for counts in each(settings.counts)):
+        notes.append(
+            "The minimum counts were not used, since nothing bounds the population from above. "
+            "Add a true count, or an estimate of abundance in any year."
+        )
+    if not (counted := any(isinstance(source, Counts) for source in sources)):
+        notes += _of_recruitment(sources, settings)
+    notes += _of_others(sources, settings) + _of_timing(sources, settings)
+    return notes + _idle_keys(settings, frame, counted, scaled)
 
 
-def _idle_keys(settings: CarcassCountSettings, frame: Frame) -> list[str]:
-    process, counts, movement = settings.process, settings.counts, settings.movement
+def _of_recruitment(sources: Sequence[Source], settings: CarcassCountSettings) -> list[str]:
+    """With no counts, nothing checks how many of the young that were seen become adults."""
+    tables = [s.table for s in sources if isinstance(s, Composition | RatioEstimates)]
+    days = np.concatenate([[0], *(rows.get("day", [0]) for rows in tables)]) % YEAR
+    if not tables or settings.timing or not 0 < days.max() < _LATE * YEAR:
+        return []
+    return [
+        f"The young were last classified {(YEAR - days.max()) / 30.4:.0f} months before they "
+        "became adults, and their hazard was taken as even through the year. If more die in "
+        "winter, growth is too high. Add [timing], counts, or a survey at the end of winter."
+    ]
+
+
+def _of_timing(sources: Sequence[Source], settings: CarcassCountSettings) -> list[str]:
+    if not settings.timing:
+        why = "[seasons] was not used, since there is no [timing]. Add that, or remove this."
+        return [why] * bool(settings.seasons)
+    return [
+        "No [fates] are followed by month, so the seasons' shares of the hazard rest on their "
+        "prior and on any dated surveys."
+    ] * (not any(WITHIN in source.table for source in sources))
+
+
+def _idle_keys(
+    settings: CarcassCountSettings, frame: Frame, counted: bool, scaled: bool
+) -> list[str]:
+    process, movement = settings.process, settings.movement
     priors, notes = process.priors if process else None, []
-    samples = (settings.carcasses, settings.standing_ages)
+    samples = (settings.carcasses, *each(settings.standing_ages))
     selective = settings.removals or any(
         getattr(keys, "fit_recovery", ()) or getattr(keys, "fit_selectivity", ())
         for keys in samples
@@ -52,12 +95,14 @@ def _idle_keys(settings: CarcassCountSettings, frame: Frame) -> list[str]:
     if len(frame.areas) == 1:
         notes += not_used("process", process, ["local_sd"], "there is one area")
         notes += not_used("process.priors", priors, ["local_sd"], "there is one area")
-    if not counts:
-        notes += not_used("process", process, ["demographic"], "there are no counts")
+    if not (scaled and (counted or not settings.removals)):
+        notes += not_used("process", process, ["demographic"], "nothing counts the animals")
+    if not counted:
         notes += not_used("process.priors", priors, ["count_sd"], "there are no counts")
-    elif not process and isinstance(counts.detection, float):
-        why = "only [process] estimates the number of animals"
-        notes += not_used("counts", counts, ["detection"], why)
+    for counts in each(settings.counts):
+        if not process and isinstance(counts.detection, float):
+            why = "only [process] estimates the number of animals"
+            notes += not_used("counts", counts, ["detection"], why)
     if not settings.use_totals:
         notes += not_used("process.priors", priors, ["recovery"], "`use_totals` is not set")
     if not selective:
@@ -68,7 +113,7 @@ def _idle_keys(settings: CarcassCountSettings, frame: Frame) -> list[str]:
 
 
 def _of_ages(sources: Sequence[Source], frame: Frame, search: Search) -> list[str]:
-    aged = [source for source in sources if isinstance(source, Carcasses | Fates | Marks)]
+    aged = [source for source in sources if isinstance(source, _AGED)]
     if not aged:
         factors = (
             factor for term in search.space.terms if not term.rate for factor in term.ordered
@@ -102,13 +147,20 @@ def _of_level(sources: Sequence[Source]) -> list[str]:
     ]
 
 
-def _of_counts(counts: Counts, settings: CarcassCountSettings) -> list[str]:
+def _of_counts(counts: Counts, settings: CarcassCountSettings, scaled: bool) -> list[str]:
     notes = []
-    if counts.is_index and not settings.removals:
+    if counts.is_index and not (scaled and (settings.removals or settings.estimates)):
         notes.append(
             "The counts are an index, with a fitted detection. They give the trend, but nothing "
-            "fixes the number of animals, so no abundance is reported."
+            "fixes the number of animals, so abundance is only relative to the first year."
         )
+    for series in (counts.series[i] for i in counts.measures if counts.doubt[i] == INDEX_SD):
+        numbers = counts.table["count"][counts.table["measure"] == series.name]
+        if (numbers == 0).any() and (numbers % 1 > 0).any():
+            notes.append(
+                f"The index “{series.name}” has a 0, so it was taken for numbers of animals that "
+                "were seen, and its units matter. Give it as such numbers, or leave the 0 out."
+            )
     if {0, 1, 2} <= set(counts.measures):
         notes.append(
             "Independents, pups and totals are all fitted, which counts the same animals twice. "
@@ -158,6 +210,11 @@ def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> lis
                 "Every death in [fates] was taken for a natural one. If any of them are also in "
                 "[removals], the harvest counts twice and survival is too low. Give each death's "
                 'cause, and add removed = "..." under [causes].'
+            )
+        if isinstance(source, SurvivalEstimates) and settings.removals:
+            notes.append(
+                "The estimates of survival were taken as natural survival, without the harvest. If "
+                "they count the hunted as dead, the harvest counts twice."
             )
         if isinstance(source, Fates) and settings.population.last_age == "closed":
             oldest = source.table[source.table["youngest"] == settings.population.ages[1]]

@@ -17,10 +17,12 @@ from mlsel.kinds.population.model.formulas import (
 )
 from mlsel.kinds.population.model.process_keys import Process
 from mlsel.kinds.population.model.processes import FECUNDITY
+from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.study.study import Study
 
 from .study import PopulationStudy
 
+_HELD = 1e-4  # the prior SD of an intercept that has no part in the model
 _LEAST_SLOPE = 0.05  # of log growth on a predictor; with less, a prior would be needlessly wide
 
 
@@ -72,8 +74,12 @@ def survival_formula(data: PopulationStudy, process: Process) -> SurvivalFormula
     columns = data.survival_part(Structure(data.search.space.terms)).columns(names, 2)
     varies = np.array([data.factors.varies(column) for column in columns])
     varying, lasting = SurvivalFormula.bases_of(data.factors.profiles(columns), varies)
+    if data.settings.survival.is_known:
+        return SurvivalFormula(varying, lasting, len(data.years), 0.0, _HELD**-2, 0.0, acts=False)
     precisions = share / process.prior_sd("formula") ** 2, share / process.priors.change.sd**2
-    return SurvivalFormula(varying, lasting, len(data.years), data.level, *precisions)
+    return SurvivalFormula(
+        varying, lasting, len(data.years), data.level if data.given is None else 0.0, *precisions
+    )
 
 
 def other_formulas(data: PopulationStudy, process: Process, study: Study) -> dict[str, RateFormula]:
@@ -85,6 +91,12 @@ def other_formulas(data: PopulationStudy, process: Process, study: Study) -> dic
         options[FECUNDITY] = {"centred_on": 1.0 * data.life.breeding}
     if data.causes:
         options[CAUSES] = {"labels": data.causes.names}
+    if settings.timing:
+        if len(settings.calendar.seasons) < 2:
+            raise InputError(
+                f"{study.origin.place('seasons')}: [timing] needs two seasons or more."
+            )
+        options[TIMING] = {"labels": list(settings.calendar.seasons)}
     options |= {name: {} for name in OF_MARKS if name in settings.other_rates}
     formulas, slopes = {}, _slope_sds(data, process) if options else {}
     for name, keys in options.items():

@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlsel.distributions import Number
-from mlsel.errors import InputError
 from mlsel.kinds.population.model.chance import Chance
-from mlsel.kinds.population.model.harvest import Removals
 from mlsel.kinds.population.model.parameters import FLAT, SHOCK, YEAR, Block, Parameters
 from mlsel.kinds.population.model.population import Population, first_of
 from mlsel.kinds.population.model.process_keys import PROCESS_SDS, Gamma, Process
@@ -17,7 +15,6 @@ from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_keys import ObservedRate
 from mlsel.kinds.population.model.rates import Effect, Rate
 from mlsel.kinds.population.sources.counts import Counts
-from mlsel.kinds.population.sources.fates import RemovedFates
 from mlsel.kinds.population.sources.removals import removals_of
 from mlsel.kinds.population.sources.source import Source
 from mlsel.study.study import Study
@@ -27,6 +24,7 @@ from .movement import movement_of
 from .rates import rates_of
 from .study import PopulationStudy
 
+_MANY = 100_000  # animals, among which chance is too slight to need a shock for each class
 _YEAR_SD = Gamma(mean=0.3)  # of the rates that [process] has no key for
 
 
@@ -35,6 +33,7 @@ class Model(Population):
     components: Sequence[Source]  # of the likelihood
     sources: Sequence[Source]  # those of them that can be set beside each other
     rough_births: float  # as a multiple of those given
+    usual_mortality: float  # roughly
 
     @property
     def process(self) -> Process:
@@ -74,17 +73,23 @@ class Model(Population):
         }
 
 
-def _sizes_from_removals(data: PopulationStudy, removals: Removals, study: Study) -> np.ndarray:
-    """(areas,) with no counts: a year's removals, over their share of the followed."""
-    fates = first_of(RemovedFates, data.components)
-    if not fates or not removals.numbers.any(axis=(1, 2)).all():
-        raise InputError(
-            f"{study.origin.place('removals')}: with no counts, only the followed animals can say "
-            "what share was taken. Every area needs removals, and some of [fates] must have "
-            "died of the cause that `removed` names under [causes]."
-        )
-    share = fates.observed.sum() / fates.at_risk.sum() * fates.per_year
-    return np.asarray(removals.numbers.sum(axis=2).mean(axis=1) / min(share, 0.8))
+def _told_apart(data: PopulationStudy) -> list[np.ndarray]:
+    """The sets of classes (2, A) whose numbers some source observes, other than the whole."""
+    whole = data.frame.classes.select("F" if data.life.females_only else None)
+    covers = (cover for source in data.components for cover in source.covers)
+    parts = [cover for cover in covers if (cover < whole).any()]
+    return [] if data.before_format_4 else parts
+
+
+def _shocked_apart(data: PopulationStudy, demographic: bool) -> np.ndarray:
+    """(groups, 2 A): all the animals together, unless the data count some of them apart."""
+    classes, covers = data.frame.classes, _told_apart(data)
+    if not (demographic and covers and data.sizes.min() < _MANY):
+        return np.ones((1, np.prod(classes.shape)))
+    covers += [classes.select(ages=(data.ages[0], data.ages[0])), classes.select("F")]
+    if data.life.females_only:
+        covers = [cover[[0, 0]] for cover in covers]
+    return classes.parted_by(covers) * 1.0
 
 
 def _named_sds(
@@ -109,7 +114,11 @@ def _named_sds(
 
 
 def _parameters(
-    data: PopulationStudy, process: Process, rates: Mapping[str, Rate], formulas: Mapping[str, int]
+    data: PopulationStudy,
+    process: Process,
+    rates: Mapping[str, Rate],
+    formulas: Mapping[str, int],
+    shocks: np.ndarray,
 ) -> Parameters:
     years, sds, relative = (
         len(data.years),
@@ -132,23 +141,26 @@ def _parameters(
     shared += [Block(f"{source.name} bias", 2, 0.0) for source in data.sources]
     shared += [of_effect(effect) for effect in effects if not effect.by_area]
     by_area = [of_source(source) for source in data.components if source.by_area]
-    by_area += [Block(SHOCK, years + 1, FLAT, per_year=1)]
+    by_area += [Block(SHOCK, len(shocks), FLAT, per_year=len(shocks[1:]) // years)]
     by_area += [of_effect(effect) for effect in effects if effect.by_area]
-    sized, demographic = bool(data.n_sizes), process.demographic and bool(data.counts)
-    shocks = np.array([sized] + [demographic] * years)
     return Parameters(len(data.areas), years, formulas, shared, by_area, sds, process, shocks)
 
 
 def model_of(data: PopulationStudy, process: Process, study: Study) -> Model:
     life, settings = replace(data.life, corner=1e-5), data.settings
     deaths, *renewal = closed_year(life)
-    processes, sizes = [deaths], data.sizes
+    processes = [deaths]
     if settings.removals:
-        processes.insert(0, removals := removals_of(study.tables["removals"], data.frame))
-        sizes = sizes if data.counts else _sizes_from_removals(data, removals, study)
+        processes.insert(0, removals_of(study.tables["removals"], data.frame))
+    demographic = process.demographic and data.scaled and bool(data.counts or not settings.removals)
+    groups = _shocked_apart(data, demographic)
+    shocks = np.array([bool(data.n_sizes)] + [demographic] * len(data.years) * len(groups))
+    sexed = not life.females_only and any(
+        (cover[0] != cover[1]).any() for cover in _told_apart(data)
+    )
 
     survival, formulas = survival_formula(data, process), other_formulas(data, process, study)
-    rates, blocks = rates_of(data, process, survival, formulas), survival.blocks
+    rates, blocks = rates_of(data, process, survival, formulas, sexed), survival.blocks
     for formula in formulas.values():
         blocks |= formula.blocks
     if settings.movement:
@@ -161,11 +173,15 @@ def model_of(data: PopulationStudy, process: Process, study: Study) -> Model:
         survival_formula=survival,
         formulas=formulas,
         processes=[*processes, *renewal],
-        parameters=_parameters(data, process, rates, blocks),
-        sizes=sizes,
+        parameters=_parameters(data, process, rates, blocks, shocks),
+        sizes=data.sizes,
+        calendar=settings.calendar,
+        shocked_apart=groups,
+        relative=not data.scaled,
         reference=density_reference(data, study),
         schedule=data.schedule,
         components=data.components,
         sources=data.sources,
         rough_births=data.rough_births,
+        usual_mortality=data.steady.mortality,
     )

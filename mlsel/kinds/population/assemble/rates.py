@@ -24,6 +24,7 @@ from mlsel.kinds.population.model.rates import (
     exponential,
     multinomial_logit,
 )
+from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.sources.removals import RemovedAges
 
 from .study import PopulationStudy
@@ -43,8 +44,9 @@ def rates_of(
     process: Process,
     survival: SurvivalFormula,
     formulas: Mapping[str, RateFormula],
+    sexes_apart: bool,
 ) -> dict[str, Rate]:
-    """All but those of movement."""
+    """All but those of movement. If the data tell the ``sexes_apart``, they start unequal."""
     shape, scaled = data.frame.classes.shape, np.linspace(0, 1, len(data.ages))
     young, finer_when_young = 1.0 * (scaled == 0)[None, None], np.sqrt(scaled)
 
@@ -63,13 +65,17 @@ def rates_of(
         Effect("sex_year", "sex_year_sd", _BY_SEX[None], yearly=True),
         Effect("curve", "curve_sd", _cosines(finer_when_young, _CURVE_TERMS)),
     ]
+    of_start = [Effect(START, "start_sd", _cosines(scaled, _START_TERMS))]
+    if sexes_apart:
+        of_start.append(
+            Effect("start_sex", "start_sd", _BY_SEX * np.vstack([young, 1 - young]), by_area=True)
+        )
     link = SURVIVAL_LINKS[data.settings.link]
+    given = None if data.given is None else data.link.predictor(data.given)
     rates = {
         FECUNDITY: Rate(_of_mothers, (1, shape[1]), of_births, formula(FECUNDITY)),
-        SURVIVAL: Rate(link, shape, of_survival, [survival, *formula(DENSITY)]),
-        START: Rate(
-            exponential, shape, [Effect(START, "start_sd", _cosines(scaled, _START_TERMS))]
-        ),
+        SURVIVAL: Rate(link, shape, of_survival, [survival, *formula(DENSITY)], given),
+        START: Rate(exponential, shape, of_start),
     }
     if data.settings.removals:
         # The first class by itself and a smooth curve; then the same again, between the sexes.
@@ -82,10 +88,16 @@ def rates_of(
     for name in (name for name in OF_MARKS if name in formulas):
         yearly = Effect(f"{name} year", f"{name}_year_sd", yearly=True)
         rates[name] = Rate(logistic, shape, [yearly], formula(name))
-    if causes := formulas.get(CAUSES):
-        yearly = Effect("cause_year", "cause_year_sd", causes.contrasts[..., None, None], True)
-        effects = [yearly] * bool(len(causes.contrasts))
-        rates[CAUSES] = Rate(multinomial_logit, (len(causes.labels), *shape), effects, [causes])
+    lengths = np.log(data.settings.calendar.lengths)[:, None, None] * np.ones(
+        (len(data.years), 1, 1, 1)
+    )
+    for name, effect, offset in ((CAUSES, "cause_year", None), (TIMING, "timing_year", lengths)):
+        if shares := formulas.get(name):
+            yearly = Effect(effect, f"{effect}_sd", shares.contrasts[..., None, None], True)
+            effects = [yearly] * bool(len(shares.contrasts))
+            rates[name] = Rate(
+                multinomial_logit, (len(shares.labels), *shape), effects, [shares], offset
+            )
     return rates
 
 

@@ -12,7 +12,7 @@ from mlsel.fitting.protocol import Likelihood
 from mlsel.formulas.links import LINKS
 from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
-from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.keys import GIVEN, CarcassCountSettings
 from mlsel.kinds.population.model.classes import Frame
 from mlsel.kinds.population.model.design import SurvivalFactors
 from mlsel.kinds.population.model.formulas import OF_MARKS
@@ -25,25 +25,17 @@ from mlsel.kinds.population.sources.births import Births
 from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.causes import Causes
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.estimates import FecundityEstimates
 from mlsel.kinds.population.sources.growth import Growth
 from mlsel.kinds.population.sources.removals import RemovedAges
 from mlsel.kinds.population.sources.source import Context, Sds, Source, Steady
 from mlsel.kinds.population.sources.totals import Totals
 from mlsel.space.rules import OtherRate, build_search
 from mlsel.study.study import Study
+from mlsel.tables.options import TableOptions
 
 from .cautions import cautions
-
-
-def _sources(settings: CarcassCountSettings, context: Context) -> list[Source]:
-    """The paper's come first, since others build on them."""
-    named = [(kind, keys) for _, keys, kinds in settings.sections_with_sources() for kind in kinds]
-    for kind, keys in sorted(
-        named, key=lambda pair: (not pair[0].of_the_paper, not pair[0].conflict)
-    ):
-        if source := kind.of(keys, context):
-            context.earlier[source.name] = source
-    return list(context.earlier.values())
+from .sources import refuse_the_unsized, rough_sizes, sources_of
 
 
 class PopulationStudy(Likelihood):
@@ -97,36 +89,65 @@ class PopulationStudy(Likelihood):
             terms = self.survival_part(Structure(self.search.space.terms)).terms
             self.factors = SurvivalFactors(terms, self.ages, covariates, len(self.areas))
 
-        keys, estimated = settings.reproduction, population.initial == "estimated"
+        keys, estimated = (
+            settings.reproduction,
+            population.initial == "estimated" or bool(settings.process),
+        )
         self.tables, self.schedule = (
             study.tables,
             by_age(keys.births, self.ages, first_age=keys.first_age),
         )
-        place_in = frame, self.life, origin, study.tables, settings.process
-        self.components = _sources(
-            settings, Context(*place_in, self.schedule, self.steady, estimated)
+        self.given = self._given_survival(study)
+        self.before_format_4 = (study.planned_in or 4) < 4
+        context = Context(
+            frame=frame,
+            life=self.life,
+            origin=origin,
+            tables=study.tables,
+            process=settings.process,
+            schedule=self.schedule,
+            steady=self.steady,
+            sizes_estimated=estimated,
+            calendar=settings.calendar,
+            sections=settings.table_sections,
+            rough_sizes=rough_sizes(study.tables, frame, self.steady),
+            before_format_4=self.before_format_4,
         )
+        self.components, self.scaled = sources_of(settings, context), context.scaled
+        refuse_the_unsized(settings, context, origin)
         self.sources = [source for source in self.components if source.conflict]
         self.counts, self.growth = first_of(Counts, self.sources), first_of(Growth, self.sources)
         self.carcasses = next((s for s in self.sources if type(s) is Carcasses), None)
         self.causes = first_of(Causes, self.components)
         self.sizes = (
-            self.counts.sizes(estimated, origin) if self.counts else np.ones(len(self.areas))
+            np.ones(len(self.areas)) if context.rough_sizes is None else context.rough_sizes
         )
-        if births := first_of(Births, self.sources):
+        self.sizes = self.counts.sizes(estimated, origin) if self.counts else self.sizes
+        if births := first_of(Births, self.sources) or first_of(FecundityEstimates, self.sources):
             self.rough_births = births.rough_level
         self.outside_estimates = ["growth"] * bool(self.growth)
 
-        self.n_sizes = len(self.areas) * (estimated or bool(settings.removals))
+        self.n_sizes = len(self.areas) * (estimated and bool(self.counts or self.scaled))
         self.extras = [f"log size[{area}]" for area in self.areas[: self.n_sizes]]
         self.extras += [name for source in self.sources for name in source.parameters]
         self.n_observations = sum(source.n_observations for source in self.sources)
         self.n_observations += self.causes.n_observations if self.causes else 0
         self.n_profiled = sum(source.n_profiled for source in self.sources)
 
+    def _given_survival(self, study: Study) -> np.ndarray | None:
+        """(T, 2, A)"""
+        shape, given = (len(self.years), *self.frame.classes.shape), self.settings.survival.given
+        if isinstance(given, TableOptions):
+            return study.tables[GIVEN]["survival"].to_numpy().reshape(shape)
+        if given is None:
+            return None
+        with located(study.origin.place("survival", "given")):
+            return np.broadcast_to(by_age(given, self.ages, 1).clip(1e-9, 1 - 1e-9), shape)
+
     @cached_property
     def notes(self) -> list[str]:  # type: ignore[override]
-        return cautions(self.settings, self.sources, self.frame, self.search, self.fixed_years)
+        sources, fixed = self.sources, self.fixed_years
+        return cautions(self.settings, sources, self.frame, self.search, fixed, self.scaled)
 
     def survival_part(self, structure: Structure) -> Structure:
         """Survival's formula, but for its terms in density."""
@@ -143,12 +164,13 @@ class PopulationStudy(Likelihood):
     ) -> dict[str, pd.DataFrame]:
         """New cleaned tables. ``sizes`` has new totals for some of them."""
         path = replace(path, sds=sds or {})
-        by_table = {"carcasses" if isinstance(s, Totals) else s.name: s for s in self.sources}
-        options = {name: {"total": size} for name, size in (sizes or {}).items()}
-        tables = {
-            name: source.simulate(path, rng, **options.get(name, {}))
-            for name, source in by_table.items()
-        }
+        totalled, parts = first_of(Totals, self.sources), dict[str, list[pd.DataFrame]]()
+        for source in (own for own in self.sources if not (totalled and own is self.carcasses)):
+            total = (sizes or {}).get(source.table_name)
+            options = {} if total is None else {"total": total}
+            for name, rows in source.as_tables(source.simulate(path, rng, **options)).items():
+                parts.setdefault(name, []).append(rows)
+        tables = {name: pd.concat(rows, ignore_index=True) for name, rows in parts.items()}
         if aged := first_of(RemovedAges, self.components):  # the same numbers, with new ages
             unaged = self.tables[aged.name].query(f"youngest == {UNAGED}")
             tables[aged.name] = pd.concat([aged.simulate(path, rng), unaged], ignore_index=True)
@@ -163,7 +185,11 @@ class PopulationStudy(Likelihood):
 
     @property
     def steady(self) -> Steady:
-        """With the one survival rate that holds the population steady."""
+        """With the given survival, or else the one rate that holds the population steady."""
+        if self.given is not None:
+            shares = self.life.stable_numbers(given := self.given.mean(axis=0), np.ones(()))
+            shares = shares * self.life.born[:, None] / (shares * self.life.born[:, None]).sum()
+            return Steady(float((shares * (1 - given)).sum()), shares)
         rates, every_class = np.linspace(0.01, 0.99, 99), np.ones(self.frame.classes.shape)
         growth = self.life.growth(rates[:, None, None] * every_class, self.rough_births)
         survival = float(np.interp(1.0, growth, rates))
@@ -177,6 +203,8 @@ class PopulationStudy(Likelihood):
 
     def fixed_by(self, sources: Sequence[Source]) -> np.ndarray:
         """(areas, T) the years in which these have enough information on the level of survival."""
+        if self.settings.survival.is_known:
+            return ~self.empty_years
         steady, by_name = self.steady, {source.name: source for source in sources}
         information = sum(
             (source.level_information(self.frame, steady, by_name) for source in sources),

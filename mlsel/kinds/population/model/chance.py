@@ -14,6 +14,7 @@ from mlsel.distributions import MOST_EVENTS, TINY, Number
 
 from .classes import CLASS_AXES
 
+_HALF_AN_ANIMAL, _LEAST_VARIANCE = 0.5, 1e-12
 Destination = Callable[[np.ndarray], np.ndarray]  # moves or merges classes, and scales none
 
 
@@ -97,10 +98,15 @@ class Chance:
 
 
 class Shocks(Chance):
-    """The log of each total is normal about that of its projection, and all classes scale with it.
+    """The log of each group's number is normal about its projection, and its classes scale with it.
 
-    Its variance is that of binomial survivors and Poisson newcomers. The areas' are independent.
+    Its variance is that of binomial survivors and Poisson newcomers. All shocks are independent.
     """
+
+    groups: np.ndarray  # (groups, 2 A) the classes of each
+
+    def by_group(self, animals: np.ndarray) -> np.ndarray:
+        return animals.reshape(*animals.shape[:-2], -1) @ self.groups.T
 
     def follow(self, animals: Animals, flows: Flows) -> Animals:
         followed = super().follow(animals, flows)
@@ -110,13 +116,25 @@ class Shocks(Chance):
 
     def census(self, number: int, animals: Animals) -> Census:
         projected = super().census(number, animals)
-        total = projected.total + TINY
-        variance = total - animals.squares.sum(axis=CLASS_AXES)
-        log_variance = np.log1p(variance / (total * total))
-        return self.shocked(number, projected._replace(total=total), log_variance)
+        total, squares = projected.total + TINY, self.by_group(animals.squares)
+        projected = projected._replace(total=total)
+        if len(self.groups) == 1:
+            log_variance = np.log1p((total[..., None] - squares) / (total * total)[..., None])
+            shock = self.shock(number, projected, log_variance)[..., 0]
+            return projected.times(np.exp(np.clip(shock, -100.0, 100.0)))
+        # A group may be small or empty. So its variance is bounded, and its mean is kept.
+        means = self.by_group(projected.alive)
+        variance = np.maximum(means - squares, 0.0) / (means * means + _HALF_AN_ANIMAL**2)
+        log_variance = np.log1p(variance) + _LEAST_VARIANCE
+        shocks = self.shock(number, projected, log_variance) - log_variance / 2
+        factors = np.exp(np.clip(shocks, -100.0, 100.0)) @ self.groups
+        alive = projected.alive * factors.reshape(projected.alive.shape)
+        young, expected = (own[..., 0].sum(axis=-1) + TINY for own in (alive, projected.alive))
+        return Census(alive, alive.sum(axis=CLASS_AXES) + TINY, projected.pups * young / expected)
 
     @abstractmethod
-    def shocked(self, number: int, projected: Census, log_variance: np.ndarray) -> Census: ...
+    def shock(self, number: int, projected: Census, log_variance: np.ndarray) -> np.ndarray:
+        """(..., areas, groups), as that variance is."""
 
 
 def rounded(numbers: np.ndarray, rng: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """How animals are laid out, and which of them a row of a table covers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,12 @@ class Classes:
         ]
         return np.array(distinct).reshape(-1, *self.shape)[grouped.ngroup()]
 
+    def parted_by(self, covers: Sequence[np.ndarray]) -> np.ndarray:
+        """(parts, 2 A) the fewest sets of classes of which each of these covers is a union."""
+        marks = np.reshape(covers, (len(covers), -1)).T
+        part = np.unique(marks, axis=0, return_inverse=True)[1].ravel()
+        return np.asarray(np.arange(part.max() + 1)[:, None] == part)
+
 
 @dataclass(frozen=True)
 class Frame:
@@ -54,6 +61,11 @@ class Frame:
         """Each row's area and year, from 0."""
         year = table["year"].to_numpy() - self.years[0]
         return pd.Index(self.areas).get_indexer(table["area"]), year
+
+
+def summed(animals: np.ndarray, covered: np.ndarray) -> np.ndarray:
+    """(..., n) the animals (..., n, 2, A) of the classes that each of n rows covers."""
+    return (animals * covered).sum(axis=CLASS_AXES) + TINY
 
 
 class Coverage:

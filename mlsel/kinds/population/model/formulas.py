@@ -23,10 +23,12 @@ from .design import SurvivalFactors
 from .processes import FECUNDITY
 from .rates import Role
 from .rates import Term as RateTerm
+from .seasons import TIMING
 
 DENSITY, CAUSES = "density", "causes"
 OF_MARKS = ("detection", "reporting")
-_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, CAUSES: 3.0} | dict.fromkeys(OF_MARKS, 3.0)  # of values
+_OF_SHARES = (CAUSES, TIMING)  # multinomial logits
+_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, TIMING: 1.0} | dict.fromkeys((CAUSES, *OF_MARKS), 3.0)
 
 
 class Columns(NamedTuple):
@@ -62,6 +64,7 @@ class SurvivalFormula:
     steady: float  # the predictor that holds the population steady
     precision: float  # of the prior of an area's mean square about that
     change: float  # and of its mean square change from one year to the next
+    acts: bool = True  # or else survival is given, and the intercept only holds the formula's place
 
     @staticmethod
     def bases_of(profiles: np.ndarray, varies: np.ndarray) -> list[np.ndarray]:
@@ -78,7 +81,7 @@ class SurvivalFormula:
 
     def terms_at(self, at: Mapping[str, slice]) -> Iterator[RateTerm]:
         by_year = np.r_[at["varying"]].reshape(self.years, -1)
-        yield RateTerm(Role.YEARLY, by_year, _by_class(self.varying))
+        yield RateTerm(Role.YEARLY, by_year, _by_class(self.varying) * self.acts)
         yield RateTerm(Role.LASTING, np.r_[at["lasting"]], _by_class(self.lasting))
 
     def log_prior(self, rows: np.ndarray, at: Mapping[str, slice]) -> np.ndarray:
@@ -113,7 +116,7 @@ class RateFormula:
     covariates: pd.DataFrame  # by area and year
     has_density: bool  # whether `density` is the population's, and no covariate
     slope_sd: float  # of the prior of its slope on density
-    labels: Sequence[str] = ("",)  # of what it gives: the causes
+    labels: Sequence[str] = ("",)  # of what it gives: the causes or the seasons
     centred_on: np.ndarray | None = field(default=None)  # (A,) ages over which its mean is 0
 
     def part_of(self, structure: Structure) -> Structure:
@@ -161,7 +164,11 @@ class RateFormula:
         """(outputs, labels). For causes they sum to 0, so that no cause is a reference."""
         from scipy.linalg import helmert
 
-        return np.ascontiguousarray(helmert(len(self.labels))) if self.name == CAUSES else np.eye(1)
+        return (
+            np.ascontiguousarray(helmert(len(self.labels)))
+            if self.name in _OF_SHARES
+            else np.eye(1)
+        )
 
     @cached_property
     def precision(self) -> np.ndarray:
@@ -176,8 +183,8 @@ class RateFormula:
         return {f"{self.name} formula": len(self.precision)}
 
     def of_outputs(self, basis: np.ndarray) -> np.ndarray:
-        """(outputs * k, ...) from (k, 2, A). Only causes have several, and an axis for them."""
-        if self.name != CAUSES:
+        """(outputs * k, ...) from (k, 2, A). Only shares have several, and an axis for them."""
+        if self.name not in _OF_SHARES:
             return basis
         spread = self.contrasts[:, None, :, None, None] * basis[:, None]
         return spread.reshape(-1, *spread.shape[2:])
@@ -241,7 +248,7 @@ class RateFormula:
         # A cause's coefficients are its differences from the first cause.
         mixing = self.contrasts[:, -len(self.contrasts) :][:, : len(self.contrasts)]
         values = np.kron(mixing[None, None], np.concatenate(parts, axis=2))
-        labels = [f"[{label}]" for label in self.labels[1:]] if self.name == CAUSES else [""]
+        labels = [f"[{label}]" for label in self.labels[1:]] if self.name in _OF_SHARES else [""]
         prefixes = ["" if self.name == DENSITY else f"{self.name}{label}:" for label in labels]
         names = [prefix + column.name for prefix in prefixes for column in columns]
         return Columns(names, np.tile(grouped, len(prefixes)), values)

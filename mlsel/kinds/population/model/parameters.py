@@ -37,7 +37,7 @@ class Parameters:
     ]  # those that count in K, then SHOCK, with the first size at its head
     sds: Mapping[str, float | Gamma]  # each as it is given, or its prior
     process: Process
-    shocks: np.ndarray  # (T + 1,) which censuses have one
+    shocks: np.ndarray  # which are free: the first size, and then each census's for each group
 
     @cached_property
     def at(self) -> dict[str, slice]:

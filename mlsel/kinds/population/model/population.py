@@ -19,6 +19,7 @@ from .parameters import Parameters
 from .processes import FECUNDITY, SURVIVAL, Process
 from .projection import Trajectory, first_census, project
 from .rates import ALL_YEARS, Predictor, Rate, Rates
+from .seasons import Calendar
 
 START = "start"  # the rate by which the first census departs from the stable ages
 Kind = TypeVar("Kind")
@@ -48,6 +49,9 @@ class Population:
     sizes: np.ndarray  # (areas,) the usual ones, roughly; 1 if nothing counts the animals
     reference: np.ndarray  # (areas,) the log size at which density is 0
     schedule: np.ndarray  # (A,) the given births
+    calendar: Calendar
+    shocked_apart: np.ndarray  # (groups, 2 A) the classes that share each demographic shock
+    relative: bool  # whether its sizes mean something only beside each other
 
     @property
     def removals(self) -> Removals | None:
@@ -99,4 +103,6 @@ class Population:
             return rates.at(name, ALL_YEARS, densities)
 
         steps = list(project(self.processes, first, years, of_year, chance))
-        return Trajectory.through(self.life, steps, growth=growth, rates=_OnDemand(of_all_years))
+        return Trajectory.through(
+            self.life, steps, growth=growth, rates=_OnDemand(of_all_years), calendar=self.calendar
+        )

@@ -13,6 +13,7 @@ from .chance import Animals, Census, Chance
 from .classes import CLASS_AXES
 from .life_cycle import LifeCycle
 from .processes import FECUNDITY, SURVIVAL, Deaths, Process, Year, closed_year
+from .seasons import TIMING, Calendar
 
 YearRates = Callable[[int, Census], Mapping[str, np.ndarray]]  # given the census that opens it
 
@@ -21,6 +22,7 @@ class Step(NamedTuple):
     year: Year
     expected: np.ndarray  # the animals that its start would lead one to expect at its end
     end: Census
+    unshocked: np.ndarray  # that census, but for any shocks
 
 
 def project(
@@ -33,7 +35,7 @@ def project(
             animals = chance.follow(animals, process.flows(year, animals.expected))
             year.after[type(process)] = animals
         census = chance.census(number + 1, animals)
-        yield Step(year, animals.expected, census)
+        yield Step(year, animals.expected, census, animals.number)
 
 
 def census_of(alive: np.ndarray) -> Census:
@@ -78,6 +80,11 @@ class Trajectory:
     present: np.ndarray = field(default_factory=lambda: np.zeros(0))  # after the removals
     survivors: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of those, before they move
     projected: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (..., T) next totals
+    unshocked: np.ndarray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # (..., T, 2, A) next censuses
+    life: LifeCycle | None = None
+    calendar: Calendar = field(default_factory=Calendar)
     growth: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the first year's rates
     rates: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., T, 2, A) and the like
     # What the sources need beside the animals, by their names.
@@ -99,6 +106,8 @@ class Trajectory:
             present=present,
             survivors=np.stack([step.year.after[Deaths].number for step in steps], axis=-3),
             projected=np.stack([step.expected.sum(axis=CLASS_AXES) for step in steps], axis=-1),
+            unshocked=np.stack([step.unshocked for step in steps], axis=-3),
+            life=life,
             **others,
         )
 
@@ -125,6 +134,51 @@ class Trajectory:
     def spared(self) -> np.ndarray:
         """The share of each class that the removals leave."""
         return (self.present + TINY) / (self.alive[..., :-1, :, :] + TINY)
+
+    @property
+    def harvest_rate(self) -> np.ndarray:
+        """The share of each class at the census that people kill or move."""
+        return 1 - self.spared
+
+    def hazard_between(
+        self, area: np.ndarray, year: np.ndarray, start: np.ndarray, stop: np.ndarray
+    ) -> np.ndarray:
+        """(..., n, 2, A), or what broadcasts to that: the share of each year's natural hazard."""
+        if not self.calendar.seasons:
+            return np.asarray(stop - start)[:, None, None]
+        shares = self.rates[TIMING][..., area, year, :, :, :]
+        return (shares * self.calendar.spent(start, stop)[..., None, None]).sum(axis=-3)
+
+    def at(self, area: np.ndarray, time: np.ndarray) -> Census:
+        """(..., n) the population at times in years from the first census.
+
+        Animals keep the class that they had at the last census. The young of a birth flow join the
+        first class evenly through the year.
+        """
+        census = np.floor(time).astype(np.int64)
+        alive, pups = self.alive[..., area, census, :, :], self.pups[..., area, census]
+        if not (day := time - census).any():
+            return Census(alive, self.total[..., area, census], pups)
+        assert self.life
+        year, first = census - (day == 0) * (census > 0), np.arange(alive.shape[-1]) == 0
+        place, later = (..., area, year, slice(None), slice(None)), (day > 0)[:, None, None]
+        survival, following = self.rates[SURVIVAL][place], self.alive[..., 1:, :, :][place]
+        # A shock to the next census's older animals is one to this year's survivors.
+        shocked, unshocked = (
+            (animals * ~first).sum(axis=-1, keepdims=True) + TINY
+            for animals in (following, self.unshocked[place])
+        )
+        present, survivors = self.present[place], self.survivors[place] * (shocked / unshocked)
+        dead = (1 - survival ** self.hazard_between(area, year, 0 * day, day)) / (1 - survival)
+        if self.life.early.any():
+            animals = present + (survivors * self.life.continuing - present) * dead
+            animals = animals + following * (first * day[:, None, None])
+            pups = pups + (self.pups[..., area, year + 1] - pups) * day
+        else:
+            animals = present + (survivors - present) * dead
+            pups = np.where(day > 0, animals[..., 0].sum(axis=-1), pups)
+        animals = np.where(later, animals, alive)
+        return Census(animals, animals.sum(axis=CLASS_AXES), pups)
 
     def bias(self, source: str, area: Any = slice(None), year: Any = slice(None)) -> Number:
         """It is 0, but its score tests a source for conflict with the others."""

@@ -1,11 +1,12 @@
 """The keys of the rates: [reproduction], [causes], [detection], [reporting] and [movement]."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
-from mlsel.study.settings import Rate, Span, Whole
-from mlsel.tables.options import Label, Labels, Section
+from mlsel.study.settings import Rate, Span, Terms, Whole
+from mlsel.tables.options import Label, Labels, Section, TableOptions
 
 from .process_keys import Sd
 
@@ -34,6 +35,31 @@ class Reproduction(Section):
                 "that reach the census"
             )
         return self
+
+
+def _file_as_table(given: Any) -> Any:
+    named = isinstance(given, str) and re.search(
+        r"(?i)\.(csv|tsv|txt|xls[xm]?|ods|parquet)$", given
+    )
+    return {"file": given} if named else given
+
+
+class SurvivalKeys(Terms):
+    given: (
+        Annotated[
+            Annotated[Schedule, Tag("[schedule]")] | Annotated[TableOptions, Tag("[table]")],
+            Discriminator(
+                lambda given: "[table]" if isinstance(given, dict | TableOptions) else "[schedule]"
+            ),
+            BeforeValidator(_file_as_table),
+        ]
+        | None
+    ) = None
+
+    @property
+    def is_known(self) -> bool:
+        """Whether no formula departs from the given rates."""
+        return self.given is not None and not (self.always or self.optional or self.formulas)
 
 
 class ObservedRate(Rate):

@@ -13,8 +13,9 @@ from .movement import MOVEMENT
 from .population import Population
 from .processes import FECUNDITY, SURVIVAL
 from .projection import Trajectory
+from .seasons import TIMING
 
-TYPICAL = "typical_"
+TYPICAL, RELATIVE, REALISED = "typical_", "relative_abundance", "realised_growth"
 _FARTHEST = np.log(100)  # from the usual size, within which an equilibrium is sought
 _HALVINGS = 20
 
@@ -55,6 +56,12 @@ class _Years:
     def fecundity(self) -> np.ndarray:
         schedule, females = self.population.schedule, self._present[..., 0, :]
         return (females * self.rate(FECUNDITY)[..., 0, :]) @ schedule / (females @ (schedule > 0))
+
+    def by_season(self, as_survival: bool) -> np.ndarray:
+        """(..., 2, stages, seasons) each one's share of the hazard, or the survival through it."""
+        values = self.rate(TIMING)
+        values = self.survival[..., None, :, :] ** values if as_survival else values
+        return np.moveaxis(self._by_stage(values, self._present[..., None, :, :]), -3, -1)
 
     @property
     def causes(self) -> np.ndarray:
@@ -98,6 +105,14 @@ class RateTables(Mapping[str, np.ndarray]):
         self.makers["changes"] = lambda: change(typical.stage_survival[..., sexes, :], -3)
         if population.parameters.shocks[0]:
             self.makers["abundance"] = lambda: path().total
+        self.makers[REALISED] = lambda: (
+            (path().total[..., 1:] + TINY) / (path().total[..., :-1] + TINY)
+        )
+        if population.relative:
+            self.makers[RELATIVE] = lambda: path().total / path().total[..., :1]
+        if TIMING in population.rates:
+            self.makers[TIMING] = lambda: actual.by_season(False)[..., sexes, :, :]
+            self.makers["seasons"] = lambda: actual.by_season(True)[..., sexes, :, :]
         if CAUSES in population.rates:
             self.makers[CAUSES] = lambda: actual.causes[..., sexes, :, :]
             self.makers["cause_changes"] = lambda: change(typical.causes[..., sexes, :, :], -4)

@@ -84,6 +84,7 @@ class Rate:
     shape: tuple[int, ...]  # in one area and year
     effects: Sequence[Effect] = ()
     formulas: Sequence[Formula] = ()
+    offset: np.ndarray | None = None  # (T, ...) a known part of the predictor
 
 
 class _Product(NamedTuple):
@@ -150,6 +151,8 @@ class Rates:
             leading += (len(range(self.years)[years]),)
         yearly = predictor.typical if typical else predictor.yearly
         total = predictor.summed(yearly, rows, years) + lasting
+        if (offset := predictor.rate.offset) is not None:
+            total = total + offset[years]
         if predictor.slopes:
             total = total + slope * np.expand_dims(density, tuple(axes))
         return np.broadcast_to(predictor.rate.link(total), (*leading, *predictor.rate.shape))

@@ -18,6 +18,7 @@ class TrueProcess(Section):
     age_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     sex_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     cause_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    timing_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     detection_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     reporting_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     immigration_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
@@ -41,6 +42,7 @@ class TruthKeys(Section):
     time: TimeForm | None = None
     fecundity: TrueRate = TrueRate()
     causes: TrueRate = TrueRate()
+    timing: TrueRate = TrueRate()
     detection: TrueRate = TrueRate()
     reporting: TrueRate = TrueRate()
     breaks: tuple[int, ...] = ()

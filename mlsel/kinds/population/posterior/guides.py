@@ -14,7 +14,7 @@ from mlsel.kinds.population.assemble.model import Model
 from mlsel.kinds.population.model.chance import Census, Shocks
 from mlsel.kinds.population.model.classes import CLASS_AXES
 from mlsel.kinds.population.model.parameters import SHOCK
-from mlsel.kinds.population.sources.counts import INDEPENDENTS, TOTAL
+from mlsel.kinds.population.sources.series import INDEPENDENTS, PART, TOTAL
 
 SIZE_SD = 10.0  # the prior SD of the log of a first census, about the area's usual size
 
@@ -36,13 +36,21 @@ class Guides:
         guides = cls(none, none + TOTAL, none > 0, none * 0.0, none * 0.0)
         if not counts:
             return guides
+        census = np.floor(counts.exact_times).astype(np.int64)
+        day, removals = counts.exact_times - census, model.removals
+        logs = counts.transformed - np.log(counts.detection[counts.times, counts.measure])
+        # A count between two censuses is taken back, roughly, to the one before it.
+        logs = logs - day * np.log1p(-model.usual_mortality)
+        if removals and (later := (day > 0) & (counts.doubt[counts.measure] == 0)).any():
+            taken = removals.numbers.sum(axis=2)[counts.areas[later], census[later]]
+            logs[later] = np.log(np.exp(logs[later]) + taken * counts.shares[counts.measure[later]])
         # Later ones take the place of earlier.
-        for measure in (*range(TOTAL + 1, len(counts.names)), INDEPENDENTS, TOTAL):
-            rows = np.flatnonzero((counts.measure == measure) & (counts.observed > 0))
-            place = counts.areas[rows], counts.times[rows]
-            guides.count[place], guides.measure[place], guides.exists[place] = rows, measure, True
-            detection = counts.detection[counts.times[rows], measure]
-            guides.target[place] = counts.transformed[rows] - np.log(detection)
+        for kind in (PART, INDEPENDENTS, TOTAL):
+            for measure in np.flatnonzero(counts.kinds == kind):
+                rows = np.flatnonzero((counts.measure == measure) & (counts.observed > 0))
+                place = counts.areas[rows], census[rows]
+                guides.count[place], guides.measure[place] = rows, measure
+                guides.target[place], guides.exists[place] = logs[rows], True
 
         # Taking a fixed number magnifies a relative error by 1 / (1 - the share taken). Leaning
         # towards the count by as much keeps late censuses from hanging on the earliest effects.
@@ -71,32 +79,51 @@ class GuidedShocks(Shocks):
     def __init__(self, model: Model, guides: Guides, rows: np.ndarray, sds: np.ndarray) -> None:
         self.model, self.guides, self.precision = model, guides, guides.precision(model, sds)
         self.coordinates, self.target = rows[..., model.parameters.at[SHOCK]], guides.target
-        self.log_density: Number = 0.0
+        self.groups, self.log_density = model.shocked_apart, np.zeros(())
         if counts := model.counts:
             detection = counts.log_detection(rows[..., model.parameters.at[counts.name]])
             areas = np.arange(model.parameters.areas)[:, None]
             self.target = guides.target - detection[..., areas, guides.measure]
 
     def first(self, shares: Census) -> Census:
-        return self.shocked(0, shares.times(self.model.sizes), np.array(SIZE_SD**2))
+        usual, variance = shares.times(self.model.sizes), np.array([SIZE_SD**2])
+        shock = self._steered(0, slice(0, 1), usual, variance)[..., 0]
+        return usual.times(np.exp(np.clip(shock, -100.0, 100.0)))
 
-    def _counted(self, census: Census, measure: np.ndarray) -> np.ndarray:
-        counted, counts = census.total - (measure == INDEPENDENTS) * census.pups, self.model.counts
-        if counts and (of_part := measure > TOTAL).any():
-            covered = counts.parts[(measure - TOTAL - 1) * of_part].reshape(len(measure), 2, -1)
-            counted = np.where(of_part, (census.alive * covered).sum(axis=CLASS_AXES), counted)
-        return np.clip(counted, TINY, 1 / TINY)
+    def shock(self, number: int, projected: Census, log_variance: np.ndarray) -> np.ndarray:
+        count = len(self.groups)
+        places = slice(1 + (number - 1) * count, 1 + number * count)
+        return self._steered(number, places, projected, log_variance)
 
-    def shocked(self, number: int, projected: Census, log_variance: np.ndarray) -> Census:
-        """The coordinate is standard normal if the shock is also observed to be ``gap``."""
-        guides, shock = self.guides, 0 * self.coordinates[..., number]
-        if self.model.parameters.shocks[number]:
-            gap = self.target[..., number] - np.log(
-                self._counted(projected, guides.measure[:, number])
+    def _counted(
+        self, census: Census, measure: np.ndarray, groups: int
+    ) -> tuple[np.ndarray, Number]:
+        """The animals that each area's guide counts, and each group's share of them."""
+        if not (counts := self.model.counts):
+            return census.total, 1.0
+        kind, covered = counts.kinds[measure], census.alive * counts.covers[measure]
+        counted = np.where(kind == PART, covered.sum(axis=CLASS_AXES), census.total)
+        counted = np.clip(counted - (kind == INDEPENDENTS) * census.pups, TINY, 1 / TINY)
+        return counted, (self.by_group(covered) + TINY) / counted[..., None] if groups > 1 else 1.0
+
+    def _steered(
+        self, number: int, places: slice, projected: Census, log_variance: np.ndarray
+    ) -> np.ndarray:
+        """The coordinates are standard normal if the count's shock is observed to be ``gap``."""
+        guides, standard = self.guides, self.coordinates[..., places]
+        if not self.model.parameters.shocks[places.start]:
+            return 0 * standard
+        sd, log_kept = np.sqrt(log_variance), np.zeros(())
+        if guides.exists[:, number].any():
+            counted, shares = self._counted(
+                projected, guides.measure[:, number], standard.shape[-1]
             )
-            pull = log_variance * self.precision[..., number] + guides.damping[:, number]
-            kept = 1 / (1 + pull)
-            shock = pull * kept * gap + np.sqrt(log_variance * kept) * self.coordinates[..., number]
-            density = np.log(kept) - shock**2 / log_variance
-            self.log_density = self.log_density + density.sum(axis=-1) / 2
-        return projected.times(np.exp(np.clip(shock, -100.0, 100.0)))
+            gap, slopes = self.target[..., number] - np.log(counted), sd * shares
+            variance = (slopes * slopes).sum(axis=-1) + TINY
+            pull = variance * self.precision[..., number] + guides.damping[:, number]
+            kept, along = 1 / (1 + pull), (slopes * standard).sum(axis=-1)
+            moved = (pull * kept * gap + (np.sqrt(kept) - 1) * along) / variance
+            standard, log_kept = standard + slopes * moved[..., None], np.log(kept).sum(axis=-1)
+        squares = (standard * standard).sum(axis=(-2, -1))
+        self.log_density = self.log_density + (log_kept - squares) / 2
+        return sd * standard

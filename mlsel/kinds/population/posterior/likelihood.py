@@ -18,7 +18,8 @@ from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.formulas import CAUSES, DENSITY
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, SHOCK
 from mlsel.kinds.population.model.processes import FECUNDITY
-from mlsel.kinds.population.model.rate_tables import TYPICAL
+from mlsel.kinds.population.model.rate_tables import REALISED, RELATIVE, TYPICAL
+from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.marginal import Marginal
@@ -28,7 +29,7 @@ from mlsel.kinds.population.sources.marks import Marks
 from mlsel.selection.loop import fitted_in_memory
 from mlsel.selection.ranking import Ranking
 from mlsel.space.space import Space
-from mlsel.study.settings import Selection
+from mlsel.study.settings import Selection, each
 from mlsel.study.study import Study
 
 from .density import Density
@@ -149,7 +150,10 @@ class StateSpace(CarcassCount, Averager):
         return Solved(
             params=np.zeros((len(rows), 0)),
             widths=np.zeros(len(rows), dtype=np.int64),
-            rank=rank[best] + len(self.extras) + self._usual_sizes_in(structure),
+            rank=rank[best]
+            + len(self.extras)
+            + self._usual_sizes_in(structure)
+            - self.settings.survival.is_known,
             loglik=profile[best],
             converged=np.isfinite(profile[best]),
             on_boundary=np.zeros(len(rows), dtype=bool),
@@ -238,10 +242,13 @@ class StateSpace(CarcassCount, Averager):
         quantities |= {
             TYPICAL + name: quantities[name] for name in ("survival", "stages", "growth")
         }
-        if self.n_sizes:
-            quantities["abundance"] = Quantity(
-                crossed(area=self.areas, year=[*self.years, self.years.stop]), "log"
-            )
+        censuses = Quantity(crossed(area=self.areas, year=[*self.years, self.years.stop]), "log")
+        quantities |= {"abundance": censuses} if self.n_sizes else {}
+        quantities |= {RELATIVE: censuses} if self.model.relative else {}
+        quantities[REALISED] = quantities["growth"]
+        if seasons := list(self.model.calendar.seasons):
+            rows = quantities["stages"].rows.merge(crossed(season=seasons), "cross")
+            quantities |= dict.fromkeys((TIMING, "seasons"), Quantity(rows, "logit"))
         quantities[FECUNDITY] = Quantity(crossed(area=self.areas, year=self.years), "log")
         if self.settings.fecundity:
             quantities[TYPICAL + FECUNDITY] = quantities[FECUNDITY]
@@ -289,21 +296,20 @@ def _scores(
 def _refuse_contradictions(study: Study) -> None:
     settings = study.settings
     assert isinstance(settings, CarcassCountSettings)
-    if not (counts := settings.counts):
-        return
+    counts = each(settings.counts)
     for wrong, keys, why in (
         (
-            counts.autocorrelated,
+            any(table.autocorrelated for table in counts),
             ("counts", "autocorrelated"),
             "carries process variation forward in the population itself",
         ),
         (
-            counts.errors == "normal",
+            any(table.errors == "normal" for table in counts),
             ("counts", "errors"),
             "takes count errors as lognormal, and allows counts of 0",
         ),
         (
-            settings.population.initial == "observed",
+            counts and settings.population.initial == "observed",
             ("population", "initial"),
             "lets every census err, and fits each first size",
         ),

@@ -19,7 +19,7 @@ from mlsel.kinds.population.model.harvest import SELECTIVITY
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.kinds.population.model.population import START
 from mlsel.kinds.population.model.projection import Trajectory
-from mlsel.kinds.population.model.rate_tables import TYPICAL, RateTables
+from mlsel.kinds.population.model.rate_tables import RELATIVE, TYPICAL, RateTables
 from mlsel.kinds.population.model.simulation import lived, with_year_effects
 from mlsel.kinds.population.model.truth import TrueProcess
 from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
@@ -136,10 +136,14 @@ class Fitted(_OfEveryRate):
         if name == "changes":
             return super().undetermined(which, params, name, lambda own: blank(TYPICAL + own))
         if name == "abundance":
-            if data.counts and data.counts.is_index and not self.model.removals:
+            index = data.counts and data.counts.is_index
+            if self.model.relative or (index and data.before_format_4 and not self.model.removals):
                 return True
             sized = data.counts.censused if data.counts else np.pad(~unfixed, ((0, 0), (0, 1)))
             return unfixed_censuses(unfixed, sized).ravel()
+        if name == RELATIVE:
+            first = np.arange(len(data.years) + 1) == np.zeros((len(data.areas), 1))
+            return unfixed_censuses(unfixed, first).ravel()
         if name == "movement":
             return False
         size = self._sizes[name]

@@ -6,17 +6,19 @@ import pandas as pd
 from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.kinds.known_fate.animals import read_tally
 from mlsel.study.settings import Span
-from mlsel.tables.dates import read_years
+from mlsel.tables.dates import days_on, read_times
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.identity import named_by_headers, repeats
 from mlsel.tables.ledger import OUTSIDE, Ledger
-from mlsel.tables.options import TableOptions
+from mlsel.tables.options import DatedOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused
 
 from .ages import read_ages
+from .survey_days import HALF_YEAR, census_day
 
 NAMES = ("females", "young", "year", "date", "month", "day", "area", "age")
+_NEAR_DAYS = 92  # of the census, within which young are much as many as at it
 UNKNOWN = -1  # in place of a year, or of the classes
 _LOOKALIKES = {"year": ("yr", "season"), "age": ("ages", "stage"), "area": ("site", "region")}
 _UNSEXED = {
@@ -25,12 +27,16 @@ _UNSEXED = {
 }
 
 
-class BirthOptions(TableOptions):
+class BirthOptions(DatedOptions):
     ages: Span | None = None  # of the females whose own is not given
 
 
 def read_births(
-    source: Source, options: BirthOptions, extent: Extent, classes: tuple[int, int]
+    source: Source,
+    options: BirthOptions,
+    extent: Extent,
+    classes: tuple[int, int],
+    pulse: bool = True,
 ) -> tuple[pd.DataFrame, Ledger]:
     """``females`` and ``young`` by year, area and classes. An unknown area is blank."""
     grid = read_grid(source, options, header_score(NAMES, options), "births")
@@ -40,7 +46,7 @@ def read_births(
     table.refuse_lookalikes(_LOOKALIKES)
     table.set_aside_other_rows(("year", "date", "area", "age"), extent.area_names)
     timed = "year" in table or "date" in table
-    year = read_years(table, extent.year_starts) if timed else np.full(size, np.nan)
+    year = _survival_years(table, extent, pulse) if timed else np.full(size, np.nan)
     area = read_areas(table, extent.areas) if "area" in table else np.full(size, UNKNOWN)
     age = read_ages(table, classes[1]) if "age" in table else np.full((size, 2), np.nan)
     if options.ages:
@@ -86,6 +92,22 @@ def read_births(
             "leave those young out would make the births too low."
         )
     return tallies.assign(area=np.array([*extent.area_names, ""])[tallies["area"]]), ledger
+
+
+def _survival_years(table: Table, extent: Extent, pulse: bool) -> np.ndarray:
+    """The young of a pulse are those at the nearest census, which closes their survival year."""
+    years, days = read_times(table, extent.year_starts, lead=HALF_YEAR * pulse)
+    if not (pulse and (starts := census_day(table, extent))) or np.isnan(days).all():
+        return years
+    table.note(f"Dated young were taken as alive at the nearest census of {starts}.")
+    if (gap := np.nanmedian(np.abs(days - days_on(years, starts)))) > _NEAR_DAYS:
+        table.doubt(
+            f"its dates lie about {gap / 30.4:.1f} months from the census, but its young were "
+            "taken as those alive at the nearest one. If they were seen with their mothers later "
+            "in the year, give the table as [composition]. If they were unborn, give each row the "
+            "survival year of the pregnancy, and `ignore` the date."
+        )
+    return years - ~np.isnan(days)
 
 
 def _doubt_repeats(table: Table, females: np.ndarray, year: np.ndarray) -> None:

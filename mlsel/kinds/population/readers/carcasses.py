@@ -8,7 +8,7 @@ import pandas as pd
 from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.tables import shapes, values, wide
 from mlsel.tables.choices import UNDECIDED, Choice, Question
-from mlsel.tables.dates import read_years
+from mlsel.tables.dates import census_years, days_on, read_times, stated_day
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.grid import label_key
 from mlsel.tables.ledger import OUTSIDE, Ledger
@@ -18,7 +18,9 @@ from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused, question_leftovers
 
 from .ages import ages_from_births, holds_sexes, read_ages, read_sexes
 from .causes import read_cause
+from .classes import ClassOptions, by_class
 from .repeats import each_animal_once
+from .survey_days import census_day
 
 KEYS = ("year", "date", "area", "sex", "age")
 NAMES = (*KEYS, "n", "month", "day", "birth_date", "death_date", "animal", "cause")
@@ -95,6 +97,8 @@ def read_carcasses(
     sample: Sample = CARCASSES,
 ) -> tuple[pd.DataFrame, Ledger]:
     """Tallies ``n`` by year, area, sex (F, M or U) and classes ``youngest`` to ``oldest``."""
+    if isinstance(options, ClassOptions):
+        source, options = by_class(source, options, NAMES, sample.role)
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, sample.role), options, NAMES)
     table.release(*["animal"] * ("animal" not in options.columns))  # it may hold the species
@@ -120,6 +124,7 @@ def read_carcasses(
     if sample.complete:
         _refuse_losses(table, keys, cells)
 
+    cells = _with_days(table, extent, cells) if sample.at_census else cells.drop(columns="ordinal")
     first, last = extent.years[0], extent.years[1] - (not sample.at_census)
     span = f"{OUTSIDE} {'census' if sample.at_census else 'survival'} years {first} to {last}"
     young = cells["oldest" if sample.keeps_unaged else "youngest"] < min_age
@@ -159,8 +164,24 @@ def read_carcasses(
         )
     cells[["youngest", "oldest"]] = cells[["youngest", "oldest"]].clip(upper=last_class)
     cells = cells.astype(dict.fromkeys(("year", "area", "youngest", "oldest", "n"), np.int64))
-    tallies = cells.groupby(list(keys.columns[1:]), as_index=False)["n"].sum()
+    labels = [name for name in cells if name not in ("position", "n")]
+    tallies = cells.groupby(labels, as_index=False)["n"].sum()
     return tallies.assign(area=np.array(extent.area_names)[tallies["area"]]), ledger
+
+
+def _with_days(table: Table, extent: Extent, cells: pd.DataFrame) -> pd.DataFrame:
+    """A year's animals are one sample, of the population on their mean ``day`` from its census."""
+    ordinal, cells = cells["ordinal"], cells.drop(columns="ordinal")
+    if ordinal.isna().all() or not (starts := census_day(table, extent)):
+        return cells
+    days = (ordinal - days_on(cells["year"].to_numpy(float), starts)).fillna(0)
+    sample, weights = [cells["year"].fillna(0), cells["area"]], cells["n"].fillna(0) + 1e-9
+    mean = (days * weights).groupby(sample).transform("sum") / weights.groupby(sample).transform(
+        "sum"
+    )
+    # No rates follow the last census, so its sample is taken to be of that day.
+    mean = mean.round().astype(np.int64) * (cells["year"] < extent.years[1])
+    return cells.assign(day=mean) if mean.any() else cells
 
 
 def _without(table: Table, cells: pd.DataFrame, rows: pd.Series, reason: str) -> pd.DataFrame:
@@ -237,9 +258,9 @@ def _read_keys(
     table: Table, extent: Extent, last_class: int, across: str | None, sample: Sample
 ) -> pd.DataFrame:
     size, timed = len(table.live), "year" in table or "date" in table
-    year = np.full(size, float(extent.years[0]))
+    year, day = np.full(size, float(extent.years[0])), np.full(size, np.nan)
     if timed:
-        year = read_years(table, extent.year_starts, needed=sample.complete)
+        year, day = read_times(table, extent.year_starts, needed=sample.complete)
     area = np.zeros(size, dtype=int) if across == "area" else read_areas(table, extent.areas)
     if sample.complete and len(extent.area_names) == 1:
         area = area.clip(0)
@@ -252,7 +273,7 @@ def _read_keys(
         age = ages_from_births(table, year) if "birth_date" in table else np.full((size, 2), np.nan)
     return pd.DataFrame(
         {"position": np.arange(size), "year": year, "area": area, "sex": sex}
-        | {"youngest": age[:, 0], "oldest": age[:, 1]}
+        | {"youngest": age[:, 0], "oldest": age[:, 1], "ordinal": day}
         | ({"cause": read_cause(table)} if "cause" in table else {})
     )
 
@@ -291,6 +312,9 @@ def _read_matrix(
         for position, key in columns.items()
     ]
     cells, (first, last) = pd.concat(parts, ignore_index=True), extent.years
+    if across == "year" and (on := stated_day(table, extent.year_starts)):
+        days = days_on(cells["year"].to_numpy(float), on)
+        cells = cells.assign(year=census_years(days, census_day(table, extent)), ordinal=days)
     years = cells["year"].dropna()
     if last - first == 1 and years.nunique() > 1 and first not in set(years):
         span = f"{years.min():.0f}, {years.max() + 1:.0f}"

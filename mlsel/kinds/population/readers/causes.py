@@ -56,7 +56,8 @@ def _without_causes(read: Read, taken: pd.Series, removed: bool) -> Read:
         return rows[~taken].groupby(CELL, as_index=False).sum(), ledger
     if removed:
         rows = rows.assign(deaths=rows["deaths"] * ~taken, removed=rows["deaths"] * taken)
-    return rows.groupby([*CELL, "per_year"], as_index=False).sum(), ledger
+    cells = [name for name in (*CELL, "per_year", "within") if name in rows]
+    return rows.groupby(cells, as_index=False).sum(), ledger
 
 
 def split_causes(tables: Mapping[str, Read], keys: CauseKeys) -> dict[str, Read]:
@@ -92,8 +93,8 @@ def split_causes(tables: Mapping[str, Read], keys: CauseKeys) -> dict[str, Read]
     total, count = int(natural["n"].sum()), int(rows["n"].sum())
     ledger = Ledger(
         source="the causes of death",
-        rows=len(rows),
-        used=len(rows),
+        rows=count,
+        used=count,
         holds=f"{counted(count, 'death')} of known cause",
         notes=[f"The causes are {listing(names)}. {total - count:,} more are of unknown cause."],
     )
@@ -108,13 +109,23 @@ def split_causes(tables: Mapping[str, Read], keys: CauseKeys) -> dict[str, Read]
 
 def with_causes(rows: pd.DataFrame, known: pd.DataFrame, removed: str | None) -> pd.DataFrame:
     """A cleaned table with a ``cause`` again, from its deaths of ``known`` cause."""
+    numbers, dead = (["n"], "n") if "n" in rows else (["at_risk", "deaths"], "deaths")
+    # Several rows may share a cell. Their deaths stand in line, and so do its causes.
+    rows = rows.reset_index(drop=True)
+    lined = rows[CELL].assign(
+        row=rows.index, last=rows.groupby(CELL)[dead].cumsum(), dead=rows[dead]
+    )
+    pairs = lined.merge(known.assign(stop=known.groupby(CELL)["n"].cumsum()))
+    begin = np.maximum(pairs["last"] - pairs["dead"], pairs["stop"] - pairs["n"])
+    parts = pairs[["row", "cause"]].assign(n=np.minimum(pairs["last"], pairs["stop"]) - begin)
     if "removed" in rows:
-        taken = rows[rows["removed"] > 0]
-        known = pd.concat([known, taken[CELL].assign(cause=removed, n=taken["removed"])])
+        taken = pd.DataFrame({"row": rows.index, "cause": removed, "n": rows["removed"]})
+        parts = pd.concat([parts, taken])
         rows = rows.assign(deaths=rows["deaths"] + rows["removed"]).drop(columns="removed")
-    numbers = ["n"] if "n" in rows else ["at_risk", "deaths"]
-    gone = rows[CELL].merge(known.groupby(CELL, as_index=False)["n"].sum(), "left")["n"].fillna(0)
-    rest = rows.assign(cause="", **{name: rows[name] - gone.to_numpy(int) for name in numbers})
-    caused = known.rename(columns={"n": "known"}).merge(rows.drop(columns=numbers))
-    caused = caused.assign(**dict.fromkeys(numbers, caused["known"]))[list(rest)]
+    parts = parts[parts["n"] > 0]
+    gone = np.bincount(parts["row"], parts["n"], len(rows)).astype(np.int64)
+    rest = rows.assign(cause="", **{name: rows[name] - gone for name in numbers})
+    caused = rows.iloc[parts["row"]].assign(
+        cause=parts["cause"].to_numpy(), **dict.fromkeys(numbers, parts["n"].to_numpy())
+    )
     return pd.concat([caused, rest[rest[numbers[0]] > 0]], ignore_index=True)

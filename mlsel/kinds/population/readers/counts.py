@@ -6,19 +6,28 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from mlsel import limits
 from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.study.settings import Span
 from mlsel.tables import values, wide
-from mlsel.tables.dates import is_dated, read_years
+from mlsel.tables.dates import days_on, is_dated
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.grid import label_key, words
 from mlsel.tables.ledger import OUTSIDE, Ledger
-from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused, headed
 
+from .classes import ClassOptions, by_class
 from .precision import FORMS, given_in, match_precision, read_precision
 from .series import TOTAL, read_series
+from .survey_days import (
+    census_day,
+    from_the_census,
+    on_its_day,
+    read_survey_times,
+    within_years,
+    without_idle_columns,
+)
 from .surveys import Repeats, combine_surveys
 
 MEASURES = ("independents", "pups", "total")
@@ -30,6 +39,7 @@ NAMES = (
     "day",
     "sex",
     "ages",
+    "survey",
     *MEASURES,
     *(f"{m}_{form}" for m in MEASURES for form in FORMS),
 )
@@ -44,10 +54,10 @@ _UNEVEN = {
     )
 }
 _LARGEST_LOG = 15  # of three million animals
-_HALF_YEAR = 182  # a dated survey belongs to the nearest census day
+_FAR_DAYS = 31  # from the census, beyond which a count is plainly not of it
 
 
-class CountOptions(TableOptions):
+class CountOptions(ClassOptions):
     repeats: Repeats | None = None
     wide: Literal["independents", "pups", "total"] | None = None
     sex: Literal["F", "M"] | None = None  # this and the next say whom a total covers
@@ -63,16 +73,24 @@ def read_counts(
 ) -> tuple[pd.DataFrame, Ledger]:
     """A row for each year, area and measure, with its ``count`` and ``se`` (NaN if not given).
 
-    Given the ``classes``, a total may be of one sex or some ages.
+    Given the ``classes``, a total may be of one sex or some ages, and a count may have a ``survey``
+    and a ``day`` from its year's census.
     """
+    source, options = by_class(source, options, NAMES, "counts")
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, "counts"), options, NAMES)
     if classes is None:
         table.release("sex", "ages")
+    elif options.classes:
+        table.release(*{"pups", "independents"} - set(options.columns))
     elif options.repeats == "sum":
         table.release("ages")
     elif "ages" not in table and len(aged := list(headed(table, "age( class| group)?"))) == 1:
         table.assign("ages", aged[0])
+    table.release(
+        *["survey"]
+        * (classes is None or (bool(options.repeats) and "survey" not in options.columns))
+    )
     timed, by_year = "year" in table or "date" in table, wide.years_across(table)
     by_area = wide.columns_of(table, lambda header: wide.header_area(header, options, extent))
     if not timed and by_year and extent.areas:
@@ -88,7 +106,10 @@ def read_counts(
         surveys = _read_long(table, extent)
 
     if classes:
-        whole, summed = surveys["measure"] == TOTAL, options.repeats == "sum"
+        whole, summed = (
+            surveys["measure"] == TOTAL,
+            options.repeats == "sum" and not options.classes,
+        )
         if not whole.any():
             _refuse_parts(table, options)
         series = read_series(table, options.sex, options.ages, classes, females_only, summed)
@@ -105,7 +126,10 @@ def read_counts(
 
     first, last = extent.years
     surveys = leave_out_rest(surveys.dropna(subset="count"), "no count")
-    within, outside = surveys["year"].between(first, last), f"{OUTSIDE} years {first} to {last}"
+    surveys = (
+        from_the_census(table, extent, surveys) if classes else _as_censuses(table, extent, surveys)
+    )
+    within, outside = within_years(surveys, extent), f"{OUTSIDE} years {first} to {last}"
     if by_year and not timed:  # a row of a matrix loses only some of its counts
         table.lose(np.bincount(surveys["position"], ~within, len(table.live)), outside)
     surveys = leave_out_rest(surveys[within], outside)
@@ -114,11 +138,26 @@ def read_counts(
     surveys = _fill_standard_errors(table, surveys)
     counts = combine_surveys(surveys, table, options.repeats, extent.area_names)
     ledger = table.close(counted(len(counts), "count"), _in_words(counts))
-    return counts.assign(area=np.array(extent.area_names)[counts["area"]]), ledger
+    counts = counts.assign(area=np.array(extent.area_names)[counts["area"]])
+    return without_idle_columns(counts), ledger
+
+
+def _as_censuses(table: Table, extent: Extent, surveys: pd.DataFrame) -> pd.DataFrame:
+    """Only the state-space model has a population between its censuses."""
+    if starts := census_day(table, extent):
+        days = (surveys["ordinal"] - days_on(surveys["year"].to_numpy(float), starts)).abs()
+        if days.median() > _FAR_DAYS:
+            table.doubt(
+                f"its surveys lie about {days.median() / 30.4:.1f} months from the census of "
+                f"{starts}, and were read as that census. Add [process], which takes each on its "
+                "own date, or move `year_starts`."
+            )
+    return surveys.drop(columns="ordinal").assign(day=0)
 
 
 def _in_words(counts: pd.DataFrame) -> str:
     whom = listing(name.replace(TOTAL, "all the animals") for name in counts["measure"].unique())
+    whom = whom.replace(f" to {limits.AGE_CLASSES}", " or more")
     areas = f" and {counts['area'].nunique()} areas" * (counts["area"].nunique() > 1)
     return (
         f"counts of {whom} that were alive, in {counted(counts['year'].nunique(), 'year')}{areas}"
@@ -147,7 +186,7 @@ def _doubt_the_coverage(table: Table, options: CountOptions) -> None:
     if getattr(options, "detection", 1.0) != 1:
         return
     doubt_unused(table, _UNEVEN)
-    if options.sex or options.ages:
+    if options.sex or options.ages or options.classes:
         return
     whole = (
         "each count was read as the whole population. With [process], say whom it covers, as "
@@ -169,6 +208,10 @@ def _doubt_the_coverage(table: Table, options: CountOptions) -> None:
     ]
     if "total" in table and re.fullmatch(_OF_A_PART, words(table.header("total"))):
         said.append(f"the header {quoted(table.header('total'))}")
+    elif (
+        "total" in table and "sex" not in table and re.fullmatch(_OF_A_PART, words(table.grid.name))
+    ):
+        said.append("its name")
     table.ledger.doubts += [f"{own} speaks of a part of the animals, but {whole}." for own in said]
 
 
@@ -191,7 +234,7 @@ def _doubt_the_scale(table: Table, surveys: pd.DataFrame) -> None:
 def _fill_standard_errors(table: Table, surveys: pd.DataFrame) -> pd.DataFrame:
     """A column has errors for all of its counts or for none. A blank gets the worst of them."""
     surveys = surveys.reset_index(drop=True)
-    for measure, own in surveys.groupby("measure"):
+    for (measure, _), own in surveys.groupby(["measure", "survey"]):
         blank, given = own[own["se"].isna()], own.dropna(subset="se")
         names = given_in(table, str(measure) if measure in MEASURES else TOTAL)
         if given.empty and names:
@@ -213,11 +256,13 @@ def _read_keys(table: Table, extent: Extent, across: str | None = None) -> pd.Da
     """Each row's year and area, but for the one that runs across the columns."""
     size = len(table.live)
     keys = pd.DataFrame({"position": np.arange(size), "year": np.nan, "area": 0, "part": ""})
-    named = []
-    if across != "year":
+    keys, named = keys.assign(ordinal=np.nan, survey=""), []
+    if across == "year":
+        table.release("survey")
+    else:
         if "date" not in table:
             table.need("year", ' or "date"')
-        keys["year"] = read_years(table, extent.year_starts, lead=_HALF_YEAR)
+        keys = keys.assign(**read_survey_times(table, extent))
         named.append("date" if is_dated(table, extent.year_starts) else "year")
     if across != "area":
         keys["area"] = read_areas(table, extent.areas)
@@ -307,7 +352,8 @@ def _read_wide(
         if across == "year":
             others = [count for i, count in counts.items() if i != position]
             table.refuse_sentinels(position, counts[position], keys["position"].to_numpy(), others)
-            place = keys.assign(year=key)
+            year, day = on_its_day(table, extent, np.array([float(key)]))
+            place = keys.assign(year=year[0], ordinal=day[0])
         else:
             table.refuse_sentinels(position, counts[position], np.zeros(len(keys)))
             place = keys.assign(area=key, part=label_key(table.header(position)))

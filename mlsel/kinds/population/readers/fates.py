@@ -8,13 +8,14 @@ from pydantic import Field
 
 from mlsel.errors import InputError, counted, listing
 from mlsel.kinds.known_fate.animals import number_animals
-from mlsel.kinds.known_fate.clock import WITHIN, in_survival_years
+from mlsel.kinds.known_fate.clock import WITHIN, first_month, in_survival_years
 from mlsel.kinds.known_fate.fates import FateOptions, is_inp, open_fates, read_steps
 from mlsel.kinds.known_fate.nests import from_nests
 from mlsel.tables.choices import UNDECIDED, Choice, Question
 from mlsel.tables.extent import Extent, read_areas
 from mlsel.tables.grid import label_key
 from mlsel.tables.ledger import OUTSIDE, Ledger
+from mlsel.tables.options import NamedOptions
 from mlsel.tables.table import Source, Table
 
 from .ages import holds_sexes, read_ages, read_sexes
@@ -23,7 +24,7 @@ from .causes import read_cause
 _CLASSES = ["youngest", "oldest"]
 
 
-class FateKeys(FateOptions):
+class FateKeys(FateOptions, NamedOptions):
     """With `intervals_per_year`, `first_year` places numbered intervals in the study's years."""
 
     first_year: Annotated[int, Field(ge=0, le=9999)] | None = None
@@ -34,12 +35,17 @@ class FateKeys(FateOptions):
 
 
 def read_aged_fates(
-    source: Source, keys: FateKeys, extent: Extent, classes: tuple[int, int], caused: bool = False
+    source: Source,
+    keys: FateKeys,
+    extent: Extent,
+    classes: tuple[int, int],
+    caused: bool = False,
+    seasonal: bool = False,
 ) -> tuple[pd.DataFrame, Ledger]:
     """``at_risk`` and ``deaths`` by year, area, sex and classes ``youngest`` to ``oldest``.
 
     They count intervals, of which a year has ``per_year``. If ``caused``, any column of causes
-    parts them too.
+    parts them too. If ``seasonal``, so does their place ``within`` the year, from 0.
     """
     aged = not is_inp(source) or "age" in map(label_key, keys.covariates)
     table, follow = open_fates(
@@ -79,6 +85,7 @@ def read_aged_fates(
         ledger.notes.append("It has no sex column, so every animal is of unknown sex.")
     steps[_CLASSES] = steps[_CLASSES].clip(upper=classes[1]).astype(np.int64)
     cells = ["year", "area", "sex", *_CLASSES, "per_year"] + ["cause"] * ("cause" in table)
+    cells += [WITHIN] * (seasonal and WITHIN in steps)
     tallies = steps.groupby(cells, as_index=False)[["at_risk", "deaths"]].sum()
     return tallies.assign(area=np.array(extent.area_names)[tallies["area"]]), ledger
 
@@ -89,9 +96,9 @@ def _holds(steps: pd.DataFrame) -> str:
 
 
 def _in_years(table: Table, steps: pd.DataFrame, keys: FateKeys, extent: Extent) -> pd.DataFrame:
-    """With each interval's survival ``year``, and how many there are ``per_year``."""
+    """With each interval's survival ``year``, its place ``within`` that, and the ``per_year``."""
     if WITHIN in steps:
-        return steps.assign(per_year=keys.intervals_per_year)
+        return steps.assign(per_year=keys.intervals_per_year, within=steps[WITHIN] - 1)
     if "interval" in steps:
         if keys.first_year is None or keys.intervals_per_year is None:
             examples = {"first_year": extent.years[0], "intervals_per_year": 12}
@@ -103,8 +110,10 @@ def _in_years(table: Table, steps: pd.DataFrame, keys: FateKeys, extent: Extent)
                 "the like, under [fates].",
                 [Choice(dict.fromkeys(lacking, UNDECIDED), why)],
             )
-        year = keys.first_year + (steps["interval"] - 1) // keys.intervals_per_year
-        return steps.assign(year=year, per_year=keys.intervals_per_year)
+        year, within = divmod(steps["interval"] - 1, keys.intervals_per_year)
+        return steps.assign(
+            year=keys.first_year + year, within=within, per_year=keys.intervals_per_year
+        )
     if keys.first_year is not None or keys.intervals_per_year is not None:
         raise InputError(
             f"{table.grid.name} has years of its own. Remove `first_year` and `intervals_per_year`."
@@ -116,7 +125,8 @@ def _in_years(table: Table, steps: pd.DataFrame, keys: FateKeys, extent: Extent)
             "its months were placed in calendar years, as if the census were on 1 January. Give "
             'the census day under [population], as year_starts = "05-01".'
         )
-    return in_survival_years(steps, census).assign(per_year=12)
+    within = (steps["month"] - first_month(census)) % 12
+    return in_survival_years(steps, census).assign(per_year=12, within=within)
 
 
 def _ages(table: Table, steps: pd.DataFrame, classes: tuple[int, int]) -> np.ndarray:

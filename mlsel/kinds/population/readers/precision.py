@@ -48,10 +48,15 @@ def match_precision(table: Table, measures: list[str]) -> None:
 
 
 def read_precision(
-    table: Table, measure: str, count: np.ndarray, needed: np.ndarray, decimal: str | None
+    table: Table,
+    measure: str,
+    count: np.ndarray,
+    needed: np.ndarray,
+    decimal: str | None,
+    names: list[str] | None = None,
 ) -> np.ndarray:
-    """Each row's standard error, or NaN."""
-    if not (names := given_in(table, measure)):
+    """Each row's standard error, or NaN. It is from the measure's columns, or those named."""
+    if not (names := names or given_in(table, measure)):
         return np.full(len(count), np.nan)
     form, headers = names[0].rpartition("_")[2], " and ".join(map(quoted, map(table.header, names)))
     if form == "cv":
@@ -73,7 +78,7 @@ def read_precision(
             (given[0], "a standard error") if form == "se" else (given[0] ** 0.5, "a variance")
         )
     table.complain(names[0], needed & (se == 0), "not above 0. Correct it, or leave it blank")
-    if form != "se" or words(table.header(names[0])) != f"{measure} se":
+    if form != "se" or words(table.header(names[0])) not in (f"{measure} se", "se"):
         table.note(f"The precision of `{measure}` came from {headers}, read as {how}.")
     return se
 

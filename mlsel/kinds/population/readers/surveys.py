@@ -10,7 +10,7 @@ from mlsel.tables.choices import UNDECIDED, Choice, Question
 from mlsel.tables.table import Table
 
 Repeats = Literal["mean", "max", "sum"]
-_CELL = ["measure", "area", "year"]
+_CELL = ["survey", "measure", "area", "year"]
 
 
 def combine_surveys(
@@ -29,14 +29,15 @@ def combine_surveys(
         if repeats == "mean":
             parts["count"] /= grouped.size()
             parts["variance"] /= grouped.size() ** 2
-        parts = parts.reset_index()
+        parts = parts.assign(day=grouped["day"].mean()).reset_index()
 
     grouped = parts.groupby(_CELL)
     counts = grouped[["count", "variance"]].sum(min_count=1)
+    counts["day"] = grouped["day"].mean().round().astype(np.int64)
     # A sum that lacks a part would look like a fall in numbers.
-    whole = grouped.size() == grouped.size().groupby("area").transform("max")
+    whole = grouped.size() == grouped.size().groupby(["survey", "area"]).transform("max")
     if not whole.all():
-        gaps = [f"{areas[area]} in {year:.0f}" for _, area, year in whole.index[~whole]]
+        gaps = [f"{areas[area]} in {year:.0f}" for *_, area, year in whole.index[~whole]]
         table.ledger.notes.append(
             f"A merged area has no count unless all its parts do: {listing(dict.fromkeys(gaps))}."
         )
@@ -46,7 +47,7 @@ def combine_surveys(
         )
     counts = counts[whole].reset_index()
     counts = counts.assign(year=counts["year"].astype(np.int64), se=np.sqrt(counts["variance"]))
-    return counts[["year", "area", "measure", "count", "se"]]
+    return counts[["year", "area", "measure", "count", "se", "day", "survey"]]
 
 
 def _refuse_repeats(repeated: pd.DataFrame, table: Table, areas: tuple[str, ...]) -> None:
@@ -64,6 +65,7 @@ def _refuse_repeats(repeated: pd.DataFrame, table: Table, areas: tuple[str, ...]
     raise Question(
         f"{table.grid.name} has repeated counts for {listing(places, 5)}. Choose a rule, "
         f"repeats = {rules}: the sum for parts of one survey, such as sexes or sites, and the mean "
-        "for repeats of a whole one. The largest count runs high in years with more surveys.",
+        "for repeats of a whole one. The largest count runs high in years with more surveys. With "
+        "[process], surveys of different seasons or methods can be named in a column `survey`.",
         [Choice({"repeats": UNDECIDED}, f"{rules}, for the counts of {listing(places, 2)}")],
     )

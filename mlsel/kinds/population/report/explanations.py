@@ -12,14 +12,19 @@ from mlsel.kinds.population.analyses.explanations import LEAST_RATE, Explanation
 from mlsel.kinds.population.model.formulas import CAUSES, DENSITY, OF_MARKS
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.rate_tables import TYPICAL
+from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.sources.births import Births
+from mlsel.kinds.population.sources.composition import Composition
+from mlsel.kinds.population.sources.estimates import FecundityEstimates, RatioEstimates
 from mlsel.report.presenter import Listing, Plot, Section
-from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, support, with_interval
+from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, joined, support, with_interval
 
 from .sentences import whose
 
 _FEW_YEARS = 15  # over which density dependence is hard to tell from a trend
 _SURVEYS = {"young counted": "[births]", "pups counts": "the counts of pups"}
+_OF_YOUNG = Births, Composition, FecundityEstimates, RatioEstimates
 _CAUSES_ASSUMED = (
     "The causes' shares assume that a death is as likely to be found whatever its cause, and that "
     "deaths of unknown cause have the same causes as the known ones of their age, sex, area and "
@@ -51,6 +56,7 @@ class ExplanationsReport:
             *self._of_density(),
             *self._of_births(),
             *self._of_causes(),
+            *self._of_seasons(),
             *self._of_movement(),
             *(text for name in OF_MARKS for text in self._supports(name, name)),
         ]
@@ -123,6 +129,34 @@ class ExplanationsReport:
             sentences.append("No cause's chance clearly changed.")
         return [*sentences, _CAUSES_ASSUMED]
 
+    def _of_seasons(self) -> list[str]:
+        if TIMING not in self.averaged:
+            return []
+        shares = self.averaged[TIMING].groupby("season", sort=False)["estimate"].mean()
+        said = joined([f"{share:.0%} in {season}" for season, share in shares.items()])
+        mean = f"Over all classes and years, the natural hazard fell {said}."
+        return [mean, *self._supports(TIMING, "the seasons of death")]
+
+    def seasons(self) -> Section:
+        from mlsel.report.figures.estimates import estimates_by
+
+        if TIMING not in self.averaged:
+            return Section("Seasons")
+        survival, shares = (
+            self._known(k).drop(columns="undetermined") for k in ("seasons", TIMING)
+        )
+        caption = "Natural survival through each season, with 95% intervals."
+        draw = partial(
+            estimates_by, self._some(survival).query("sex == 'F'"), "Survival of females"
+        )
+        items: list[Plot | Listing] = (
+            [Plot("seasons", caption, draw)] if survival["se"].notna().any() else []
+        )
+        items.append(Listing("Survival through each season", survival, folded=True))
+        return Section(
+            "Seasons", [*items, Listing("Each season's share of the hazard", shares, True)]
+        )
+
     def _of_movement(self) -> list[str]:
         words = {
             "rate": "The share of survivors that went to each neighbour in a year was",
@@ -182,7 +216,8 @@ class ExplanationsReport:
         counted = {"young counted", "pups counts"} & set(self.data.model.parameters.sds)
         caption = "Young for each female of breeding age, in each year, with 95% intervals."
         caption += " The band is that of a typical year." * bool(self.data.settings.fecundity)
-        if unseen := not (counted or self.data.settings.births):
+        seen = any(isinstance(source, _OF_YOUNG) for source in self.data.sources)
+        if unseen := not (counted or seen):
             caption += " No young were counted, so these follow the ages and the prior."
         names = [name for name in (FECUNDITY, TYPICAL + FECUNDITY) if name in self.averaged]
         shown = [self._some(self.averaged[name]) for name in names]

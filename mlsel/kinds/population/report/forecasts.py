@@ -34,11 +34,21 @@ def assumptions(futures: Futures) -> str:
         if data.has_density
         else " The run has no density dependence to limit growth."
     )
+    chance = (
+        f"environmental stochasticity. Sizes are relative to {data.years[0]}, since nothing says "
+        "how many animals there are; so the luck of a small population is left out."
+        if data.model.relative
+        else "environmental and demographic stochasticity."
+    )
     return (
         "The bands allow for uncertainty about the model and its parameters, and for "
-        f"environmental and demographic stochasticity. {trend}"
+        f"{chance} {trend}"
         f"{covariates * (not data.covariates.empty)}{removals}{density}"
     )
+
+
+def size_label(outlook: Outlook) -> str:
+    return f"Size, relative to {outlook.relative_to}" if outlook.relative_to else "Animals"
 
 
 def simulated_chance(share: float) -> str:
@@ -84,5 +94,6 @@ def forecast_section(forecast: Forecast) -> Section:
         f"{assumptions(forecast.futures)} For risks and longer forecasts, use `mlsel forecast`."
     )
     return Section(
-        "Forecast", [Plot("forecast", caption, partial(fans, forecast.past, rows, None))]
+        "Forecast",
+        [Plot("forecast", caption, partial(fans, forecast.past, rows, None, size_label(outlook)))],
     )

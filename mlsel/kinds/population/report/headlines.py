@@ -69,6 +69,8 @@ class Headlines:
         """The size and survival always have a place. The rest have one if the data are clear."""
         survival = [*self._changes(), *self._crowded(DENSITY), *self._worst_year()]
         survival = survival or self._level()
+        if self.data.settings.survival.is_known:
+            survival = ["Natural survival was given, and no formula was fitted to it."]
         sentences = [
             *(self._size() or self._growth()),
             *survival[:2],
@@ -121,6 +123,13 @@ class Headlines:
         who = "number of females" if self.data.settings.females_only else "population"
         who += f" of all {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
         way = way_of(ratio, 1)
+        if not self.data.scaled:
+            return [
+                f"The {who} {f'very likely {way}' if way else 'showed no clear change'} from "
+                f"{first['year']} to {last['year']} ({', '.join(_percents(ratio, '+', 1))})"
+                f"{self._low(yearly, first, last)}. Nothing in the data says how many animals "
+                "there were."
+            ]
         return [
             f"The {who} {f'very likely {way}' if way else 'showed no clear change'}: it went from "
             f"about {_about(first['estimate'])} in {first['year']} to {_about(last['estimate'])} "
@@ -134,7 +143,12 @@ class Headlines:
         low = yearly.loc[yearly["estimate"].idxmin()]
         if low["upper"] >= min(end["lower"] for end in ends):
             return ""
-        return f", after a low of about {_about(low['estimate'])} in {low['year']}"
+        size = (
+            _about(low["estimate"])
+            if self.data.scaled
+            else f"{low['estimate']:.0%} of its first size"
+        )
+        return f", after a low of about {size} in {low['year']}"
 
     def _died_out(self) -> str:
         empty, data = self.data.empty_years, self.data

@@ -6,6 +6,8 @@ import pandas as pd
 from mlsel.kinds.population.model.process_keys import Gamma
 from mlsel.kinds.population.model.reproduction import by_age
 from mlsel.kinds.population.paper.likelihood import CarcassCount
+from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.sources.series import INDEX_SD
 from mlsel.report.wording import joined
 from mlsel.runs.analysis import Analysis
 
@@ -96,7 +98,12 @@ def _process(data: CarcassCount, fitted: pd.DataFrame) -> str:
             sd = _prior(priors.of_process(name)) if given == "fit" else f"fixed at {given:g}"
             sd = "; ".join(filter(None, [sd, _posterior(fitted, name)]))
             effects.append(f"{words} (SD: {sd})")
-    effects += ["demographic stochasticity"] * bool(process.demographic and data.counts)
+    assert isinstance(data, StateSpace)
+    if data.model.parameters.shocks[-1]:
+        groups = len(data.model.shocked_apart)
+        effects.append(
+            "demographic stochasticity" + f" in each of {groups} groups of classes" * (groups > 1)
+        )
     kind = "an integrated population model (Besbeas et al. 2002), in state-space form"
     kind = kind if len(data.sources) > 1 else "a state-space model"
     text = f"The model was {kind}. Its random effects were {joined(effects)}. " * bool(effects)
@@ -142,6 +149,21 @@ def _explanations(data: CarcassCount) -> str:
             f"{' with year effects' * bool(settings.causes.year_sd)}, and unknown causes were "
             "taken as missing at random. "
         )
+    if settings.timing:
+        seasons = joined(list(settings.calendar.seasons))
+        text += f"The shares of the natural hazard in {seasons} followed a multinomial logit. "
+    elif any("day" in source.table and source.table["day"].any() for source in data.sources):
+        text += "Between censuses, the natural hazard was taken as even through the year. "
+    if settings.estimates:
+        text += (
+            "An outside estimate of a share or a rate was taken as the binomial or Poisson sample "
+            "that has its standard error, and one of abundance or growth as lognormal. "
+        )
+    if data.given is not None:
+        departed = (
+            "" if settings.survival.is_known else ", and the formulas were departures from it"
+        )
+        text += f"Natural survival was given{departed}. "
     if settings.recaptures:
         text += "Recaptures followed the Cormack-Jolly-Seber model (Lebreton et al. 1992). "
     if settings.recoveries:
@@ -174,7 +196,8 @@ def _biases(data: CarcassCount) -> list[str]:
         and (sampling.recovery != 1).any(),
         "a fitted relative recovery of carcasses by age": sampling and sampling.names,
         "a given error in ageing": sampling and not sampling.exact_ages,
-        "a given detection rate in the counts": data.counts and (data.counts.detection != 1).any(),
+        "a given detection rate in the counts": data.counts
+        and (data.counts.detection != 1)[:, data.counts.doubt != INDEX_SD].any(),
     }
     return [what for what, used in allowed.items() if used]
 

@@ -6,6 +6,7 @@ from functools import cached_property
 from mlsel.kinds.population.analyses.checks import sampling
 from mlsel.kinds.population.analyses.forecast.stochastic import usual_forecast
 from mlsel.kinds.population.analyses.process_results import ProcessResults
+from mlsel.kinds.population.sources.series import PART
 from mlsel.report.methods import by_delta_method
 from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.runs.analysis import Analysis
@@ -34,6 +35,11 @@ _SUPERSEDED = (
     "These rates come from today's model, and differ from those reported then. Where its search "
     "was finished, the weights are still the earlier ones. Run the study in a new folder before "
     "you publish it."
+)
+_ONE_SHOCK = (
+    "This run was planned by an earlier mlsel, in which chance moved all the classes together. Its "
+    "counts are of some classes alone, so in a small population its intervals are too narrow. Run "
+    "the study in a new folder before you publish it."
 )
 
 
@@ -90,6 +96,9 @@ class ProcessPresenter(CarcassPresenter):
 
     def own_cautions(self) -> list[str]:
         cautions = [_SUPERSEDED] * self.analysis.runs[0].folder.superseded + super().own_cautions()
+        data = self.results.data
+        if data.before_format_4 and data.counts and (data.counts.kinds == PART).any():
+            cautions.append(_ONE_SHOCK)
         if sampled := self.analysis.sampled:
             cautions += sampling.rough_weights(sampled)
         cautions += self.explained.cautions()
@@ -148,6 +157,7 @@ class ProcessPresenter(CarcassPresenter):
         return [
             shown.survival(),
             Section("Births", [*explained.births(), *shown.births()]),
+            explained.seasons(),
             explained.causes(),
             explained.density(),
             explained.movement(),

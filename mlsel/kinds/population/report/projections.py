@@ -48,14 +48,15 @@ def _fate(outlook: Outlook) -> str:
 
 def _chances(outlook: Outlook) -> str:
     last, row = outlook.trajectory().iloc[-1], outlook.recovery().iloc[0]
+    said, unit = outlook.said, f" of its size in {outlook.relative_to}," * bool(outlook.relative_to)
     text = (
-        f"{last['total']:,.0f} in {outlook.censuses[-1]} (95% band {last['lower']:,.0f} to "
-        f"{last['upper']:,.0f}). The chance that this is fewer than in {outlook.censuses[0]} is "
+        f"{said(last['total'])}{unit} in {outlook.censuses[-1]} (95% band {said(last['lower'])} to "
+        f"{said(last['upper'])}). The chance that this is fewer than in {outlook.censuses[0]} is "
         f"{percent(row['p_decline'])}."
     )
     if outlook.threshold:
         text += (
-            f" The chance of having been below {outlook.threshold:,.0f} by then is "
+            f" The chance of having been below {said(outlook.threshold)} by then is "
             f"{simulated_chance(last['p_below'])}."
         )
     if "p_extinct" in last:
@@ -68,11 +69,11 @@ def _chances(outlook: Outlook) -> str:
         and (outlook.waits == 0).any()
     ):
         return (
-            f"{text} It starts above {outlook.goal:,.0f}. The chance that it falls below that is "
+            f"{text} It starts above {said(outlook.goal)}. The chance that it falls below that is "
             f"{percent((outlook.waits > 0).mean())}, and that it falls and has not come back by "
             f"then, {percent(1 - row['p_recovered'])}."
         )
-    goal = f"its {outlook.censuses[0]} size" if outlook.goal is None else f"{outlook.goal:,.0f}"
+    goal = f"its {outlook.censuses[0]} size" if outlook.goal is None else said(outlook.goal)
     text += f" The chance of recovery to {goal} by then is {percent(row['p_recovered'])}."
     if row["outcome"] == "recovered":
         text += f" The median year of recovery is {row['year']}."

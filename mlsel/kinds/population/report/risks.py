@@ -11,7 +11,7 @@ from mlsel.kinds.population.analyses.forecast.keys import Risk, Scenarios
 from mlsel.kinds.population.analyses.forecast.stochastic import Forecast
 from mlsel.report.presenter import Plot, Presenter
 
-from .forecasts import assumptions, caveats
+from .forecasts import assumptions, caveats, size_label
 from .projections import ProjectionReport
 
 
@@ -50,7 +50,13 @@ class ForecastReport(ProjectionReport):
 
         below, rows = self.risk.below if self.risk else None, self.tables["trajectories"]
         caption = "The fitted population and its forecast, with 95% bands."
-        plots = [Plot("projection", caption, partial(fans, self.forecast.past, rows, below))]
+        plots = [
+            Plot(
+                "projection",
+                caption,
+                partial(fans, self.forecast.past, rows, below, size_label(self.outlooks[0])),
+            )
+        ]
         if below:
             caption = "The probability of having been below the threshold, by each census."
             plots.append(Plot("risk", caption, partial(risk_curves, rows, below)))
@@ -62,10 +68,12 @@ class ForecastReport(ProjectionReport):
             sentences[index] += caveats(self.forecast.areas, outlook)
             if outlook is not baseline:
                 last = outlook.less(baseline).iloc[-1]
+                middle, lower, upper = (
+                    outlook.said(last[k], "+") for k in ("difference", "lower", "upper")
+                )
                 sentences[index] += (
-                    f" It ends {last['difference']:+,.0f} animals from the scenario "
-                    f"{baseline.name} (95% interval {last['lower']:+,.0f} to "
-                    f"{last['upper']:+,.0f})."
+                    f" It ends {middle} {'of the first size' if outlook.relative_to else 'animals'}"
+                    f" from the scenario {baseline.name} (95% interval {lower} to {upper})."
                 )
             if take := self.forecast.takes.get(outlook.name):
                 sentences[index] += self._take(take["take"])

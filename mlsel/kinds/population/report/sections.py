@@ -1,5 +1,6 @@
 """The figures and tables of a population's page, with their captions."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -9,6 +10,7 @@ import pandas as pd
 
 from mlsel.kinds.population.analyses import estimable, fit_tables
 from mlsel.kinds.population.analyses.trends import Trend
+from mlsel.kinds.population.model.rate_tables import RELATIVE
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.report.presenter import Listing, Plot, Section
@@ -215,7 +217,7 @@ class Sections:
             draw = partial(fit.observed_and_expected, rows, str(measure))
             items.append(
                 Plot(
-                    f"counts_{str(measure).replace(' ', '_')}",
+                    _file_name(f"counts {measure}", items),
                     caption,
                     draw,
                     f"The fit to the counts ({measure})" * bool(items or self.data.typical),
@@ -289,6 +291,15 @@ class Sections:
     def abundance(self, size: Trend | None) -> Section:
         from .figures.years import abundance
 
+        if (table := self.averaged.get(RELATIVE)) is not None and table["se"].gt(1e-9).any():
+            first, table = self.data.years[0], estimable.censuses(table, self.data)
+            caption = (
+                f"The population relative to its size in {first}, with its 95% band. Nothing in "
+                f"the data says how many animals there were.{self.sampled_areas}{self.shading}"
+            )
+            draw = partial(abundance, table, None, self.unfixed, f"Size, relative to {first}")
+            listing = Listing("Relative abundance", table.drop(columns="undetermined"), folded=True)
+            return Section("Abundance", [Plot("abundance", caption, draw), listing])
         if (table := self.averaged.get("abundance")) is None or table["estimate"].isna().all():
             return Section("Abundance")
         table, totals = estimable.censuses(table, self.data), None
@@ -296,7 +307,7 @@ class Sections:
         if self.data.counts:
             totals = fit_tables.counted_totals(self.data.counts, self.count_noise)
         caption = "The estimated population{}, with its 95% band."
-        points = " Points are the counts, corrected for any given detection rate{}."
+        points = " Points are the total counts at a census, corrected for any given detection{}."
         if areas > 1 and size:
             summed = None if totals is None else fit_tables.over_all_areas(totals, areas)
             about = caption.format(f" of all {areas} areas together")
@@ -343,6 +354,13 @@ class Sections:
             worst = sampling.sort_values("rhat", ascending=False).head(10)
             items.append(Listing("The ten largest R-hats of sampling.csv", worst, folded=True))
         return items
+
+
+def _file_name(words: str, before: Sequence[Plot | Listing]) -> str:
+    """A series' name is the user's text."""
+    name = "_".join(re.findall("[a-z0-9]+", words.casefold()))
+    taken = any(isinstance(item, Plot) and item.name == name for item in before)
+    return f"{name}_{len(before)}" if taken else name
 
 
 def contributions_section(table: pd.DataFrame) -> Section:

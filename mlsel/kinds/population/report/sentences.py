@@ -73,7 +73,9 @@ def findings(analysis: Analysis, changes: Changes, baseless: bool) -> list[str]:
     years = estimable.fixed_years(data)
     whole = len(years) == len(data.years)
     sentences = effects(analysis, set(data.factors.of_place.data), ["time"] * baseless)
-    if whole:
+    if data.settings.survival.is_known:
+        sentences.append("Natural survival was given.")
+    elif whole:
         sentences += _changes(changes)
     elif not years:
         return [*sentences, "Nothing in the data fixes the level of survival, so none is given."]

@@ -56,7 +56,7 @@ class Births(Source):
 
     @classmethod
     def read(cls, file: File, keys: BirthOptions, reading: Reading) -> Cleaned:
-        return read_births(file, keys, reading.extent, reading.classes)
+        return read_births(file, keys, reading.extent, reading.classes, reading.pulse)
 
     @classmethod
     def of(cls, keys: BirthOptions, context: Context) -> Self:

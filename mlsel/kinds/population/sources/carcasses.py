@@ -13,6 +13,7 @@ from mlsel.formulas.predictions import crossed
 from mlsel.kinds.population.model.classes import CLASS_AXES, SEXES, Frame
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.readers.carcasses import STANDING, UNAGED, Sample, read_carcasses
+from mlsel.kinds.population.readers.survey_days import YEAR
 from mlsel.study.toml import Origin
 from mlsel.tables.ledger import Ledger
 
@@ -26,7 +27,7 @@ class Carcasses(Source):
     """A sample is the females, the males or the unsexed of an area and year; or all three."""
 
     name, extra, optional_extra, of_the_paper = "carcasses", "carcass ages", True, True
-    conflict: ClassVar[Conflict | None] = Conflict(
+    conflict: Conflict | None = Conflict(
         "the carcasses are", "older", "younger", "recovery differs by age"
     )
     many: ClassVar[str] = "carcasses"
@@ -74,7 +75,7 @@ class Carcasses(Source):
 
     def described(self, ledgers: Mapping[str, Ledger]) -> str:
         shape = "Dirichlet-" * self.overdispersed + "multinomial"
-        return f"the ages of {ledgers[self.name].holds} ({shape})"
+        return f"the ages of {ledgers[self.table_name].holds} ({shape})"
 
     def sampled(self, path: Trajectory) -> np.ndarray:
         """(..., areas, T, 2, A) the animals from which samples are taken."""
@@ -203,13 +204,25 @@ class StandingAges(Carcasses):
     ) -> None:
         censuses = range(frame.years.start, frame.years.stop + 1)
         super().__init__(table, keys, replace(frame, years=censuses), origin)
+        self.days = np.zeros((len(frame.areas), len(censuses)), dtype=np.int64)
+        self.days[self.areas, self.times] = table.get("day", 0)
 
     @classmethod
     def read(cls, file: File, keys: Any, reading: Reading) -> Cleaned:
         return _read(file, keys, reading, STANDING)
 
     def sampled(self, path: Trajectory) -> np.ndarray:
-        return path.alive
+        if not self.days.any():
+            return path.alive
+        area, census = np.indices(self.days.shape).reshape(2, -1)
+        alive = path.at(area, census + self.days.ravel() / YEAR).alive
+        return alive.reshape(*alive.shape[:-3], *self.days.shape, *alive.shape[-2:])
+
+    def simulate(
+        self, path: Trajectory, rng: np.random.Generator, total: int | None = None
+    ) -> pd.DataFrame:
+        rows = super().simulate(path, rng, total)
+        return rows.assign(day=self.days[self.frame.locate(rows)]) if self.days.any() else rows
 
     def ages_seen(self) -> pd.Series:
         """Survival shows in the ratio of one class to the next, which a range of ages hides."""

@@ -1,25 +1,36 @@
 """Counts, with normal or lognormal errors that may carry over from one census to the next."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from mlsel.distributions import TINY, Either, LogNormal, NegativeBinomial, Normal, Number
 from mlsel.errors import InputError, listing
-from mlsel.kinds.population.model.classes import Frame
-from mlsel.kinds.population.model.process_keys import Process
+from mlsel.kinds.population.model.classes import CLASS_AXES, Frame
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.readers.counts import MEASURES, read_counts
-from mlsel.kinds.population.readers.series import covered_by
+from mlsel.kinds.population.readers.survey_days import YEAR
 from mlsel.study.toml import Origin
 from mlsel.tables.ledger import Ledger
 
-from .detection import INDEX_SD, CountKeys, detection_of
+from .series import (
+    INDEPENDENTS,
+    INDEX_SD,
+    PART,
+    PUPS,
+    TOTAL,
+    CountKeys,
+    CountTable,
+    cover_of,
+    in_units_of,
+    series_of,
+)
 from .source import Cleaned, Conflict, Context, File, Reading, Sds, Source, Steady
 
-INDEPENDENTS, PUPS, TOTAL = range(3)
+ESTIMATED = "abundance"  # the table of those of [estimates], which are counts in all but name
 _UNSTATED_ERROR = 0.05  # of a log count, in judging what the counts could tell
 _RHOS = np.linspace(-1, 1, 201)
 
@@ -33,46 +44,67 @@ class CountErrors(NamedTuple):
     rho: np.ndarray  # (..., 3)
 
 
+def count_tables(context: Context) -> dict[str, CountTable]:
+    sections = {k: own for k, own in context.sections.items() if isinstance(own.options, CountKeys)}
+    tables = {}
+    for number, (name, (_, keys)) in enumerate(sections.items()):
+        assert isinstance(keys, CountKeys)
+        label = keys.name or (f"table {number + 1}" if number else "")
+        origin = replace(context.origin, repeat=number)
+        tables[name] = CountTable(context.tables[name], keys, origin, label)
+    return tables
+
+
 class Counts(Source):
-    """Grids are (areas, T + 1, measures). The n counts in use run by column, area and census."""
+    """Grids are (areas, T + 1, series), by the nearest census.
+
+    The n counts in use run by series, area and census.
+    """
 
     name, of_the_paper, at_a_census, gives_level = "counts", True, True, True
+    joins_tables = True
     conflict = Conflict("the counts are", "higher", "lower", "detection changed, or animals moved")
 
     def __init__(
         self,
-        table: pd.DataFrame,
-        keys: CountKeys,
+        tables: Mapping[str, CountTable],
         frame: Frame,
-        origin: Origin,
         from_first: bool,
-        process: Process | None = None,
-        steady: np.ndarray | None = None,
+        context: Context | None = None,
     ) -> None:
-        """With ``from_first`` the first census is used, and otherwise it only sets the start.
-
-        ``steady`` (2, A) has the rough shares of the animals, for counts of some of them.
-        """
-        self.names = [*MEASURES, *sorted(set(table["measure"]) - set(MEASURES))]
-        series = map(covered_by, self.names[len(MEASURES) :])
-        parts = [frame.classes.select(sex, (youngest, oldest)) for sex, youngest, oldest in series]
-        self.parts = np.reshape(parts, (-1, 2 * len(frame.ages))) * 1.0
-        self.shares = np.append(
-            np.ones(len(MEASURES)), [] if steady is None else self.parts @ steady.ravel()
-        )
+        """With ``from_first`` the first census is used, and otherwise it only sets the start."""
+        (_, keys, origin, _), process = next(iter(tables.values())), context and context.process
+        self.series, table = series_of(tables, frame)
+        self.names, self.tables = [series.name for series in self.series], tables
+        self.kinds = np.array([series.kind for series in self.series])
+        self.covers = np.array([cover_of(series.measure, frame) for series in self.series])
+        rough = (self.covers * context.steady.shares).sum(axis=CLASS_AXES) if context else 1.0
+        self.shares = np.where(self.kinds == PART, rough, 1.0)
         self.table, self.keys, self.frame = table, keys, frame
         self.lognormal, n_censuses = keys.errors == "lognormal", len(frame.years) + 1
         self.counts, self.se = np.full((2, len(frame.areas), n_censuses, len(self.names)), np.nan)
         self._rows = (*frame.locate(table), pd.Index(self.names).get_indexer(table["measure"]))
         self.counts[self._rows], self.se[self._rows] = table["count"], table["se"]
-        self.detection, self.doubt = detection_of(keys, self.names, n_censuses, origin)
-        self.doubt *= np.isin(self.names, table["measure"])
+        # Where a series has no count, it has its usual day.
+        usual = table.groupby("measure")["day"].median().reindex(self.names, fill_value=0)
+        self.days = np.zeros(self.counts.shape) + usual.to_numpy()
+        self.days[self._rows] = table["day"]
+        self.detection = np.column_stack([series.detection for series in self.series])
+        self.doubt = np.array([series.doubt for series in self.series])
         if self.doubt.any() and not process:
             raise InputError(
                 f"{origin.place('counts', 'detection')}: only the state-space model can fit it. "
                 "Add a line that says [process], or give a number."
             )
-        self.parameters = [f"log detection[{self.names[i]}]" for i in np.flatnonzero(self.doubt)]
+        if context and not context.before_format_4:
+            corrected = self.counts / self.detection
+            self.detection *= in_units_of(corrected, self.series, self.shares, context.rough_sizes)
+        fitted = {series.detector: series.doubt for series in self.series if series.doubt}
+        self.detectors = {
+            name: np.array([series.detector == name for series in self.series]) for name in fitted
+        }
+        self.parameters = [f"log detection[{name}]" for name in fitted]
+        self.prior_sds = np.array(list(fitted.values()))
         self.used = ~np.isnan(self.counts)
         self.used[:, 0] &= from_first
         if not self.used.any():
@@ -88,7 +120,7 @@ class Counts(Source):
 
         # With [process], a column of small numbers is negative binomial, and may be 0.
         small = (self.counts == 0).any(axis=(0, 1)) & bool(process)
-        small[PUPS] |= bool(process and process.demographic)
+        small[self.kinds == PUPS] |= bool(process and process.demographic)
         self.areas, self.times, self.small = area, census, small[self.measure]
         observed = self._positive(self.counts[self.cells] + self.small / 2, origin)
         se = self.se[self.cells]
@@ -97,7 +129,6 @@ class Counts(Source):
         self.precision = 1 / np.where(self.given, variance, 1.0)
         self.observed = self.counts[self.cells]
         self.transformed = np.log(observed) if self.lognormal else observed  # to the errors' scale
-        self.prior_sds = self.doubt[self.doubt > 0]
         self.profiled = (~self.given * 1.0) @ self.column  # how many share each fitted variance
         self.measures = np.unique(self.measure).tolist()
         self.n_observations = len(observed)
@@ -113,13 +144,29 @@ class Counts(Source):
         return read_counts(file, keys, reading.extent, classes, reading.females_only)
 
     @classmethod
-    def of(cls, keys: CountKeys, context: Context) -> Self:
-        place = context.frame, context.origin, context.sizes_estimated
-        return cls(context.tables[cls.name], keys, *place, context.process, context.steady.shares)
+    def of(cls, keys: Any, context: Context) -> Self | None:
+        tables = {
+            name: table for name, table in count_tables(context).items() if not table.keys.minimum
+        }
+        if ESTIMATED in context.tables:
+            keys = CountKeys(errors="lognormal")
+            tables[ESTIMATED] = CountTable(context.tables[ESTIMATED], keys, context.origin)
+        return cls(tables, context.frame, context.sizes_estimated, context) if tables else None
+
+    def as_tables(self, simulated: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        rows = simulated.assign(measure=simulated["part"])
+        return {
+            name: rows[rows["table"] == name][list(real.rows)]
+            .astype(real.rows.dtypes)
+            .reset_index(drop=True)
+            for name, real in self.tables.items()
+        }
 
     def described(self, ledgers: Mapping[str, Ledger]) -> str:
         runs = ", first-order autoregressive" * self.keys.autocorrelated
-        return f"{self.n_observations:,} counts ({self.keys.errors} errors{runs})"
+        dated = ", each of the population on its date" * bool(self.days.any())
+        what = "counts" + " or estimates of abundance" * (ESTIMATED in self.tables)
+        return f"{self.n_observations:,} {what} ({self.keys.errors} errors{runs}{dated})"
 
     def _positive(self, counts: np.ndarray, origin: Origin) -> np.ndarray:
         if self.lognormal and (counts == 0).any():
@@ -152,17 +199,37 @@ class Counts(Source):
 
     def log_detection(self, fitted: np.ndarray) -> np.ndarray:
         """(..., areas, measures) its fitted part."""
-        return np.clip(fitted, -50.0, 50.0) @ np.eye(len(self.names))[self.doubt > 0]
+        member = np.reshape([*self.detectors.values()], (-1, len(self.names)))
+        return np.clip(fitted, -50.0, 50.0) @ (member * 1.0)
+
+    def seen(
+        self, path: Trajectory, area: np.ndarray, time: np.ndarray, series: np.ndarray
+    ) -> np.ndarray:
+        """(..., n) with any fitted detection, but not the given."""
+        census, kind = path.at(area, time), self.kinds[series]
+        counted = census.total * (kind != PUPS) + census.pups * (
+            (kind == PUPS) * 1.0 - (kind == INDEPENDENTS)
+        )
+        if (kind == PART).any():
+            parts = (census.alive * self.covers[series]).sum(axis=CLASS_AXES)
+            counted = np.where(kind == PART, parts, counted)
+        if self.parameters:
+            logs = self.log_detection(path.fitted[self.name])
+            counted = counted * np.exp(logs[..., np.minimum(area, logs.shape[-2] - 1), series])
+        return counted
 
     def counted(self, path: Trajectory) -> np.ndarray:
-        """(..., areas, T + 1, measures) with any fitted detection, but not the given."""
-        counted = path.counted
-        if len(self.parts):
-            by_class = path.alive.reshape(*path.alive.shape[:-2], -1)
-            counted = np.concatenate([counted, by_class @ self.parts.T], axis=-1)
-        if self.parameters:
-            counted = counted * np.exp(self.log_detection(path.fitted[self.name]))[..., None, :]
-        return counted
+        """(..., areas, T + 1, series) as ``seen``. It is NaN on a day outside the years."""
+        area, census, series = np.indices(self.days.shape).reshape(3, -1)
+        time = census + self.days.ravel() / YEAR
+        within = time.clip(0, len(self.frame.years))
+        counted = np.where(time == within, self.seen(path, area, within, series), np.nan)
+        return counted.reshape(*counted.shape[:-1], *self.days.shape)
+
+    @property
+    def exact_times(self) -> np.ndarray:
+        """(n,) in years from the first census."""
+        return np.asarray(self.times + self.days[self.cells] / YEAR)
 
     def variance(self, sds: Mapping[str, Number]) -> np.ndarray:
         """(..., n) of each count's error, beside any Poisson part. NaN if its SD is not there."""
@@ -188,28 +255,37 @@ class Counts(Source):
         self, frame: Frame, steady: Steady, others: Mapping[str, Source]
     ) -> np.ndarray:
         """That of a straight line through the logs, for the years between its ends."""
-        precision: np.ndarray = np.zeros(self.censused.shape)
         each = np.where(self.given & self.lognormal, self.precision, _UNSTATED_ERROR**-2)
-        np.add.at(precision, (self.areas, self.times), each)
-        precision[:, 0] += self.censused[:, 0] * (precision[:, 0] == 0) * _UNSTATED_ERROR**-2
-        years = np.arange(precision.shape[1])
-        centre = precision @ years / (precision.sum(axis=1) + 1e-300)
-        of_slope = (precision * (years - centre[:, None]) ** 2).sum(axis=1, keepdims=True)
-        so_far = np.cumsum(self.censused, axis=1)
-        between = (so_far[:, :-1] > 0) & (so_far[:, :-1] < so_far[:, -1:])
+        # A first census that only sets the start is a point too.
+        (started,) = np.nonzero(self.censused[:, 0] & ~self.used[:, 0].any(axis=1))
+        area, time = np.append(self.areas, started), np.append(self.exact_times, 0 * started)
+        precision = np.append(each, 0 * started + _UNSTATED_ERROR**-2)
+        precision = precision * (area == np.arange(len(frame.areas))[:, None])
+        centre = precision @ time / (precision.sum(axis=1) + 1e-300)
+        of_slope = (precision * (time - centre[:, None]) ** 2).sum(axis=1, keepdims=True)
+        years, counted = np.arange(len(frame.years)), (precision > 0) * 1.0
+        between = (counted @ (time[:, None] < years + 1) > 0) & (
+            counted @ (time[:, None] > years) > 0
+        )
         return np.asarray(between * of_slope * steady.mortality**2)
+
+    @property
+    def whole(self) -> np.ndarray:
+        """(series,) those that are of every class."""
+        return np.isin(self.kinds, (INDEPENDENTS, TOTAL))
 
     @property
     def empty(self) -> np.ndarray:
         """(areas, T) the years after a census that found no animal, if none was found again."""
         seen = (self.counts > 0).any(axis=2)
-        none = (self.counts[..., [INDEPENDENTS, TOTAL]] == 0).any(axis=2)
+        none = (self.counts[..., self.whole] == 0).any(axis=2)
         later = np.cumsum(seen[:, ::-1], axis=1)[:, ::-1] > 0
         return np.asarray(np.cumsum(none & ~later, axis=1)[:, :-1] > 0)
 
     def expected(self, path: Trajectory) -> np.ndarray:
         """(..., n)"""
-        return (self.counted(path) * self.detection)[..., *self.cells]
+        seen = self.seen(path, self.areas, self.exact_times, self.measure)
+        return seen * self.detection[self.times, self.measure]
 
     def predict(self, expected: np.ndarray) -> np.ndarray:
         """On the errors' scale."""
@@ -291,6 +367,7 @@ class Counts(Source):
             {
                 "area": np.array(self.frame.areas, dtype=object)[area],
                 "year": self.frame.years[0] + census,
+                **({"day": self.days[self.cells].astype(int)} if self.days.any() else {}),
                 "measure": np.array(self.names, dtype=object)[measure],
                 "observed": self.observed,
                 "se": self.se[self.cells],
@@ -301,7 +378,7 @@ class Counts(Source):
 
     def odd_starts(self) -> list[int]:
         """The areas whose size seems to change threefold in the first year, and not by chance."""
-        counts = (self.counts / self.detection)[:, :2, [INDEPENDENTS, TOTAL]]
+        counts = (self.counts / self.detection)[:, :2, self.whole]
         low, high = counts.min(axis=1), counts.max(axis=1)
         return np.flatnonzero(
             ((high > 3 * low) & (high - low > 5 * high**0.5)).any(axis=1)

@@ -2,15 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mlsel.distributions import BetaBinomial
+from mlsel.kinds.known_fate.clock import WITHIN, first_month
 from mlsel.kinds.population.model.classes import Coverage, Frame
 from mlsel.kinds.population.model.processes import SURVIVAL
 from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.seasons import Calendar
 from mlsel.kinds.population.readers.fates import FateKeys, read_aged_fates
 
 from .source import (
@@ -28,17 +30,34 @@ from .source import (
 
 class Fates(Source):
     name, extra, optional_extra, gives_level = "fates", "fates", True, True
-    conflict: ClassVar[Conflict | None] = Conflict(
+    conflict: Conflict | None = Conflict(
         "followed animals die", "more often", "less often", "they are not typical"
     )
 
-    def __init__(self, table: pd.DataFrame, frame: Frame) -> None:
+    def __init__(self, table: pd.DataFrame, frame: Frame, calendar: Calendar) -> None:
+        self.per_year = int(table["per_year"].iloc[0])
+        self._first = 0.0  # the day on which the first interval begins
+        if self.per_year == 12:
+            self._first = (
+                calendar.day_of((first_month(calendar.year_starts) - 1) % 12 + 1) + 0.5
+            ) % 1 - 0.5
+        table = self._by_season(table, calendar) if WITHIN in table else table
         self.table, self.labels = table, table.drop(columns="deaths")
         self.areas, self.times = frame.locate(table)
         self._coverage = Coverage(self.areas, self.times, frame.classes.of_rows(table))
-        self.per_year = int(table["per_year"].iloc[0])
         self.at_risk, self.observed = self._trials(table)
         self.n_observations = round(self.at_risk.sum() / self.per_year)
+
+    def _span(self, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._first + within / self.per_year, self._first + (within + 1) / self.per_year
+
+    def _by_season(self, table: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+        """The intervals that have the same seasons are pooled in the first of them."""
+        spent = calendar.spent(*self._span(np.arange(self.per_year)))
+        _, first, alike = np.unique(spent, axis=0, return_index=True, return_inverse=True)
+        pooled = table.assign(within=first[alike.ravel()][table[WITHIN]])
+        labels = [name for name in table if name not in ("at_risk", "deaths", "removed")]
+        return pooled.groupby(labels, as_index=False).sum()
 
     def _trials(self, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """An animal that is removed in an interval has no other fate in it."""
@@ -46,16 +65,24 @@ class Fates(Source):
 
     @classmethod
     def read(cls, file: File, keys: FateKeys, reading: Reading) -> Cleaned:
-        return read_aged_fates(file, keys, reading.extent, reading.classes, reading.with_causes)
+        return read_aged_fates(
+            file, keys, reading.extent, reading.classes, reading.with_causes, reading.seasonal
+        )
 
     @classmethod
     def of(cls, keys: Any, context: Context) -> Self | None:
-        return cls(context.tables["fates"], context.frame)
+        return cls(context.tables["fates"], context.frame, context.calendar)
 
     def _risk(self, path: Trajectory, yearly_escape: np.ndarray) -> np.ndarray:
         """(..., rows) in one interval."""
         rows = self._coverage
-        length = np.exp(path.bias(self.name, rows.area, rows.year)) / self.per_year
+        length: Any = 1 / self.per_year
+        if WITHIN in self.table:
+            span = self._span(self.table[WITHIN].to_numpy())
+            length = path.hazard_between(self.areas, self.times, *span)[
+                ..., rows.row, rows.sex, rows.age
+            ]
+        length = length * np.exp(path.bias(self.name, rows.area, rows.year))
         return rows.mean(1 - rows.of(yearly_escape) ** length, rows.of(path.alive))
 
     def observe(self, path: Trajectory) -> BetaBinomial:

@@ -9,12 +9,12 @@ from mlsel.errors import InputError, located
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_keys import Schedule
 from mlsel.kinds.population.model.reproduction import by_age
+from mlsel.kinds.population.readers.classes import ClassOptions
 from mlsel.study.settings import Span, Whole
 from mlsel.study.toml import Origin
-from mlsel.tables.options import TableOptions
 
 
-class AgeSampleKeys(TableOptions):
+class AgeSampleKeys(ClassOptions):
     beyond_reading = (
         "min_age",
         "use_sex_ratio",

@@ -1,7 +1,8 @@
 """What every source of data is: its keys, its reader, what it observes, and its wording."""
 
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +14,9 @@ from mlsel.kinds.population.model.classes import Frame
 from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.process_keys import Process
 from mlsel.kinds.population.model.projection import Trajectory
+from mlsel.kinds.population.model.seasons import Calendar
+from mlsel.kinds.population.readers.survey_days import times_of
+from mlsel.study.settings import TableSection
 from mlsel.study.toml import Origin
 from mlsel.tables.extent import Extent
 from mlsel.tables.ledger import Ledger
@@ -31,6 +35,8 @@ class Reading(NamedTuple):
     females_only: bool
     with_process: bool
     with_causes: bool
+    pulse: bool  # whether births come at the census
+    seasonal: bool  # whether the hazard differs by season
 
 
 class Steady(NamedTuple):
@@ -52,7 +58,18 @@ class Context:
     schedule: np.ndarray  # (A,) the given births
     steady: Steady
     sizes_estimated: bool
+    calendar: Calendar
+    sections: Mapping[str, TableSection]  # by the names of the tables
+    rough_sizes: np.ndarray | None  # (areas,) from other data than counts
+    before_format_4: bool  # so that a stored run keeps its density
     earlier: dict[str, "Source"] = field(default_factory=dict)
+
+    @property
+    def scaled(self) -> bool:
+        """Whether anything says how many animals there are. Counts are the first source built."""
+        counts: Any = self.earlier.get("counts")
+        counted = counts and (self.before_format_4 or not counts.is_index)
+        return bool(counted) or self.rough_sizes is not None
 
 
 class Conflict(NamedTuple):
@@ -67,12 +84,15 @@ class Conflict(NamedTuple):
 class Source(ABC):
     """One component of the likelihood. Its distribution gives the fit, simulation and residuals."""
 
-    name: ClassVar[str]  # of its table
-    conflict: ClassVar[Conflict | None] = None  # if it has none, it is not set beside the others
+    name: str  # in the report's tables; that of its section, unless it shares one
+    table_name = ""  # of the table that it is read from and simulated into
+    conflict: Conflict | None = None  # if it has none, it is not set beside the others
+    has_score_test: ClassVar[bool] = True  # of its conflict with the others
+    joins_tables: ClassVar[bool] = False  # whether one source takes all the tables of its kind
     of_the_paper: ClassVar[bool] = False  # whether a study without [process] can have it
     at_a_census: ClassVar[bool] = False  # or else its rows are of the year that follows one
     gives_level: ClassVar[bool] = False  # whether enough of it alone fixes the level of survival
-    extra: ClassVar[str] = ""  # the name in process.csv of the SD of its overdispersion
+    extra = ""  # the name in process.csv of the SD of its overdispersion
     optional_extra: ClassVar[bool] = False  # whether `overdispersion = false` removes that
     by_area: ClassVar[bool] = False  # whether its parameters are one for each area
 
@@ -85,6 +105,7 @@ class Source(ABC):
     n_profiled: int = 0  # variances and the like, which count in K
     parameters: Sequence[str] = ()  # those that it needs fitted; a Trajectory carries them
     prior_sds: Number | None = None  # of those, unless they are selectivities
+    covers: Any = ()  # (n, 2, A) the sets of classes whose numbers it tells apart
 
     @classmethod
     def read(cls, file: File, keys: Any, reading: Reading) -> Cleaned:
@@ -103,9 +124,21 @@ class Source(ABC):
     def simulate(self, path: Trajectory, rng: np.random.Generator) -> pd.DataFrame:
         """A new cleaned table, from a draw of that distribution."""
 
+    def one_of_several(self, label: str, taken: Collection[str]) -> None:
+        """Put the user's name for it into its own names. Only a plain form goes into a file's."""
+        self.name += "_" + "_".join(re.findall("[a-z0-9]+", label.casefold()) or ["survey"])
+        while self.name in taken:
+            self.name += "_again"
+        self.extra += f" ({label})" * bool(self.extra)
+        if self.conflict:
+            self.conflict = self.conflict._replace(subject=f"in “{label}”, {self.conflict.subject}")
+
+    def as_tables(self, simulated: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        return {self.table_name or self.name: simulated}
+
     def described(self, ledgers: Mapping[str, Ledger]) -> str:
         """For the methods."""
-        return ledgers[self.name].holds
+        return ledgers[self.table_name].holds
 
     def log_likelihood(self, path: Trajectory) -> np.ndarray:
         return self.observe(path).log_probability(self.observed)
@@ -144,6 +177,11 @@ class Source(ABC):
     def ages_seen(self) -> pd.Series:
         """The youngest class of each record that bears on survival at its age."""
         return pd.Series([], dtype=float)
+
+
+def years_since(frame: Frame, rows: pd.DataFrame) -> np.ndarray:
+    """Each row's time from the first census."""
+    return times_of(rows) - frame.years[0]
 
 
 def in_nearby_years(by_year: np.ndarray) -> np.ndarray:

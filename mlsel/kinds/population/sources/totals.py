@@ -40,8 +40,9 @@ class Totals(Source):
             context.process and context.process.priors.recovery,
         )
         self.aged, self.frame = aged if isinstance(aged, Carcasses) else None, frame
+        counted = "counts" in context.earlier and context.scaled
         # The shapes of the recovery's beta prior, unless nothing counts the animals.
-        self.prior = (given.shapes if given else (1.0, 1.0)) if "counts" in context.earlier else ()
+        self.prior = (given.shapes if given else (1.0, 1.0)) if counted else ()
         self.sampling = read_sampling(keys, frame.ages, origin, "carcasses", "recovery")
         self.kept = self.sampling.ageing @ (frame.ages >= (keys.min_age or 0))
         found, searched = np.zeros((2, len(frame.areas), len(frame.years)))

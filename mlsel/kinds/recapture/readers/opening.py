@@ -75,7 +75,12 @@ def first_year(table: Table | str, options: MarkOptions) -> int:
         raise Question(
             f"{table if isinstance(table, str) else table.grid.name} does not name its years. "
             "Give the year of its first occasion, as first_year = 1981.",
-            [Choice({"first_year": UNDECIDED}, "the year of the first occasion")],
+            [
+                Choice(
+                    {"first_year": UNDECIDED},
+                    "the year of the first occasion; `ignore` any column that is none",
+                )
+            ],
         )
     return options.first_year
 

@@ -1,6 +1,7 @@
 """Live recaptures and resightings."""
 
 from collections.abc import Sequence
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -107,12 +108,14 @@ def _years_seen(table: Table, options: MarkOptions) -> tuple[str, np.ndarray]:
     if "date" not in table or ("year" in table and not options.year_starts):
         table.need("year", ' or "date"')
         return "year", read_year(table)
+    days = read_days(table, "date")[0]
     if not options.year_starts:
-        table.note(
+        months = {date.fromordinal(int(day)).month for day in np.unique(days[~np.isnan(days)])}
+        (table.doubt if {12, 1} <= months else table.note)(
             "Its dates were read as calendar years. If a season spans the new year, give a day "
             'before it starts, as year_starts = "09-01".'
         )
-    return "date", census_years(read_days(table, "date")[0], options.year_starts)
+    return "date", census_years(days, options.year_starts)
 
 
 def _from_sightings(

@@ -5,8 +5,6 @@ import pandas as pd
 
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.paper.likelihood import CarcassCount
-from mlsel.kinds.population.readers.counts import MEASURES
-from mlsel.kinds.population.sources.counts import PUPS
 from mlsel.kinds.population.sources.growth import Growth
 from mlsel.report.checks import CLEAR, Check
 
@@ -20,7 +18,7 @@ def persistence(data: CarcassCount, path: Trajectory) -> Check:
     name, total = "The population persists", path.over_draws(path.total).sum(axis=0)
     if not data.fixed_years.any():
         return Check.skipped(name, "Nothing fixes the level of survival.")
-    floor = 1.0 if data.counts else _GONE * total[0]
+    floor = 1.0 if data.counts and data.scaled else _GONE * total[0]
     if data.counts:
         counted = np.nansum(data.counts.counts, axis=(0, 2))[data.counts.censused.any(axis=0)]
         if counted[-1] <= 0:
@@ -58,9 +56,9 @@ def within_reach(data: CarcassCount) -> Check:
         return Check.skipped(name, "Movement or changing births can give any rise.")
     ceiling = data.most_growth(data.rough_births if data.settings.births else 1.0)
     rises = []
-    for area, measure in np.ndindex(len(data.areas), len(MEASURES)):
+    for area, measure in np.ndindex(len(data.areas), len(counts.names)):
         own = (counts.counts / counts.detection)[area, :, measure]
-        if measure == PUPS or len(years := np.flatnonzero(own > 0)) < 2:
+        if not counts.whole[measure] or len(years := np.flatnonzero(own > 0)) < 2:
             continue
         logs, given = (
             np.log(own[years]),
@@ -76,7 +74,7 @@ def within_reach(data: CarcassCount) -> Check:
         z = excess / np.sqrt(variance[first] + variance[last])
         rises.append((z.max(), area, measure, years[first[z.argmax()]], years[last[z.argmax()]]))
     if not rises:
-        return Check.skipped(name, "No area has two counts above 0, other than of pups.")
+        return Check.skipped(name, "No area has two counts above 0 of all its classes.")
     z, area, measure, start, end = max(rises)
     low, high = counts.counts[area, [start, end], measure]
     most = f"With no deaths, the births in [reproduction] give a growth rate of {ceiling:.3f}"

@@ -15,7 +15,7 @@ from mlsel.kinds.population.sources.source import Conflict
 from mlsel.report.checks import CLEAR, Check
 from mlsel.selection.executor import one_thread
 
-from . import ages
+from . import ages, surveys
 
 AGREEMENT = "The sources agree"
 _SHORT = 0.1  # of a year's removals
@@ -65,7 +65,14 @@ class SourceComparison:
             if isinstance(source, StandingAges)
         ]
         agreement = [self._agreement(self.tables["sources"])] if self._several else []
-        return of_ages + self._removals() + agreement
+        return of_ages + self._removals() + self._surveys() + agreement
+
+    def _surveys(self) -> list[Check]:
+        return [
+            surveys.against_fit(source, self.tables[f"fitted_{source.name}"])
+            for source in self.data.sources
+            if isinstance(source, surveys.CHECKED)
+        ]
 
     def births_mend(self, multiple: float) -> bool:
         """Whether the sources would agree, given this multiple of the births."""

@@ -93,7 +93,7 @@ def drawn_start(result: Presenter, run: FromRun, keys: Scenarios) -> RateSource:
             f"the run's censuses are {first} to {last}, so it has no population for {census}. "
             f'Start `years` at {last}, or give `size` and structure = "stable" under [population].'
         )
-    if not data.settings.counts and not (sized and len(area_positions(data, run)) == 1):
+    if not data.counts and not (sized and len(area_positions(data, run)) == 1):
         raise InputError(
             "the run has no counts, so it has no population size. Project one area, and give "
             "`size` under [population]."

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mlsel.compiled.inversion import Inverted
 from mlsel.inference.sampling import Sampled
-from mlsel.kinds.population.model.chance import Census, Flows, WholeAnimals, rounded
+from mlsel.kinds.population.model.chance import Census, Chance, Flows, WholeAnimals, rounded
 from mlsel.kinds.population.model.classes import CLASS_AXES
 from mlsel.kinds.population.model.harvest import Removals
 from mlsel.kinds.population.model.parameters import YEAR
 from mlsel.kinds.population.model.processes import FECUNDITY, SURVIVAL, Process, Year
-from mlsel.kinds.population.model.projection import project
+from mlsel.kinds.population.model.projection import Step, project
 from mlsel.kinds.population.model.rates import Rates
 from mlsel.kinds.population.model.simulation import YearEffects
 from mlsel.kinds.population.posterior.likelihood import StateSpace
@@ -59,12 +59,19 @@ def taken(number: np.ndarray | float, eligible: np.ndarray, rng: Inverted) -> np
     return np.minimum(rounded(flat * share, rng), flat).reshape(eligible.shape)
 
 
+class _OnAverage(Inverted):
+    """For a population of no known size, which has no whole animals to draw."""
+
+    def binomial(self, size: Any, chance: Any) -> Any:
+        return size * chance
+
+
 class FutureCensus(NamedTuple):
     futures: slice
     step: int  # 0 for the last census of the run
     census: Census
     unseen: np.ndarray  # (futures, areas) whether its density lies outside those that were fitted
-    survival: np.ndarray | None = None  # of the year that led to it
+    lived: Step | None = None  # the year that led to it
 
 
 @dataclass(frozen=True)
@@ -112,6 +119,7 @@ class Futures:
             for some in np.array_split(vectors, min(len(vectors), 8))
         )
         totals = np.vstack(list(drawn))[:, areas].sum(axis=1)
+        totals = totals / totals[:, :1] if self.data.model.relative else totals
         estimate, lower, upper = np.quantile(totals, [0.5, *TAILS], axis=0)
         years = range(self.data.years.start, self.data.years.stop + 1)
         return pd.DataFrame({"year": years, "estimate": estimate, "lower": lower, "upper": upper})
@@ -149,9 +157,10 @@ class Futures:
         data, vectors, year = self.data, self.vectors[some], self.given.year
         model, rows = data.model, data.model.parameters.rows_of(vectors)
         weather, *streams = np.random.default_rng([self.seed, some.start]).spawn(3)
-        luck, hand = map(Inverted, streams)
+        luck, hand = map(_OnAverage if model.relative else Inverted, streams)
         last, totals = data.density.last_census(rows, model.parameters.sds_of(vectors))
-        fitted = model.density(np.moveaxis(totals.clip(1), -1, 0))
+        unit = 1 / totals[..., 0] if model.relative else np.ones(totals.shape[:2], dtype=np.int64)
+        fitted = model.density(np.moveaxis(totals.clip(not model.relative), -1, 0))
         seen = np.array([fitted.min(axis=(0, 2)), fitted.max(axis=(0, 2))])[..., None]
 
         def unseen(census: Census) -> np.ndarray:
@@ -173,17 +182,19 @@ class Futures:
                 places = np.ix_(drift.draws, np.arange(len(data.areas)), drift.places)
                 rows[places] = held[places] + drift.at(step + 1, which)
             natural = self._rates(rates, model.density(census.total), seen, management.needs)
-            return management.rates(step, census.alive, natural)
+            return management.rates(step, census.times(unit).alive, natural)
 
-        alive = rounded(last.alive * ~data.empty_years[:, -1, None, None], luck)
+        alive = last.alive * ~data.empty_years[:, -1, None, None]
+        alive = alive if model.relative else rounded(alive, luck)
         first = Census(alive, alive.sum(axis=CLASS_AXES), last.pups)
-        yield FutureCensus(some, 0, first, np.zeros(first.total.shape, dtype=bool))
+        yield FutureCensus(some, 0, first.times(unit), np.zeros(first.total.shape, dtype=bool))
         natural = (process for process in model.processes if not isinstance(process, Removals))
         processes = [_Managing(management, hand), *natural]
-        for lived, _, end in project(
-            processes, first, range(years), of_year, WholeAnimals(rng=luck)
-        ):
-            yield FutureCensus(some, lived.number + 1, end, unseen(end), lived.rates[SURVIVAL])
+        chance = Chance() if model.relative else WholeAnimals(rng=luck)
+        for step in project(processes, first, range(years), of_year, chance):
+            yield FutureCensus(
+                some, step.year.number + 1, step.end.times(unit), unseen(step.end), step
+            )
 
 
 def ever(happened: np.ndarray) -> np.ndarray:

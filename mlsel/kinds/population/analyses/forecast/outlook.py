@@ -31,6 +31,10 @@ class Outlook:
     censuses: range
     goal: float | None  # by default, the first census
     threshold: float | None = None
+    relative_to: int | None = None  # the census whose size is 1, if no other size is known
+
+    def said(self, number: float, sign: str = "") -> str:
+        return f"{number:{sign}.0%}" if self.relative_to else f"{number:{sign},.0f}"
 
     @property
     def uncertain(self) -> bool:
@@ -64,7 +68,7 @@ class Outlook:
             table["p_recovered"] = (self.since + self.waits[:, None] <= self.censuses).mean(axis=0)
         if self.threshold:
             table["p_below"] = ever(total < self.threshold)
-        if course.by_area is not None:
+        if course.by_area is not None and not self.relative_to:
             table["p_extinct"] = ever(course.sexes[..., 0] == 0)
         return table
 
@@ -119,7 +123,7 @@ class Outlook:
             pd.DataFrame(
                 {"scenario": self.name, "area": area, "year": self.censuses}
                 | _band(sexes.sum(axis=2), "total")
-                | {"p_extinct": ever(sexes[..., 0] == 0)}
+                | {"p_extinct": np.nan if self.relative_to else ever(sexes[..., 0] == 0)}
             )
             for area, sexes in zip(areas, np.moveaxis(self.course.by_area, 2, 0), strict=True)
         )

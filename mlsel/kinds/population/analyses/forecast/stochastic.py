@@ -9,6 +9,8 @@ import pandas as pd
 
 from mlsel.errors import InputError, listing, located
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
+from mlsel.kinds.population.model.processes import SURVIVAL
+from mlsel.kinds.population.model.rate_tables import RELATIVE
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.runs.analysis import Analysis
 from mlsel.study.toml import Origin
@@ -29,6 +31,7 @@ _MOST_WORK = 1e10  # futures by years, areas, sexes, ages and passes: some minut
 _MOST_KEPT = 6e7  # numbers
 _HALVINGS = 12  # passes to find a take
 _NEAR = 1.01  # a take is found to within this ratio
+_MOST_RELATIVE = 10  # times the first size; a larger figure was surely meant as animals
 _USUAL_YEARS = 10  # of the forecast that every report makes
 
 
@@ -58,7 +61,10 @@ def why_no_forecast(analysis: Analysis) -> str:
     if (empty := data.empty_years[:, -1]).all():
         return "the last counts found no animal, so there is no population to carry forward."
     inhabited = np.array(data.areas)[~empty]
-    last = {"abundance": data.years.stop, "typical_survival": data.years[-1]}
+    last = {
+        RELATIVE if data.model.relative else "abundance": data.years.stop,
+        "typical_survival": data.years[-1],
+    }
     for name, year in last.items():
         table = analysis.averaged.get(name)
         start = (
@@ -69,8 +75,8 @@ def why_no_forecast(analysis: Analysis) -> str:
         if start is None or start["estimate"].isna().any():
             return (
                 f"the data do not determine {name.split('_')[-1]} in {year}, from which a "
-                "forecast starts. Add counts up to then, or end the study's `years` at the last "
-                "count."
+                "forecast starts. Add counts or fates up to then, or end the study's `years` with "
+                "the last of them."
             )
     return ""
 
@@ -94,9 +100,9 @@ class _Forecaster:
                 alive[..., 0].sum((1, 2)),
             )
             structure[census.step] += np.einsum("dgsa->sa", alive) / size
-            if census.survival is not None:
+            if census.lived:
                 spared = management.regime.spared(management.first_year + census.step - 1)
-                summed = np.einsum("dgsa->sa", census.survival[:, some])
+                summed = np.einsum("dgsa->sa", census.lived.year.rates[SURVIVAL][:, some])
                 survival[census.step] += summed * spared / (size * len(areas))
         return Course(by_area.sum(axis=2), recruits, structure, survival[1:], by_area, unseen)
 
@@ -167,6 +173,20 @@ def _futures(analysis: Analysis, keys: Scenarios, home: Path) -> tuple[Futures, 
     return Futures.of(analysis.sampled, run.draws, run.seed, given), cautions
 
 
+def _refuse_numbers(keys: Scenarios, areas: list[int]) -> None:
+    why = "nothing in the run says how many animals there are, so its forecast is relative"
+    if len(areas) > 1:
+        raise InputError(f"{why}, and areas cannot be added up. Choose one, as areas = [...].")
+    for events in (keys, *keys.scenario):
+        numbered = any(event.number is not None for event in events.removals)
+        if numbered or events.releases or (keys.risk and keys.risk.at_most):
+            raise InputError(f"{why}. Give removals as a `rate`, with no releases or `at_most`.")
+    sizes = [keys.risk and keys.risk.below, keys.recovery and keys.recovery.target]
+    sizes += [rule.capacity for events in (keys, *keys.scenario) for rule in events.density]
+    if (most := max(size or 0 for size in sizes)) > _MOST_RELATIVE:
+        raise InputError(f"{why} to the first year. In place of {most:g}, give a share, as 0.5.")
+
+
 def _with_a_baseline(keys: Scenarios) -> tuple[Scenarios, int]:
     """And its position: the first scenario with no events of its own."""
     for index, own in enumerate(keys.scenario):
@@ -198,6 +218,8 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
     with located(origin.place("run")):
         futures, cautions = _futures(analysis, keys, home)
         data, areas = futures.data, area_positions(futures.data, run)
+        if data.model.relative:
+            _refuse_numbers(keys, areas)
     typical, forecaster = _typical(analysis, futures, areas), _Forecaster(futures, last - first)
     managements = [
         Managed(data, regime_of(keys, index, typical, origin), areas, first)
@@ -208,7 +230,10 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
         with located(origin.place("run")):
             course = forecaster.course(management)
         outlook = Outlook(scenario.name, management.regime, course, range(first, last + 1), goal)
-        outlooks.append(replace(outlook, threshold=keys.risk.below if keys.risk else None))
+        unit = data.years[0] if data.model.relative else None
+        outlooks.append(
+            replace(outlook, threshold=keys.risk.below if keys.risk else None, relative_to=unit)
+        )
         if keys.risk and keys.risk.at_most is not None:
             with located(origin.place("risk")):
                 takes[scenario.name] = forecaster.largest_take(management, course, keys.risk)
@@ -229,6 +254,8 @@ def usual_forecast(analysis: Analysis) -> Forecast | None:
     if why_no_forecast(analysis):
         return None
     data = population_of(analysis)
+    if not data.scaled and len(data.areas) > 1:
+        return None
     years = Population(years=(data.years.stop, data.years.stop + _USUAL_YEARS))
     keys = Scenarios(population=years, run=FromRun(stochastic=True))
     return forecast_of(analysis, keys, Origin(), Path())

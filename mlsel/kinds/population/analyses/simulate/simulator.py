@@ -21,6 +21,7 @@ from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjecti
 from mlsel.kinds.population.posterior.objectives import Formula
 from mlsel.kinds.population.readers.counts import MEASURES
 from mlsel.kinds.population.sources.source import Sds
+from mlsel.kinds.population.sources.totals import Totals
 from mlsel.runs.analysis import Analysis
 from mlsel.space.groupings import from_letters, letters
 from mlsel.study.settings import Rate
@@ -109,7 +110,9 @@ class Simulator:
         with np.errstate(all="ignore"):
             path = objective.trajectory(0, params)
         sound = np.isfinite(path.deaths).all() and (path.counted[..., -1] > 1e-9).all()
-        if not (sound or objective.likelihood.has_density):
+        if not (
+            sound or objective.likelihood.has_density or objective.likelihood.given is not None
+        ):
             raise InputError(
                 f"{origin.place('coefficients')}: with these the population dies out. Check their "
                 "scale."
@@ -137,7 +140,11 @@ class Simulator:
     @property
     def sizes(self) -> Sizes:
         """The study's own carcasses, animal-years of fates, live animals and examined females."""
-        parts = {source.name: source.n_observations for source in self.data.sources}
+        parts = {
+            source.table_name: source.n_observations
+            for source in self.data.sources
+            if not isinstance(source, Totals)
+        }
         if (carcasses := self.study.tables.get("carcasses")) is not None:
             parts["carcasses"] = int(carcasses["n"].sum())
         return {name: parts[name] for name in _SIZED if name in parts}
@@ -205,9 +212,10 @@ def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjectiv
         "groupings": keys.grouping,
         "link": study.settings.link,
     }
-    given = study.settings.model_dump(mode="json") | {"survival": terms}
+    given = study.settings.model_dump(mode="json")
+    given["survival"] = terms | {"given": given["survival"]["given"]}
     assert isinstance(study.settings, CarcassCountSettings)
-    for name in ("fecundity", "causes", "detection", "reporting"):
+    for name in ("fecundity", "causes", "timing", "detection", "reporting"):
         own = getattr(keys, name)
         if name in study.settings.other_rates:
             formula = Rate(always=own.formula, time=(own.time,) if own.time else ())

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mlsel.kinds.population.readers.survey_days import times_of
 from mlsel.report.figures.style import (
     BLUE,
     COLOURS,
@@ -27,27 +28,35 @@ _SOURCES = {
     "births_sd": "Year effect on births",
     "curve_sd": "Departure from the age curve",
     "start_sd": "Initial age deviations",
-    **{
-        f"{name} counts": f"Error of the {name} counts"
-        for name in ("independents", "pups", "total")
-    },
 }
 
 
+def _words_for(sd: str) -> str:
+    if sd.endswith("_sd"):
+        return f"Year effect on {sd.partition('_')[0]}"
+    return f"Error of the {sd}" if sd.endswith(" counts") else f"Overdispersion of {sd}"
+
+
 def observed_and_expected(counts: pd.DataFrame, measure: str) -> Figure:
+    counts = counts.assign(census=counts["year"], year=times_of(counts))
     by_area = {f"Area {area}": rows for area, rows in counts.groupby("area", sort=False)}
     shown = {"": counts}
     if len(by_area) > 1:
         by_year = (
-            counts.groupby("year")[["observed", "expected"]]
+            counts.groupby("census")[["observed", "expected", "year"]]
             .sum(min_count=len(by_area))
-            .reset_index()
+            .assign(year=lambda sums: sums["year"] / len(by_area))
         )
         shown = {"All areas": by_year} | {
             title: by_area[title] for title in some_of(list(by_area), MOST_PANELS - 1)
         }
     figure, grid = panels(
-        list(shown), "Census", f"Count ({measure})", height=1.2, legend=True, shared_y=False
+        list(shown),
+        "Census",
+        short(f"Count ({measure})", 30),
+        height=1.2,
+        legend=True,
+        shared_y=False,
     )
     for axes, rows in zip(grid, shown.values(), strict=True):
         axes.plot(rows["year"], rows["expected"], color=BLUE, label="Expected")
@@ -101,9 +110,7 @@ def age_residuals(rows: pd.DataFrame) -> Figure:
 
 
 def priors_and_posteriors(table: pd.DataFrame) -> Figure:
-    labels = [
-        short(_SOURCES.get(name, f"Overdispersion of {name}"), 40) for name in table["source"]
-    ]
+    labels = [short(_SOURCES.get(name) or _words_for(name), 40) for name in table["source"]]
     left, places = 0.25 + 0.07 * max(map(len, labels)), np.arange(len(table))
     figure, (axes,) = panels([""], "Standard deviation", "", 0.15 * len(table) + 0.08, left=left)
     axes.hlines(

@@ -20,10 +20,10 @@ from mlsel.report.figures.style import (
 _HEADROOM = 3  # the most by which a band may pass the medians, before it is cut off
 
 
-def fans(past: pd.DataFrame, rows: pd.DataFrame, below: float | None) -> Figure:
+def fans(past: pd.DataFrame, rows: pd.DataFrame, below: float | None, label: str) -> Figure:
     scenarios = dict(list(rows.groupby("scenario", sort=False)))
     titles = [name * (len(scenarios) > 1) for name in scenarios]
-    figure, grid = panels(titles, "Census", "Animals", left=0.9, legend=True)
+    figure, grid = panels(titles, "Census", label, left=0.9, legend=True)
     top = _HEADROOM * max(past["upper"].max(), rows["total"].max())
     for axes, own in zip(grid, scenarios.values(), strict=True):
         band(axes, past["year"], past, BLUE, "Fitted")
@@ -39,7 +39,7 @@ def fans(past: pd.DataFrame, rows: pd.DataFrame, below: float | None) -> Figure:
 
 def risk_curves(rows: pd.DataFrame, below: float) -> Figure:
     several = rows["scenario"].nunique() > 1
-    label = f"Risk of fewer than {below:,.0f}"
+    label = f"Risk of fewer than {below:,.8g}"
     figure, (axes,) = panels([""], "Census", label, right=2.2 if several else 0.15)
     for index, (name, own) in enumerate(rows.groupby("scenario", sort=False)):
         colour = COLOURS[index % len(COLOURS)]

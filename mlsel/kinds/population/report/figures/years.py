@@ -24,10 +24,12 @@ def _place(area: str, table: pd.DataFrame) -> str:
     return f", area {area}" * (table["area"].nunique() > 1)
 
 
-def abundance(table: pd.DataFrame, totals: pd.DataFrame | None, unfixed: list[int]) -> Figure:
+def abundance(
+    table: pd.DataFrame, totals: pd.DataFrame | None, unfixed: list[int], label: str = "Animals"
+) -> Figure:
     areas = some_of(list(table["area"].unique()))
     titles = [f"Area {area}" * (len(areas) > 1) for area in areas]
-    figure, grid = panels(titles, "Year", "Animals", height=1.3, legend=True, shared_y=False)
+    figure, grid = panels(titles, "Year", label, height=1.3, legend=True, shared_y=False)
     for axes, area in zip(grid, areas, strict=True):
         rows = table[table["area"] == area]
         band(axes, rows["year"], rows, BLUE, "Estimated")
