@@ -109,7 +109,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         rows["estimates"].append(estimate | {"estimate": round(lived, 3), "se": round(error, 3)})
         bag = rng.binomial(shot, herd.reported)
         rows["removals"].append({"year": year} | dict(zip(CLASSES, _by_class(bag), strict=True)))
-        calves = rng.binomial(alive[0, 1:].sum(), herd.births * np.exp(rng.normal(0, 0.05)))
+        calves = rng.binomial(alive[0, 1:].sum(), min(herd.births * np.exp(rng.normal(0, 0.05)), 1))
         heifers, older = rng.binomial(calves, 0.5), alive
         alive = np.column_stack([[heifers, calves - heifers], older[:, :-1]])
         alive[:, -1] += older[:, -1]

@@ -132,6 +132,7 @@ def forecast(
     below: float | None = None,
     *,
     trend: Literal["hold", "continue"] = "hold",
+    harvest: Literal["none", "recent"] = "none",
     draws: int = 2000,
     seed: int = 1,
 ) -> Projection:
@@ -142,6 +143,7 @@ def forecast(
         years: How many years to forecast.
         below: A number of animals, to find the risk of falling below it.
         trend: Whether a fitted trend is held at its last level, or continues.
+        harvest: Whether the harvest rate of the run's last three years goes on.
         draws, seed: How many futures to simulate, and from what seed.
     """
     if not 1 <= years <= limits.YEARS:
@@ -151,7 +153,13 @@ def forecast(
     given = {
         "title": result.analysis.settings.title,
         "population": {"years": [last, last + years]},
-        "run": {"stochastic": True, "trend": trend, "draws": draws, "seed": seed},
+        "run": {
+            "stochastic": True,
+            "trend": trend,
+            "harvest": harvest,
+            "draws": draws,
+            "seed": seed,
+        },
         "risk": None if below is None else {"below": below},
     }
     origin = Origin("the forecast")

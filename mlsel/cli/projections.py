@@ -21,6 +21,9 @@ def forecast(
     trend: Annotated[
         Literal["hold", "continue"], typer.Option(help="What becomes of a fitted trend.")
     ] = "hold",
+    harvest: Annotated[
+        Literal["none", "recent"], typer.Option(help="Whether the recent harvest rate goes on.")
+    ] = "none",
     draws: Annotated[int, typer.Option(metavar="N", help="How many futures to simulate.")] = 2000,
     seed: Annotated[
         int, typer.Option(metavar="S", help="The same seed gives the same futures.")
@@ -33,7 +36,9 @@ def forecast(
     """Forecast a fitted population, with good and bad years, and give its risks."""
     from mlsel.api import projections
 
-    projection = projections.forecast(run, years, below, trend=trend, draws=draws, seed=seed)
+    projection = projections.forecast(
+        run, years, below, trend=trend, harvest=harvest, draws=draws, seed=seed
+    )
     home = run.resolve() if run.name in ("", "..") else run
     _show(projection, out or home.with_name(f"{home.name}-forecast"))
 

@@ -63,6 +63,19 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
         lines += [
             marked('# on = "01-15"', "the day of the survey, unless it is the census")
         ] * undated
+        if name == "removals":
+            lines.append(
+                marked('# during = ["10-01", "11-30"]', "the season, unless it follows the census")
+            )
+            lines.append(
+                marked("# reported = 0.8", "the share of those killed that are in the table")
+            )
+        asked = part.role.section == "fates" or "survival" in {
+            *rows.get(name, pd.DataFrame()).get("quantity", ())
+        }
+        if asked and "removals" in parts and "cause" not in rows.get(name, ()):
+            why = "true if its dead include the hunted, and otherwise false"
+            lines.append(marked(toml_line("includes_removals", UNDECIDED), why))
         if name == "removals" and not {"counts", "estimates", "fates"} & set(parts):
             lines.append(marked("", "removals need counts, collars or estimates beside them"))
         if name == "counts" and set(_MARKS) & set(parts):
@@ -250,6 +263,9 @@ def _explanations(rows: Mapping[str, pd.DataFrame], n_areas: int) -> list[str]:
     if 1 < len(causes) <= MOST_CAUSES:
         why = f"list any of {listing(sorted(causes))} that mean an unknown cause"
         lines += ["", "[causes]", marked("unknown = []", why), 'optional = ["time"]']
+        lines += [marked('# removed = "hunting"', "the cause whose deaths are the removals")] * (
+            "removals" in rows
+        )
     elif causes:
         lines += [
             "",

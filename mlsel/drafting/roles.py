@@ -8,7 +8,14 @@ import pandas as pd
 
 from mlsel import limits
 from mlsel.kinds.known_fate import fates
-from mlsel.kinds.population.readers import births, carcasses, composition, counts, estimates
+from mlsel.kinds.population.readers import (
+    births,
+    carcasses,
+    composition,
+    counts,
+    estimates,
+    removals,
+)
 from mlsel.kinds.population.readers.classes import ClassOptions
 from mlsel.kinds.population.readers.fates import FateKeys, read_aged_fates
 from mlsel.kinds.population.sources.series import CountKeys
@@ -154,13 +161,14 @@ ROLES = (
     ),
     Role(
         "removals",
-        carcasses.NAMES,
+        (*carcasses.NAMES, *removals.NAMES),
         "remov|harvest|transloc|cull|hunt|(?<![a-z])(bags?|shot|kills?|catch)(?![a-z])",
-        ClassOptions,
-        _aged(carcasses.REMOVED),
+        removals.RemovalKeys,
+        lambda path, keys, extent, _: removals.read_removals(path, keys, extent, _ANY_AGE),
         proof="remov|harvest|transloc|cull|hunt|shot",
         needs_name=True,
         classed=True,
+        most=3,
     ),
     Role(
         "effort",

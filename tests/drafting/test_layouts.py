@@ -69,7 +69,11 @@ def test_age_codes_are_asked_about(draft, tmp_path):
 @pytest.mark.parametrize(
     ("files", "section", "doubt"),
     [
-        ("harvest_by_unit/harvest.csv harvest_by_unit/counts.csv", "removals", '"Total Harvest"'),
+        (
+            "harvest_by_unit/harvest.csv harvest_by_unit/counts.csv",
+            "removals",
+            '"Licensed Hunters"',
+        ),
         ("harvest_by_unit/deer_2020.csv", "counts", "might be [removals]"),
         ("comma_file_split_at_spaces/deer.csv", "counts", '"Zone No", "Hunters"'),
         ("ringed_as_carcasses/chicks_ringed.csv", "fates", "might be [carcasses]"),

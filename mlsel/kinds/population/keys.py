@@ -15,10 +15,12 @@ from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import Extent
 from mlsel.tables.options import DayOfYear, Section, TableOptions
 
+from .model.harvest import HARVEST
 from .model.process_keys import ANY_LEVEL, Process
 from .model.rate_keys import (
     VARIABLES,
     CauseKeys,
+    HarvestKeys,
     MovementKeys,
     ObservedRate,
     Positive,
@@ -33,6 +35,7 @@ from .readers.estimates import FECUNDITY, EstimateKeys, label_of, with_counts_ap
 from .readers.fates import FateKeys
 from .readers.given_survival import read_given_survival
 from .readers.marks import OBSERVED_BY
+from .readers.removals import RemovalKeys
 from .sources.births import Births
 from .sources.carcasses import Carcasses, StandingAges
 from .sources.causes import Causes
@@ -43,7 +46,7 @@ from .sources.fates import Fates, RemovedFates
 from .sources.growth import Growth, GrowthKeys
 from .sources.marks import Recaptures, Recoveries
 from .sources.minimum_counts import MinimumCounts
-from .sources.removals import RemovedAges
+from .sources.removals import Kills, RemovedAges
 from .sources.sampling import AgeSampleKeys, PopulationCarcassKeys, StandingAgeKeys
 from .sources.series import CountKeys
 from .sources.source import File, Reading, Source
@@ -101,12 +104,12 @@ class CarcassCountSettings(Settings):
     carcasses: Annotated[PopulationCarcassKeys | None, Carcasses, Totals] = None
     counts: Annotated[Several[CountKeys] | None, Counts, MinimumCounts] = None
     effort: TableOptions | None = None
-    fates: Annotated[Several[FateKeys] | None, Fates] = None
+    fates: Annotated[Several[FateKeys] | None, Fates, RemovedFates] = None
     standing_ages: Annotated[Several[StandingAgeKeys] | None, StandingAges] = None
     births: Annotated[Several[BirthOptions] | None, Births] = None
     composition: Annotated[Several[ClassOptions] | None, Composition] = None
     estimates: Annotated[Several[EstimateKeys] | None, *ESTIMATES, Counts] = None
-    removals: Annotated[ClassOptions | None, RemovedAges, RemovedFates] = None
+    removals: Annotated[Several[RemovalKeys] | None, Kills, RemovedAges] = None
     recaptures: Annotated[MarkOptions | None, Recaptures] = None
     recoveries: Annotated[MarkOptions | None, Recoveries] = None
     covariates: TableOptions | None = None
@@ -115,6 +118,7 @@ class CarcassCountSettings(Settings):
     survival: SurvivalKeys = SurvivalKeys()
     fecundity: Rate | None = None
     causes: Annotated[CauseKeys | None, Causes] = None
+    harvest: HarvestKeys | None = None
     timing: ObservedRate | None = None
     seasons: Seasons | None = None
     detection: ObservedRate | None = None
@@ -139,7 +143,9 @@ class CarcassCountSettings(Settings):
     @property
     def other_rates(self) -> dict[str, Rate]:
         rates = {
-            name: keys for name in ("fecundity", "causes", TIMING) if (keys := getattr(self, name))
+            name: keys
+            for name in ("fecundity", "causes", TIMING, HARVEST)
+            if (keys := getattr(self, name))
         }
         marked = (rate for table, rate in OBSERVED_BY.items() if getattr(self, table))
         return rates | {name: getattr(self, name) or ObservedRate() for name in marked}
@@ -170,6 +176,11 @@ class CarcassCountSettings(Settings):
     @property
     def use_totals(self) -> bool:
         return bool(self.carcasses and self.carcasses.use_totals)
+
+    @property
+    def hunting_effort(self) -> bool:
+        """Whether the formulas of [harvest] take their `effort` from [effort]."""
+        return bool(self.effort and self.harvest and "effort" in self.harvest.variables)
 
     @model_validator(mode="before")
     @classmethod
@@ -271,18 +282,14 @@ class CarcassCountSettings(Settings):
             raise ValueError(
                 f"{asked[0]} needs the state-space model. Add a line that says [process]{alone}"
             )
-        marks = self.recaptures or self.recoveries
         for table, rate in OBSERVED_BY.items():
             if getattr(self, rate) and not getattr(self, table):
                 raise ValueError(f"[{rate}] needs [{table}]. Add that, or remove this")
-        if marks and self.removals:
-            raise ValueError(
-                "marked animals cannot be used with [removals], since a marked animal that was "
-                "removed would pass for a natural death. Use one or the other"
-            )
+        if self.harvest and not self.removals:
+            raise ValueError("[harvest] needs [removals]. Add them, or remove this")
         if self.females_only and "sex" in self.variables:
             raise ValueError("the population is of females only. Remove `sex` from the formulas")
-        if not any(
+        if not (self.removals and self.survival.given is not None) and not any(
             isinstance(keys, TableOptions) and kinds[0].conflict for _, keys, kinds in sections
         ):
             raise ValueError(
@@ -291,10 +298,10 @@ class CarcassCountSettings(Settings):
         removed = self.causes and self.causes.removed
         if removed and not self.removals:
             raise ValueError("[causes] `removed` needs [removals]. Add them, or remove the key")
-        if self.effort and not self.use_totals:
+        if self.effort and not (self.use_totals or self.hunting_effort):
             raise ValueError(
-                "[effort] bears only on how many carcasses were found. Add use_totals = true under "
-                "[carcasses], or remove it"
+                "[effort] bears only on how many carcasses were found, and on [harvest]. Add "
+                "use_totals = true under [carcasses], or `effort` to a formula, or remove it"
             )
         if any(fates.areas for fates in each(self.fates)):
             raise ValueError("[fates] takes its `areas` from [population]. Remove the key")
@@ -310,7 +317,7 @@ class CarcassCountSettings(Settings):
             bool(self.process),
             bool(self.causes),
             pulse,
-            bool(self.timing),
+            bool(self.timing) or any(keys.on or keys.during for keys in each(self.removals)),
         )
         reading = Reading(extent, ages, *switches)
         tables = {
@@ -335,6 +342,7 @@ class CarcassCountSettings(Settings):
         if self.causes:
             tables |= split_causes(tables, self.causes)
         used = [name for name in self.variables if name not in VARIABLES]
+        used = [name for name in used if not (name == "effort" and self.hunting_effort)]
         for name, variables in (("covariates", used), ("effort", ["effort"])):
             if options := getattr(self, name):
                 tables[name] = read_covariates(sources[name], options, extent, variables, name)

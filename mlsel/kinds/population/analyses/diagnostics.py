@@ -18,6 +18,7 @@ from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.quadratic import Quadratic
+from mlsel.kinds.population.sources.removals import Kills
 from mlsel.kinds.population.sources.totals import Totals
 
 _TAILS = np.array([0.025, 0.975])
@@ -59,7 +60,14 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
             usual, sd = counts.detection[0, series.argmax()], counts.doubt[series.argmax()]
             before = [usual * np.exp(sd**2 / 2), *usual * np.exp(sd * special.ndtri(_TAILS))]
             fitted[f"detection[{name}]"] = usual * np.exp(logs), before
-    for source in model.sources:
+    for source in model.components:
+        if isinstance(source, Kills) and source.reporting:
+            shares = source.reported(block(source.name)[:, 0]).T
+            limits = source.reported(special.ndtri(_TAILS)[:, None] * source.prior_sds).T
+            for (table, stated), draws, ends in zip(
+                source.reporting.items(), shares, limits, strict=True
+            ):
+                fitted[f"reported[{table}]"] = draws, [stated.estimate, *ends]
         if isinstance(source, Totals) and source.prior:
             before = [
                 source.prior[0] / sum(source.prior),

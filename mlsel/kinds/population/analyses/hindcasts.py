@@ -1,16 +1,14 @@
 """A peel's forecast of the counts that it did not see."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from mlsel.compiled.inversion import Inverted
 from mlsel.distributions import TINY
 from mlsel.inference.sampling import Sampled
-from mlsel.kinds.population.model.chance import rounded
-from mlsel.kinds.population.model.harvest import SELECTIVITY, Removals
-from mlsel.kinds.population.model.processes import SURVIVAL, Year
+from mlsel.kinds.population.model.harvest import Removals
+from mlsel.kinds.population.model.processes import SURVIVAL
 from mlsel.kinds.population.model.projection import Step, Trajectory
 from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.posterior.likelihood import StateSpace
@@ -25,14 +23,8 @@ _FUTURES = 2000
 class _AsRecorded(Management):
     """The later removals, taken by the peel's fitted selectivity."""
 
-    removals: Removals | None
-    needs: tuple[str, ...] = ()
-
-    def present(self, year: Year, rng: Inverted) -> np.ndarray:
-        if not self.removals:
-            return year.start.alive
-        left = self.removals.left(year.number, year.start.alive * 1.0, year.rates[SELECTIVITY])
-        return rounded(left, rng)
+    hunts: Removals | None
+    needs: tuple[str, ...]
 
 
 def _expected(whole: StateSpace, futures: Futures, rows: np.ndarray) -> np.ndarray:
@@ -46,7 +38,7 @@ def _expected(whole: StateSpace, futures: Futures, rows: np.ndarray) -> np.ndarr
         np.zeros((len(futures), len(area))),
         whole.model.removals,
     )
-    removals = removals and replace(removals, numbers=removals.numbers[:, first:])
+    removals = removals and removals.as_recorded(first)
     management = _AsRecorded(removals, (TIMING,) * bool(model.calendar.seasons))
     years, steps = len(whole.years) - first, list[Step]()
     for now in futures.censuses(years, management):
@@ -56,7 +48,7 @@ def _expected(whole: StateSpace, futures: Futures, rows: np.ndarray) -> np.ndarr
             rates = {k: np.stack([step.year.rates[k] for step in steps], axis=2) for k in names}
             fitted = model.fitted(model.parameters.rows_of(futures.vectors[now.futures]))
             path = Trajectory.through(
-                model.life, steps, rates=rates, fitted=fitted, calendar=model.calendar
+                model.life, steps, rates=rates, fitted=fitted, calendar=whole.model.calendar
             )
             expected[now.futures, rows] = seen.seen(
                 path, area[rows], counts.exact_times[rows] - first, series[rows]

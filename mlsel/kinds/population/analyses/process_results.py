@@ -21,9 +21,10 @@ from mlsel.report.checks import Check
 from mlsel.report.findings import factors
 from mlsel.report.wording import joined
 from mlsel.selection.survey import evenly
+from mlsel.study.settings import each
 
 from . import births_sensitivity, diagnostics, estimable
-from .checks import counts, sampling
+from .checks import counts, harvest, sampling
 from .checks.sources import SourceComparison
 from .contributions import contributions
 from .explanations import Explanations
@@ -130,7 +131,19 @@ class ProcessResults(Results):
         return births_sensitivity.shifted(self.objective.fits.heaviest, self.some_vectors)
 
     def checks(self) -> list[Check]:
-        return [*self._posterior_checks(), *super().checks(), *self.of_sources.checks()]
+        of_removals = harvest.checks(self.data, self.best, self.averaged.get("abundance"))
+        return [
+            *self._posterior_checks(),
+            *super().checks(),
+            *of_removals,
+            *self.of_sources.checks(),
+        ]
+
+    @property
+    def is_sized(self) -> bool:
+        """Whether its abundance is worth quoting."""
+        hunted = self.data.settings.removals
+        return self.data.scaled and not (hunted and harvest.is_vague(self.averaged["abundance"]))
 
     def _posterior_checks(self) -> list[Check]:
         if sampled := self.analysis.sampled:
@@ -186,6 +199,7 @@ class ProcessResults(Results):
             and "fates" in names
             and keys.removals
             and not (keys.causes and keys.causes.removed)
+            and not any(fates.includes_removals for fates in each(keys.fates))
         ):
             causes.append("the deaths in [fates] include the removals, which then count twice")
         causes.append(

@@ -12,7 +12,6 @@ from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.kinds.population.readers.estimates import OF_A_DAY
 from mlsel.kinds.population.readers.survey_days import times_of
 from mlsel.kinds.population.sources.counts import ESTIMATED
-from mlsel.kinds.population.sources.series import CountKeys
 from mlsel.runs.analysis import Analysis
 from mlsel.selection.executor import one_thread
 from mlsel.selection.loop import check_repeatable, select
@@ -37,8 +36,9 @@ def peeled(study: Study, years: int) -> Study:
     keys["population"]["years"] = [first, last]
     if breaks := settings.survival.break_years:
         keys["survival"]["break_years"] = [year for year in breaks if year < last]
-    for path, options in settings.table_sections.values():
-        given = keys_at(keys, path)["detection"] if isinstance(options, CountKeys) else None
+    for path, _ in settings.table_sections.values():
+        section = keys_at(keys, path)
+        given = section.get("detection", section.get("reported"))
         for rates in given.values() if isinstance(given, dict) else [given]:
             if isinstance(rates, list):
                 del rates[-years:]

@@ -8,6 +8,8 @@ from mlsel.errors import listing
 from mlsel.kinds.known_fate.clock import WITHIN
 from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.readers.estimates import EstimateKeys
+from mlsel.kinds.population.readers.fates import FateKeys
 from mlsel.kinds.population.readers.survey_days import YEAR
 from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.composition import Composition
@@ -50,6 +52,7 @@ def cautions(
         )
     if not (counted := any(isinstance(source, Counts) for source in sources)):
         notes += _of_recruitment(sources, settings)
+    notes += _of_hunted_deaths(sources, settings)
     notes += _of_others(sources, settings) + _of_timing(sources, settings)
     return notes + _idle_keys(settings, frame, counted, scaled)
 
@@ -65,6 +68,25 @@ def _of_recruitment(sources: Sequence[Source], settings: CarcassCountSettings) -
         "became adults, and their hazard was taken as even through the year. If more die in "
         "winter, growth is too high. Add [timing], counts, or a survey at the end of winter."
     ]
+
+
+def _of_hunted_deaths(sources: Sequence[Source], settings: CarcassCountSettings) -> list[str]:
+    notes = []
+    for source in (own for own in sources if isinstance(own, Fates | SurvivalEstimates)):
+        (section, *_), keys = settings.table_sections[source.table_name]
+        assert isinstance(keys, FateKeys | EstimateKeys)
+        if not settings.removals or "removed" in source.table:
+            why = "its causes say which were" if settings.removals else "there are no [removals]"
+            notes += not_used(str(section), keys, ["includes_removals"], why)
+        elif keys.includes_removals is None:
+            notes.append(
+                f"Every death in [{section}] was taken for a natural one. If any of them are also "
+                "in [removals], the harvest counts twice and survival is too low. Say which, with "
+                "includes_removals = true or false."
+                + ' Better still, give each death\'s cause, and add removed = "..." under [causes].'
+                * (section == "fates")
+            )
+    return notes
 
 
 def _of_timing(sources: Sequence[Source], settings: CarcassCountSettings) -> list[str]:
@@ -95,7 +117,7 @@ def _idle_keys(
     if len(frame.areas) == 1:
         notes += not_used("process", process, ["local_sd"], "there is one area")
         notes += not_used("process.priors", priors, ["local_sd"], "there is one area")
-    if not (scaled and (counted or not settings.removals)):
+    if not scaled:
         notes += not_used("process", process, ["demographic"], "nothing counts the animals")
     if not counted:
         notes += not_used("process.priors", priors, ["count_sd"], "there are no counts")
@@ -205,16 +227,10 @@ def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> lis
                 f"The animals of [{source.name}] are taken to stay in the area of their release. "
                 "If they move out of reach, survival is too low."
             )
-        if isinstance(source, Fates) and settings.removals and "removed" not in source.table:
+        if isinstance(source, Marks) and source.dead and settings.removals:
             notes.append(
-                "Every death in [fates] was taken for a natural one. If any of them are also in "
-                "[removals], the harvest counts twice and survival is too low. Give each death's "
-                'cause, and add removed = "..." under [causes].'
-            )
-        if isinstance(source, SurvivalEstimates) and settings.removals:
-            notes.append(
-                "The estimates of survival were taken as natural survival, without the harvest. If "
-                "they count the hunted as dead, the harvest counts twice."
+                "In [recoveries], a marked animal that was hunted is taken to be reported as often "
+                "as one that died naturally. If hunters report more, leave their marks out."
             )
         if isinstance(source, Fates) and settings.population.last_age == "closed":
             oldest = source.table[source.table["youngest"] == settings.population.ages[1]]

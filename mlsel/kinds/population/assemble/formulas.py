@@ -15,6 +15,7 @@ from mlsel.kinds.population.model.formulas import (
     SurvivalFormula,
     area_share,
 )
+from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.process_keys import Process
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.seasons import TIMING
@@ -97,7 +98,7 @@ def other_formulas(data: PopulationStudy, process: Process, study: Study) -> dic
                 f"{study.origin.place('seasons')}: [timing] needs two seasons or more."
             )
         options[TIMING] = {"labels": list(settings.calendar.seasons)}
-    options |= {name: {} for name in OF_MARKS if name in settings.other_rates}
+    options |= {name: {} for name in (*OF_MARKS, HARVEST) if name in settings.other_rates}
     formulas, slopes = {}, _slope_sds(data, process) if options else {}
     for name, keys in options.items():
         formulas[name] = formula = RateFormula(

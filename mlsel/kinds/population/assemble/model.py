@@ -7,6 +7,7 @@ import numpy as np
 
 from mlsel.distributions import Number
 from mlsel.kinds.population.model.chance import Chance
+from mlsel.kinds.population.model.harvest import Hunts
 from mlsel.kinds.population.model.parameters import FLAT, SHOCK, YEAR, Block, Parameters
 from mlsel.kinds.population.model.population import Population, first_of
 from mlsel.kinds.population.model.process_keys import PROCESS_SDS, Gamma, Process
@@ -15,11 +16,12 @@ from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_keys import ObservedRate
 from mlsel.kinds.population.model.rates import Effect, Rate
 from mlsel.kinds.population.sources.counts import Counts
-from mlsel.kinds.population.sources.removals import removals_of
+from mlsel.kinds.population.sources.removals import exact_removals
 from mlsel.kinds.population.sources.source import Source
 from mlsel.study.study import Study
 
 from .formulas import density_reference, other_formulas, survival_formula
+from .hunts import rough_numbers
 from .movement import movement_of
 from .rates import rates_of
 from .study import PopulationStudy
@@ -108,6 +110,8 @@ def _named_sds(
         if isinstance(keys, ObservedRate):
             sd = _YEAR_SD if isinstance(keys.year_sd, str) else keys.year_sd
             sds |= {str(effect.sd): sd for effect in rates[name].effects}
+    if any(own.hunt.selectivity for own in data.hunts):
+        sds["selectivity_year_sd"] = _YEAR_SD
     if settings.movement and settings.movement.immigration == "fit":
         sds["immigration_sd"] = _YEAR_SD
     return sds
@@ -150,13 +154,20 @@ def model_of(data: PopulationStudy, process: Process, study: Study) -> Model:
     life, settings = replace(data.life, corner=1e-5), data.settings
     deaths, *renewal = closed_year(life)
     processes = [deaths]
-    if settings.removals:
-        processes.insert(0, removals_of(study.tables["removals"], data.frame))
-    demographic = process.demographic and data.scaled and bool(data.counts or not settings.removals)
+    if hunts := [own.hunt for own in data.hunts]:
+        counted = data.counts.log_sizes if data.counts else np.zeros((0, 0))
+        rough = rough_numbers(hunts, counted, data.sizes, data.steady.shares)
+        processes.insert(0, Hunts(hunts, rough, data.calendar))
+    elif settings.removals:
+        processes.insert(0, exact_removals(study.tables["removals"], data.frame))
+    demographic = (
+        process.demographic and data.scaled and bool(data.counts or not data.before_format_4)
+    )
     groups = _shocked_apart(data, demographic)
     shocks = np.array([bool(data.n_sizes)] + [demographic] * len(data.years) * len(groups))
     sexed = not life.females_only and any(
-        (cover[0] != cover[1]).any() for cover in _told_apart(data)
+        (cover[0] != cover[1]).any()
+        for cover in (*_told_apart(data), *(tally for hunt in hunts for tally in hunt.tallies))
     )
 
     survival, formulas = survival_formula(data, process), other_formulas(data, process, study)
@@ -175,7 +186,7 @@ def model_of(data: PopulationStudy, process: Process, study: Study) -> Model:
         processes=[*processes, *renewal],
         parameters=_parameters(data, process, rates, blocks, shocks),
         sizes=data.sizes,
-        calendar=settings.calendar,
+        calendar=data.calendar,
         shocked_apart=groups,
         relative=not data.scaled,
         reference=density_reference(data, study),

@@ -12,8 +12,8 @@ from mlsel.kinds.population.model.formulas import (
     RateFormula,
     SurvivalFormula,
 )
-from mlsel.kinds.population.model.harvest import SELECTIVITY
-from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, LOCAL, YEAR
+from mlsel.kinds.population.model.harvest import HARVEST, KILL, SELECTIVITY
+from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, FLAT, LOCAL, YEAR
 from mlsel.kinds.population.model.population import START, first_of
 from mlsel.kinds.population.model.process_keys import Process
 from mlsel.kinds.population.model.processes import FECUNDITY, SURVIVAL
@@ -30,6 +30,7 @@ from mlsel.kinds.population.sources.removals import RemovedAges
 from .study import PopulationStudy
 
 _CURVE_TERMS, _START_TERMS, _AGE_YEAR_TERMS, _SELECTIVITY_TERMS = 12, 8, 3, 6
+_SELECTIVITY_YEAR_TERMS = 2
 _BY_SEX = np.array([[-0.5], [0.5]])
 
 
@@ -77,14 +78,34 @@ def rates_of(
         SURVIVAL: Rate(link, shape, of_survival, [survival, *formula(DENSITY)], given),
         START: Rate(exponential, shape, of_start),
     }
-    if data.settings.removals:
-        # The first class by itself and a smooth curve; then the same again, between the sexes.
-        by_age = np.vstack([young, _cosines(finer_when_young, _SELECTIVITY_TERMS)])
-        basis = np.vstack([by_age * np.ones((2, 1)), by_age * _BY_SEX])
-        selective = [Effect(SELECTIVITY, process.prior_sd("selectivity"), basis)]
+    # The first class by itself and a smooth curve; then the same again, between the sexes.
+    by_age = np.vstack([young, _cosines(finer_when_young, _SELECTIVITY_TERMS)])
+    curves, sd = (
+        np.vstack([by_age * np.ones((2, 1)), by_age * _BY_SEX]),
+        process.prior_sd("selectivity"),
+    )
+    if data.settings.removals and data.before_format_4:
+        aged = first_of(RemovedAges, data.components)
         rates[SELECTIVITY] = Rate(
-            exponential, shape, selective * bool(first_of(RemovedAges, data.components))
+            exponential, shape, [Effect(SELECTIVITY, sd, curves)] * bool(aged)
         )
+    for hunt in (own.hunt for own in data.hunts if own.hunt.selectivity):
+        sexed = (hunt.tallies[:, 0] != hunt.tallies[:, 1]).any()
+        lasting = _about_each_tally(
+            curves[: None if sexed else len(by_age)], hunt.tallies * (data.steady.shares + 1e-100)
+        )
+        name, shifting = hunt.selectivity, lasting[1 : 1 + _SELECTIVITY_YEAR_TERMS]
+        effects = [
+            Effect(name, sd, lasting),
+            Effect(f"{name}_year", "selectivity_year_sd", shifting, True),
+        ]
+        rates[name] = Rate(exponential, shape, effects)
+    if data.hunts:
+        taken = np.concatenate([own.hunt.kill.any(axis=0) for own in data.hunts], axis=1)
+        free = Effect(KILL, FLAT * taken.ravel(), np.eye(taken.shape[1]), yearly=True, by_area=True)
+        rates[KILL] = Rate(_as_it_is, taken.shape[1:], [free])
+    if HARVEST in formulas:
+        rates[HARVEST] = Rate(_as_it_is, shape, formulas=formula(HARVEST))
     for name in (name for name in OF_MARKS if name in formulas):
         yearly = Effect(f"{name} year", f"{name}_year_sd", yearly=True)
         rates[name] = Rate(logistic, shape, [yearly], formula(name))
@@ -103,3 +124,13 @@ def rates_of(
 
 def _of_mothers(predictor: np.ndarray) -> np.ndarray:
     return exponential(predictor[..., :1, :])
+
+
+def _as_it_is(predictor: np.ndarray) -> np.ndarray:
+    return predictor
+
+
+def _about_each_tally(basis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With a mean of 0 over the animals (tallies, 2, A) of each, whose level is its own hazard."""
+    means = np.tensordot(basis, weights, ((1, 2), (1, 2))) / weights.sum(axis=(1, 2))
+    return np.asarray((basis - np.tensordot(means, weights > 0, 1)) * weights.any(axis=0))

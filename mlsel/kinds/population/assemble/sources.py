@@ -12,6 +12,7 @@ from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.classes import CLASS_AXES, Frame
 from mlsel.kinds.population.readers.estimates import ABUNDANCE, HARVEST
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.removals import RemovedAges
 from mlsel.kinds.population.sources.source import Context, Source, Steady
 from mlsel.study.toml import Origin
 
@@ -56,6 +57,14 @@ def sources_of(settings: CarcassCountSettings, context: Context) -> list[Source]
         if not (kind.joins_tables and kind.name in context.earlier):
             for source in _of_table(kind, name, keys, context):
                 context.earlier[source.name] = source
+    overdispersed = bool(context.process and context.process.overdispersed)
+    for number, recorded in enumerate(context.hunts):
+        if aged := RemovedAges.of_hunt(
+            number, recorded, context.frame, context.origin, overdispersed
+        ):
+            if aged.name in context.earlier:
+                aged.one_of_several(recorded.hunt.name, context.earlier)
+            context.earlier[aged.name] = aged
     return list(context.earlier.values())
 
 
@@ -65,17 +74,14 @@ def estimates_of(quantity: str, tables: Mapping[str, pd.DataFrame]) -> pd.DataFr
 
 
 def rough_sizes(
-    tables: Mapping[str, pd.DataFrame], frame: Frame, steady: Steady
+    tables: Mapping[str, pd.DataFrame], frame: Frame, steady: Steady, kill: np.ndarray | None
 ) -> np.ndarray | None:
-    """(areas,) from a mean abundance, or from the removals. An area with neither has 0."""
+    """(areas,) from a mean abundance, or from the ``kill`` (areas, T); 0 with neither."""
     if len(means := estimates_of(ABUNDANCE, tables)):
         shares = (frame.classes.of_rows(means) * steady.shares).sum(axis=CLASS_AXES)
         sizes = (means["estimate"] / shares).groupby(means["area"].to_numpy()).mean()
-    elif (removals := tables.get("removals")) is not None:
-        sizes = removals.groupby("area")["n"].sum() / len(frame.years) / _harvest_rate(tables)
-    else:
-        return None
-    return sizes.reindex(frame.areas, fill_value=0.0).to_numpy(float)
+        return sizes.reindex(frame.areas, fill_value=0.0).to_numpy(float)
+    return None if kill is None else np.asarray(kill.mean(axis=1) / _harvest_rate(tables))
 
 
 def _harvest_rate(tables: Mapping[str, pd.DataFrame]) -> float:
@@ -97,7 +103,7 @@ def _harvest_rate(tables: Mapping[str, pd.DataFrame]) -> float:
 
 
 def refuse_the_unsized(settings: CarcassCountSettings, context: Context, origin: Origin) -> None:
-    """Removals and movement are numbers of animals, and mean nothing in a population of no size."""
+    """What cannot be fitted without some number of animals."""
     tables, counted = context.tables, Counts.name in context.earlier
     if not settings.removals and len(estimates_of(HARVEST, tables)):
         raise InputError(
@@ -105,13 +111,6 @@ def refuse_the_unsized(settings: CarcassCountSettings, context: Context, origin:
             "them, or `drop` those rows."
         )
     sized = counted or len(estimates_of(ABUNDANCE, tables))
-    followed = any("removed" in rows and rows["removed"].any() for rows in tables.values())
-    if settings.removals and not (sized or followed or len(estimates_of(HARVEST, tables))):
-        raise InputError(
-            f"{origin.place('removals')}: [removals] needs [counts] to say what share of the "
-            "animals was taken; or [estimates] of abundance or of the harvest rate; or [fates] "
-            "with their causes, and `removed` under [causes]. Add one of those."
-        )
     if settings.movement and not sized:
         raise InputError(
             f"{origin.place('movement')}: [movement] needs [counts], to say how many there are to "

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError, located
+from mlsel.errors import InputError, listing, located, quoted
 from mlsel.fitting.protocol import Likelihood
 from mlsel.formulas.links import LINKS
 from mlsel.formulas.predictions import crossed
@@ -16,18 +16,19 @@ from mlsel.kinds.population.keys import GIVEN, CarcassCountSettings
 from mlsel.kinds.population.model.classes import Frame
 from mlsel.kinds.population.model.design import SurvivalFactors
 from mlsel.kinds.population.model.formulas import OF_MARKS
+from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.population import first_of
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_keys import VARIABLES
 from mlsel.kinds.population.model.reproduction import by_age, life_cycle
-from mlsel.kinds.population.readers.carcasses import UNAGED
+from mlsel.kinds.population.model.seasons import AT_THE_CENSUS
 from mlsel.kinds.population.sources.births import Births
 from mlsel.kinds.population.sources.carcasses import Carcasses
 from mlsel.kinds.population.sources.causes import Causes
 from mlsel.kinds.population.sources.counts import Counts
 from mlsel.kinds.population.sources.estimates import FecundityEstimates
 from mlsel.kinds.population.sources.growth import Growth
-from mlsel.kinds.population.sources.removals import RemovedAges
+from mlsel.kinds.population.sources.removals import Recorded, RemovedAges, exact_removals
 from mlsel.kinds.population.sources.source import Context, Sds, Source, Steady
 from mlsel.kinds.population.sources.totals import Totals
 from mlsel.space.rules import OtherRate, build_search
@@ -35,6 +36,7 @@ from mlsel.study.study import Study
 from mlsel.tables.options import TableOptions
 
 from .cautions import cautions
+from .hunts import hunts_of
 from .sources import refuse_the_unsized, rough_sizes, sources_of
 
 
@@ -60,6 +62,8 @@ class PopulationStudy(Likelihood):
         covariates = crossed(area=self.areas, year=self.years)
         if "covariates" in study.tables:
             covariates = covariates.merge(study.tables["covariates"], "left")
+        if settings.hunting_effort:
+            covariates = covariates.merge(study.tables["effort"], "left")
         self.covariates = covariates = covariates.drop(columns=["area", "year"])
         place = partial(origin.place, "survival")
         self.has_density = "density" in settings.variables and "density" not in covariates
@@ -77,7 +81,7 @@ class PopulationStudy(Likelihood):
         others = {
             name: OtherRate(
                 rate,
-                [*VARIABLES, *covariates] if name in OF_MARKS else names,
+                [*VARIABLES, *covariates] if name in (*OF_MARKS, HARVEST) else names,
                 partial(origin.place, name),
             )
             for name, rate in settings.other_rates.items()
@@ -99,6 +103,14 @@ class PopulationStudy(Likelihood):
         )
         self.given = self._given_survival(study)
         self.before_format_4 = (study.planned_in or 4) < 4
+        self.hunts, formula_of = self._hunts(study)
+        kill = sum((own.hunt.kill.sum(axis=2) for own in self.hunts), start=np.zeros(()))
+        if settings.removals and self.before_format_4:
+            kill = exact_removals(study.tables["removals"], frame).numbers.sum(axis=2)
+        windows = [own.hunt.window for own in self.hunts] or [AT_THE_CENSUS] * bool(
+            settings.removals
+        )
+        self.calendar = replace(settings.calendar, hunts=windows)
         context = Context(
             frame=frame,
             life=self.life,
@@ -108,9 +120,13 @@ class PopulationStudy(Likelihood):
             schedule=self.schedule,
             steady=self.steady,
             sizes_estimated=estimated,
-            calendar=settings.calendar,
+            calendar=self.calendar,
             sections=settings.table_sections,
-            rough_sizes=rough_sizes(study.tables, frame, self.steady),
+            rough_sizes=rough_sizes(
+                study.tables, frame, self.steady, kill if settings.removals else None
+            ),
+            hunts=self.hunts,
+            formula_of=formula_of,
             before_format_4=self.before_format_4,
         )
         self.components, self.scaled = sources_of(settings, context), context.scaled
@@ -131,8 +147,25 @@ class PopulationStudy(Likelihood):
         self.extras = [f"log size[{area}]" for area in self.areas[: self.n_sizes]]
         self.extras += [name for source in self.sources for name in source.parameters]
         self.n_observations = sum(source.n_observations for source in self.sources)
+        self.n_observations += sum(int((own.hunt.kill > 0).sum()) for own in self.hunts)
         self.n_observations += self.causes.n_observations if self.causes else 0
         self.n_profiled = sum(source.n_profiled for source in self.sources)
+
+    def _hunts(self, study: Study) -> tuple[list[Recorded], int | None]:
+        """With the number of the one that [harvest] describes."""
+        if self.before_format_4:
+            return [], None
+        keys, sections = self.settings.harvest, self.settings.table_sections
+        hunts = hunts_of(
+            sections, study.tables, self.frame, self.steady.shares, keys.hunt if keys else None
+        )
+        names = [own.hunt.name for own in hunts]
+        if keys and keys.hunt not in names and (keys.hunt or len(hunts) > 1):
+            raise InputError(
+                f"{study.origin.place('harvest')}: say which hunt its formulas are of, as hunt = "
+                f'"...". The hunts are {listing(map(quoted, names))}.'
+            )
+        return hunts, None if keys is None else names.index(keys.hunt) if keys.hunt else 0
 
     def _given_survival(self, study: Study) -> np.ndarray | None:
         """(T, 2, A)"""
@@ -171,9 +204,11 @@ class PopulationStudy(Likelihood):
             for name, rows in source.as_tables(source.simulate(path, rng, **options)).items():
                 parts.setdefault(name, []).append(rows)
         tables = {name: pd.concat(rows, ignore_index=True) for name, rows in parts.items()}
-        if aged := first_of(RemovedAges, self.components):  # the same numbers, with new ages
-            unaged = self.tables[aged.name].query(f"youngest == {UNAGED}")
-            tables[aged.name] = pd.concat([aged.simulate(path, rng), unaged], ignore_index=True)
+        for aged in (source for source in self.components if isinstance(source, RemovedAges)):
+            rows = tables.get(aged.table_name, self.tables[aged.table_name])
+            hunt = self.hunts[aged.number].rows if self.hunts else rows
+            tables[aged.table_name] = aged.redrawn(rows, hunt, path, rng)
+        tables = {name: rows.reset_index(drop=True) for name, rows in tables.items()}
         if self.causes:
             deaths = self.causes.diagnosed(rng, self.tables, tables)
             tables[self.causes.name] = self.causes.simulate(path, rng, deaths)

@@ -36,7 +36,7 @@ class Classes:
             self.select(sex, (min(youngest, last), last if oldest < 0 else oldest))
             for sex, youngest, oldest in grouped.size().index
         ]
-        return np.array(distinct).reshape(-1, *self.shape)[grouped.ngroup()]
+        return np.array(distinct, dtype=bool).reshape(-1, *self.shape)[grouped.ngroup()]
 
     def parted_by(self, covers: Sequence[np.ndarray]) -> np.ndarray:
         """(parts, 2 A) the fewest sets of classes of which each of these covers is a union."""

@@ -20,6 +20,7 @@ from mlsel.formulas.terms import INTERCEPT, TIME, Term
 from mlsel.space.space import Space
 
 from .design import SurvivalFactors
+from .harvest import HARVEST
 from .processes import FECUNDITY
 from .rates import Role
 from .rates import Term as RateTerm
@@ -28,7 +29,9 @@ from .seasons import TIMING
 DENSITY, CAUSES = "density", "causes"
 OF_MARKS = ("detection", "reporting")
 _OF_SHARES = (CAUSES, TIMING)  # multinomial logits
-_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, TIMING: 1.0} | dict.fromkeys((CAUSES, *OF_MARKS), 3.0)
+_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, TIMING: 1.0} | dict.fromkeys(
+    (CAUSES, HARVEST, *OF_MARKS), 3.0
+)
 
 
 class Columns(NamedTuple):

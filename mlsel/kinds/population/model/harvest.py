@@ -1,60 +1,141 @@
-"""Known removals, taken just after the census at the rate that gives each sex's total.
+"""Hunts, and any other removals by people. Each is a hazard that competes with natural deaths.
 
-A class's odds of removal are that rate times its selectivity. Subtracting the recorded numbers by
-age instead would magnify every error in the expected ages, year after year.
+The hazards are parameters, and the kill is an observation of them. To subtract the kill instead
+would magnify every error in the numbers, year after year, and could leave fewer than none.
 """
 
-from dataclasses import dataclass
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from mlsel.compiled.functions import root
-from mlsel.distributions import TINY
-
 from .chance import Flows
-from .processes import Process, Year
+from .classes import CLASS_AXES
+from .processes import SURVIVAL, Process, Year
+from .rates import exponential
+from .seasons import TIMING, Calendar, Window, killed_by
 
-SELECTIVITY = "selectivity"
-_MOST = 0.995  # of the exposed animals
+SELECTIVITY, HARVEST, KILL = "selectivity", "harvest", "kill"
+MOST_HAZARD = 5.0  # of a hunt: it then spares under 1%
+_SOLVING_STEPS = 60
 
 
-def _attainable(asked: np.ndarray) -> np.ndarray:
-    """The share that is taken, of the share that is asked for.
+class Removals(Process):
+    """It leaves each year's hazards (..., hunts, 2, A) in the ``Year``, and spares the rest."""
 
-    Up to 0.7 they agree to 0.03%. The one then levels off below 1, so that a state with too few
-    animals has a density and a gradient that lead back.
-    """
-    asked = np.clip(asked, TINY, 1e6)
-    power = ((((asked / _MOST) ** 2) ** 2) ** 2) ** 2
-    return asked / np.sqrt(np.sqrt(np.sqrt(np.sqrt(1 + power))))
+    numbers: np.ndarray  # (areas, T, 3) the females, the males and either that were killed
+    magnifies = False  # errors in the numbers, by taking the same kill whatever they are
+
+    @abstractmethod
+    def hazards(self, year: Year, animals: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def as_recorded(self, first_year: int = 0) -> Self:
+        """One that takes the recorded numbers from any population, from this year on."""
+
+    @property
+    def first_spared(self) -> np.ndarray | float:
+        """(areas, 2, A) roughly, in the years that shaped the first census."""
+        return 1.0
+
+    def flows(self, year: Year, animals: np.ndarray) -> Flows:
+        year.hunting = self.hazards(year, animals)
+        return Flows(known=animals * np.exp(-year.hunting.sum(axis=-3)))
 
 
 @dataclass(frozen=True)
-class Removals(Process):
-    numbers: np.ndarray  # (areas, T, 3) females, males and either
-    exposed: np.ndarray  # (2, A) whether a class is ever removed
-    rates = (SELECTIVITY,)
+class Hunt:
+    """Its *tallies* are the sets of classes whose kill is known apart. Each has its own hazard."""
 
-    def flows(self, year: Year, animals: np.ndarray) -> Flows:
-        return Flows(known=self.left(year.number, animals, year.rates[SELECTIVITY]))
+    name: str
+    window: Window
+    tallies: np.ndarray  # (U, 2, A)
+    kill: np.ndarray  # (areas, T, U), reported or not
+    variance: np.ndarray  # of the log of that
+    selectivity: str = ""  # the rate that sets the ages of a tally apart, if any does
 
-    def left(self, year: int, animals: np.ndarray, selectivity: np.ndarray) -> np.ndarray:
-        """Animals of unknown sex are shared between the sexes as they would be caught."""
-        sexed, unsexed = self.numbers[:, year, :2, None], self.numbers[:, year, 2:, None]
-        if not (hunted := sexed + unsexed > 0).any():
-            return animals
-        exposed, selectivity = (animals + TINY) * self.exposed, selectivity * self.exposed
-        catchable = exposed * selectivity
-        stock, weighted = (part.sum(axis=-1, keepdims=True) for part in (exposed, catchable))
-        number = sexed + unsexed * (weighted / weighted.sum(axis=-2, keepdims=True))
-        share = _attainable(np.where(hunted, number / stock, 0.5))
-        wanted = np.log(share / (1 - share))
 
-        def excess(log_odds: np.ndarray) -> np.ndarray:
-            """Of the log of those taken over those left."""
-            spared = 1 / (1 + np.exp(log_odds) * selectivity)
-            taken, left = ((x * spared).sum(axis=-1, keepdims=True) for x in (catchable, exposed))
-            return log_odds + np.log(taken / left) - wanted
+@dataclass(frozen=True)
+class Hunts(Removals):
+    hunts: Sequence[Hunt]
+    rough: np.ndarray  # (areas, T, tallies) the animals at the census, from the data alone
+    calendar: Calendar
+    solved: bool = False  # whether its hazards are those that take the recorded kill
 
-        odds = np.exp(root(excess, wanted + np.log(stock / weighted))) * hunted
-        return animals / (1 + odds * selectivity)
+    @cached_property
+    def tallies(self) -> np.ndarray:
+        return np.concatenate([hunt.tallies for hunt in self.hunts]) * 1.0
+
+    @cached_property
+    def kill(self) -> np.ndarray:
+        return np.concatenate([hunt.kill for hunt in self.hunts], axis=-1)
+
+    @cached_property
+    def hunt_of(self) -> np.ndarray:
+        """(tallies,)"""
+        return np.repeat(range(len(self.hunts)), [len(hunt.tallies) for hunt in self.hunts])
+
+    @property
+    def rates(self) -> tuple[str, ...]:  # type: ignore[override]
+        selective = [hunt.selectivity for hunt in self.hunts if hunt.selectivity]
+        return KILL, *selective, *[TIMING] * (self.solved and bool(self.calendar.seasons))
+
+    @property
+    def numbers(self) -> np.ndarray:  # type: ignore[override]
+        sexes = self.tallies.sum(axis=2) > 0
+        return np.asarray(
+            self.kill @ (np.where(sexes.all(axis=1), 2, sexes[:, 1])[:, None] == range(3))
+        )
+
+    @cached_property
+    def rough_hazards(self) -> np.ndarray:
+        """Each fitted hazard is a multiple of one of these."""
+        return -np.log1p(-np.minimum(self.kill / self.rough, 0.7))
+
+    @property
+    def first_spared(self) -> np.ndarray:
+        return np.exp(-np.tensordot(self.rough_hazards[:, :3].mean(axis=1), self.tallies, 1))
+
+    def as_recorded(self, first_year: int = 0) -> Self:
+        hunts = [replace(hunt, kill=hunt.kill[:, first_year:]) for hunt in self.hunts]
+        return replace(self, hunts=hunts, rough=self.rough[:, first_year:], solved=True)
+
+    def _exposure(self, year: Year, animals: np.ndarray) -> np.ndarray:
+        """(..., tallies, 2, A) each class's hazard, over that of its tally."""
+        even = np.ones(animals.shape)
+        by_hunt = np.stack(
+            [even * year.rates.get(hunt.selectivity, 1.0) for hunt in self.hunts], -3
+        )
+        return by_hunt[..., self.hunt_of, :, :] * self.tallies
+
+    def _by_hunt(self, levels: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        hazards = np.moveaxis(levels[..., None, None] * exposure, -3, -1)
+        return np.moveaxis(hazards @ np.eye(len(self.hunts))[self.hunt_of], -1, -3)
+
+    def by_tally(self, by_hunt: np.ndarray) -> np.ndarray:
+        """(..., tallies) sums, from (..., hunts, 2, A)."""
+        return (by_hunt[..., self.hunt_of, :, :] * self.tallies).sum(axis=CLASS_AXES)
+
+    def hazards(self, year: Year, animals: np.ndarray) -> np.ndarray:
+        exposure = self._exposure(year, animals)
+        if self.solved:
+            return self._taking(year, animals, exposure)
+        levels = self.rough_hazards[:, year.number] * exponential(year.rates[KILL])
+        return self._by_hunt(levels, exposure)
+
+    def _taking(self, year: Year, animals: np.ndarray, exposure: np.ndarray) -> np.ndarray:
+        kill, timing = self.kill[:, year.number], year.rates.get(TIMING)
+        levels = kill / ((exposure * animals[..., None, :, :]).sum(axis=CLASS_AXES) + 1e-9)
+        for _ in range(_SOLVING_STEPS if kill.any() else 0):
+            levels = np.minimum(levels, MOST_HAZARD)
+            hazards = self._by_hunt(levels, exposure)
+            taken = self.by_tally(
+                killed_by(self.calendar, animals, year.rates[SURVIVAL], timing, hazards)
+            )
+            if np.allclose(taken, kill, rtol=1e-6):
+                break
+            levels = levels * kill / (taken + 1e-9)
+        return self._by_hunt(np.minimum(levels, MOST_HAZARD), exposure)

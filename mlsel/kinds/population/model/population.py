@@ -1,9 +1,9 @@
 """One study's population: its rates and processes, and its course under any parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Self, TypeVar
 
 import numpy as np
 
@@ -55,7 +55,12 @@ class Population:
 
     @property
     def removals(self) -> Removals | None:
-        return first_of(Removals, self.processes)
+        return next((own for own in self.processes if isinstance(own, Removals)), None)
+
+    def as_recorded(self) -> Self:
+        """For a population that was not fitted, and so has no hazards of its own."""
+        processes = [p.as_recorded() if isinstance(p, Removals) else p for p in self.processes]
+        return replace(self, processes=processes)
 
     @property
     def movement(self) -> Movement | None:
@@ -93,7 +98,10 @@ class Population:
             for name in (SURVIVAL, FECUNDITY, START)
         )
         growth = self.life.renewal(survival, births)
-        first = chance.first(first_census(self.life, survival, births, growth, tilt))
+        hunted = self.removals is not None and np.any(self.removals.first_spared != 1)
+        lived = survival * self.removals.first_spared if self.removals and hunted else survival
+        settled = self.life.renewal(lived, births) if hunted else growth
+        first = chance.first(first_census(self.life, lived, births, settled, tilt))
 
         def of_year(year: int, census: Census) -> dict[str, np.ndarray]:
             return self.in_year(rates, year, self.density(census.total))

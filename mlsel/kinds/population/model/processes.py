@@ -20,6 +20,7 @@ class Year:
     rates: Mapping[str, np.ndarray]
     before: dict[type, Animals] = field(default_factory=dict)  # each kind of process
     after: dict[type, Animals] = field(default_factory=dict)
+    hunting: np.ndarray | None = None  # (..., hunts, 2, A) the hazards of any removals
 
 
 class Process(ABC):

@@ -1,7 +1,7 @@
 """The one loop over years, and what it leaves for the sources to observe."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +13,7 @@ from .chance import Animals, Census, Chance
 from .classes import CLASS_AXES
 from .life_cycle import LifeCycle
 from .processes import FECUNDITY, SURVIVAL, Deaths, Process, Year, closed_year
-from .seasons import TIMING, Calendar
+from .seasons import TIMING, Calendar, killed_by
 
 YearRates = Callable[[int, Census], Mapping[str, np.ndarray]]  # given the census that opens it
 
@@ -77,12 +77,15 @@ class Trajectory:
     total: np.ndarray  # (..., T + 1)
     pups: np.ndarray  # (..., T + 1) those of them that are counted as pups
     deaths: np.ndarray  # (..., T, 2, A)
-    present: np.ndarray = field(default_factory=lambda: np.zeros(0))  # after the removals
+    present: np.ndarray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # as if the hunts all came first
     survivors: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of those, before they move
     projected: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (..., T) next totals
     unshocked: np.ndarray = field(
         default_factory=lambda: np.zeros(0)
     )  # (..., T, 2, A) next censuses
+    hunting: np.ndarray | None = None  # (..., T, hunts, 2, A) their hazards
     life: LifeCycle | None = None
     calendar: Calendar = field(default_factory=Calendar)
     growth: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the first year's rates
@@ -98,7 +101,8 @@ class Trajectory:
         alive, total, pups = zip(steps[0].year.start, *(step.end for step in steps), strict=True)
         present = np.stack([step.year.before[Deaths].number for step in steps], axis=-3)
         survival = np.stack([step.year.rates[SURVIVAL] for step in steps], axis=-3)
-        return cls(
+        hunting = [step.year.hunting for step in steps if step.year.hunting is not None]
+        path = cls(
             alive=np.stack(alive, axis=-3),
             total=np.stack(total, axis=-1),
             pups=np.stack(pups, axis=-1),
@@ -107,9 +111,11 @@ class Trajectory:
             survivors=np.stack([step.year.after[Deaths].number for step in steps], axis=-3),
             projected=np.stack([step.expected.sum(axis=CLASS_AXES) for step in steps], axis=-1),
             unshocked=np.stack([step.unshocked for step in steps], axis=-3),
+            hunting=np.stack(hunting, axis=-4) if hunting else None,
             life=life,
             **others,
         )
+        return replace(path, deaths=path.deaths + path.forestalled) if hunting else path
 
     @classmethod
     def from_stable(cls, life: LifeCycle, survival: np.ndarray, sizes: np.ndarray) -> "Trajectory":
@@ -126,28 +132,56 @@ class Trajectory:
         """(..., T + 1, 3) independents, pups and the total."""
         return np.stack([self.total - self.pups, self.pups, self.total], axis=-1)
 
-    @property
+    @cached_property
+    def killed(self) -> np.ndarray:
+        """(..., T, hunts, 2, A)"""
+        assert self.hunting is not None
+        timing = self.rates[TIMING] if self.calendar.seasons else None
+        alive = self.alive[..., :-1, :, :]
+        return killed_by(self.calendar, alive, self.rates[SURVIVAL], timing, self.hunting)
+
+    @cached_property
     def removed(self) -> np.ndarray:
-        return self.alive[..., :-1, :, :] - self.present
+        return 0 * self.deaths if self.hunting is None else self.killed.sum(axis=-3)
 
     @cached_property
     def spared(self) -> np.ndarray:
-        """The share of each class that the removals leave."""
-        return (self.present + TINY) / (self.alive[..., :-1, :, :] + TINY)
+        """The share of each class that the hunts would leave, were there no other deaths."""
+        return (
+            np.ones(self.deaths.shape)
+            if self.hunting is None
+            else np.exp(-self.hunting.sum(axis=-3))
+        )
 
     @property
+    def forestalled(self) -> Number:
+        """Those that the hunts would have taken, but that died naturally first."""
+        if not any(window.closes for window in self.calendar.hunts):
+            return 0.0
+        return np.maximum(self.alive[..., :-1, :, :] * (1 - self.spared) - self.removed, 0.0)
+
+    @cached_property
     def harvest_rate(self) -> np.ndarray:
         """The share of each class at the census that people kill or move."""
-        return 1 - self.spared
+        if not any(window.closes for window in self.calendar.hunts):
+            return 1 - self.spared
+        return self.removed / (self.alive[..., :-1, :, :] + TINY)
 
     def hazard_between(
         self, area: np.ndarray, year: np.ndarray, start: np.ndarray, stop: np.ndarray
     ) -> np.ndarray:
         """(..., n, 2, A), or what broadcasts to that: the share of each year's natural hazard."""
-        if not self.calendar.seasons:
-            return np.asarray(stop - start)[:, None, None]
-        shares = self.rates[TIMING][..., area, year, :, :, :]
-        return (shares * self.calendar.spent(start, stop)[..., None, None]).sum(axis=-3)
+        timing = self.rates[TIMING][..., area, year, :, :, :] if self.calendar.seasons else None
+        return self.calendar.natural_share(timing, start, stop)
+
+    def hunted_between(
+        self, area: np.ndarray, year: np.ndarray, start: np.ndarray, stop: np.ndarray
+    ) -> np.ndarray:
+        """(..., n, 2, A) the hazard of all the hunts."""
+        if self.hunting is None:
+            return np.zeros((len(area), 1, 1))
+        hazards = self.hunting[..., area, year, :, :, :]
+        return (hazards * self.calendar.hunted_share(start, stop)).sum(axis=-3)
 
     def at(self, area: np.ndarray, time: np.ndarray) -> Census:
         """(..., n) the population at times in years from the first census.
@@ -170,12 +204,13 @@ class Trajectory:
         )
         present, survivors = self.present[place], self.survivors[place] * (shocked / unshocked)
         dead = (1 - survival ** self.hazard_between(area, year, 0 * day, day)) / (1 - survival)
+        yet_to_come = np.exp(self.hunted_between(area, year, day, 1 + 0 * day))
         if self.life.early.any():
-            animals = present + (survivors * self.life.continuing - present) * dead
+            animals = (present + (survivors * self.life.continuing - present) * dead) * yet_to_come
             animals = animals + following * (first * day[:, None, None])
             pups = pups + (self.pups[..., area, year + 1] - pups) * day
         else:
-            animals = present + (survivors - present) * dead
+            animals = (present + (survivors - present) * dead) * yet_to_come
             pups = np.where(day > 0, animals[..., 0].sum(axis=-1), pups)
         animals = np.where(later, animals, alive)
         return Census(animals, animals.sum(axis=CLASS_AXES), pups)

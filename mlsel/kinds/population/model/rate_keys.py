@@ -66,6 +66,10 @@ class ObservedRate(Rate):
     year_sd: Sd = "fit"  # of its year effect
 
 
+class HarvestKeys(Rate):
+    hunt: Label | None = None  # the one that the formulas are of, if there are several
+
+
 class CauseKeys(ObservedRate):
     unknown: Labels = ()  # beside blanks and the usual words for it
     removed: Label | None = None  # the cause whose deaths are those of [removals]

@@ -9,6 +9,7 @@ import numpy as np
 from mlsel.distributions import TINY
 
 from .formulas import CAUSES, OF_MARKS
+from .harvest import HARVEST
 from .movement import MOVEMENT
 from .population import Population
 from .processes import FECUNDITY, SURVIVAL
@@ -18,6 +19,7 @@ from .seasons import TIMING
 TYPICAL, RELATIVE, REALISED = "typical_", "relative_abundance", "realised_growth"
 _FARTHEST = np.log(100)  # from the usual size, within which an equilibrium is sought
 _HALVINGS = 20
+_NEXT_TO_NONE = 1e-15  # gives a logit to a year with no hunt
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class _Years:
         schedule, females = self.population.schedule, self._present[..., 0, :]
         return (females * self.rate(FECUNDITY)[..., 0, :]) @ schedule / (females @ (schedule > 0))
 
+    @property
+    def harvest(self) -> np.ndarray:
+        animals = self.path().alive[..., :-1, :, :] + TINY
+        return self._by_stage(self.path().harvest_rate, animals) + _NEXT_TO_NONE
+
     def by_season(self, as_survival: bool) -> np.ndarray:
         """(..., 2, stages, seasons) each one's share of the hazard, or the survival through it."""
         values = self.rate(TIMING)
@@ -65,11 +72,15 @@ class _Years:
 
     @property
     def causes(self) -> np.ndarray:
-        """(..., 2, stages, causes). Removals come first in the year, and last among the causes."""
+        """(..., 2, stages, causes). Removals are the last of them."""
         animals, dying = self._present, (1 - self.survival)[..., None, :, :] * self.rate(CAUSES)
         if self.population.removals:
-            spared = self.path().spared[..., None, :, :]
-            dying = np.concatenate([dying * spared, 1 - spared], axis=-3)
+            spared, taken = (
+                x[..., None, :, :] for x in (self.path().spared, self.path().harvest_rate)
+            )
+            dying = np.concatenate(
+                [dying * spared + (1 - spared - taken) * self.rate(CAUSES), taken], axis=-3
+            )
             animals = animals if self.typical else self.path().alive[..., :-1, :, :] + TINY
         return np.moveaxis(self._by_stage(dying, animals[..., None, :, :]), -3, -1)
 
@@ -110,6 +121,8 @@ class RateTables(Mapping[str, np.ndarray]):
         )
         if population.relative:
             self.makers[RELATIVE] = lambda: path().total / path().total[..., :1]
+        if population.removals:
+            self.makers[HARVEST] = lambda: actual.harvest[..., sexes, :]
         if TIMING in population.rates:
             self.makers[TIMING] = lambda: actual.by_season(False)[..., sexes, :, :]
             self.makers["seasons"] = lambda: actual.by_season(True)[..., sexes, :, :]

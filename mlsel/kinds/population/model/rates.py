@@ -68,7 +68,7 @@ class Effect:
     """Normal random effects, one for each function of the ``basis``."""
 
     name: str
-    sd: str | float  # or the name of that SD
+    sd: str | float | np.ndarray  # or the name of that SD
     basis: np.ndarray = field(default_factory=lambda: np.ones((1, 1, 1)))
     yearly: bool = False
     by_area: bool = False

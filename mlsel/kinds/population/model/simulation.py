@@ -64,10 +64,10 @@ def lived(population: Population, rows: np.ndarray, chance: Chance) -> Trajector
     Sources sample ages with replacement, which would count the randomness of each death twice. So
     whole dead animals keep their number, and take the ages expected of those who were alive.
     """
-    path = population.trajectory(rows, chance)
+    path = population.as_recorded().trajectory(rows, chance)
     if not isinstance(chance, WholeAnimals):
         return path
-    ages = population.life.deaths(path.present + 1e-9, path.rates[SURVIVAL])
-    dead = path.present - path.survivors * population.life.continuing
+    ages = population.life.deaths(path.present + 1e-9, path.rates[SURVIVAL]) + path.forestalled
+    dead = path.present - path.survivors * population.life.continuing + path.forestalled
     dead, expected = (numbers.sum(axis=CLASS_AXES, keepdims=True) for numbers in (dead, ages))
     return replace(path, deaths=ages * (dead + 1e-9) / expected)

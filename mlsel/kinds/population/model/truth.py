@@ -42,6 +42,7 @@ class TruthKeys(Section):
     time: TimeForm | None = None
     fecundity: TrueRate = TrueRate()
     causes: TrueRate = TrueRate()
+    harvest: TrueRate = TrueRate()
     timing: TrueRate = TrueRate()
     detection: TrueRate = TrueRate()
     reporting: TrueRate = TrueRate()

@@ -56,7 +56,7 @@ class Guides:
         # towards the count by as much keeps late censuses from hanging on the earliest effects.
         sizes = guides.target - np.log(counts.shares[guides.measure])
         for area, removed in enumerate(
-            model.removals.numbers.sum(axis=2) if model.removals else ()
+            removals.numbers.sum(axis=2) if removals and removals.magnifies else ()
         ):
             if len(censuses := np.flatnonzero(guides.exists[area])) > 1:
                 yearly = np.exp(np.interp(range(len(removed)), censuses, sizes[area, censuses]))

@@ -16,6 +16,7 @@ from mlsel.formulas.structure import Structure
 from mlsel.kinds.population.assemble.model import model_of
 from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.formulas import CAUSES, DENSITY
+from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, SHOCK
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.rate_tables import REALISED, RELATIVE, TYPICAL
@@ -246,6 +247,7 @@ class StateSpace(CarcassCount, Averager):
         quantities |= {"abundance": censuses} if self.n_sizes else {}
         quantities |= {RELATIVE: censuses} if self.model.relative else {}
         quantities[REALISED] = quantities["growth"]
+        quantities |= {HARVEST: quantities["stages"]} if self.settings.removals else {}
         if seasons := list(self.model.calendar.seasons):
             rows = quantities["stages"].rows.merge(crossed(season=seasons), "cross")
             quantities |= dict.fromkeys((TIMING, "seasons"), Quantity(rows, "logit"))

@@ -251,7 +251,8 @@ class Formula(_OfEveryRate):
             effects = movement.effects(truth.movement_rate, truth.immigration)
             lasting |= {name: [value] for name, value in effects.items()}
         for name, values in lasting.items():
-            rows[:, at[name]][:, : len(values)] = values
+            block = rows[:, at[name]]
+            block[:, : len(values)] = values[: block.shape[1]]
         return rows
 
     def realised(

@@ -1,5 +1,6 @@
 """A table of carcasses, or of other aged animals: a row for each, tallies, or a matrix."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +72,10 @@ class Sample(NamedTuple):
     keeps_unaged: bool = False
     caused: bool = False  # whether the causes of death are wanted
     complete: bool = False  # whether the model needs every animal
+    names: tuple[str, ...] = ()  # of further columns,
+    columns: Callable[[Table], dict[str, np.ndarray]] | None = None  # which this reads
+    # It makes what it needs of each cell's ``ordinal`` day.
+    timed: Callable[[Table, pd.DataFrame], pd.DataFrame] | None = None
 
     def counted(self, number: int) -> str:
         return counted(number, self.one, self.many)
@@ -98,15 +103,16 @@ def read_carcasses(
 ) -> tuple[pd.DataFrame, Ledger]:
     """Tallies ``n`` by year, area, sex (F, M or U) and classes ``youngest`` to ``oldest``."""
     if isinstance(options, ClassOptions):
-        source, options = by_class(source, options, NAMES, sample.role)
+        source, options = by_class(source, options, (*NAMES, *sample.names), sample.role)
     score = wide.or_wide(header_score(NAMES, options))
-    table = Table(read_grid(source, options, score, sample.role), options, NAMES)
+    table = Table(read_grid(source, options, score, sample.role), options, (*NAMES, *sample.names))
     table.release(*["animal"] * ("animal" not in options.columns))  # it may hold the species
     table.release(*["cause"] * (not sample.caused))
     across, columns = _matrix(table, extent)
     _check_columns(table, extent, across, sample)
     table.set_aside_other_rows(KEYS, extent.area_names)
     keys = _read_keys(table, extent, last_class, across, sample)
+    keys = keys.assign(**sample.columns(table)) if sample.columns else keys
     if across:
         cells = _read_matrix(table, extent, keys, across, columns, sample)
     else:
@@ -124,7 +130,10 @@ def read_carcasses(
     if sample.complete:
         _refuse_losses(table, keys, cells)
 
-    cells = _with_days(table, extent, cells) if sample.at_census else cells.drop(columns="ordinal")
+    if sample.at_census:
+        cells = _with_days(table, extent, cells)
+    else:
+        cells = sample.timed(table, cells) if sample.timed else cells.drop(columns="ordinal")
     first, last = extent.years[0], extent.years[1] - (not sample.at_census)
     span = f"{OUTSIDE} {'census' if sample.at_census else 'survival'} years {first} to {last}"
     young = cells["oldest" if sample.keeps_unaged else "youngest"] < min_age

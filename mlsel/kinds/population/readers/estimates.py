@@ -39,6 +39,9 @@ _MOST_GROWTH, _LEAST_GROWTH = 5.0, 0.2
 class EstimateKeys(ClassOptions):
     """Its `classes` are no columns. They are what `of` and `to` name."""
 
+    beyond_reading = ("includes_removals",)
+
+    includes_removals: bool | None = None  # whether its survival counts the hunted as dead
     quantity: Label | None = None  # this and the next two are for rows that give none
     of: Label | None = None
     to: Label | None = None

@@ -27,7 +27,10 @@ _CLASSES = ["youngest", "oldest"]
 class FateKeys(FateOptions, NamedOptions):
     """With `intervals_per_year`, `first_year` places numbered intervals in the study's years."""
 
+    beyond_reading = ("includes_removals",)
+
     first_year: Annotated[int, Field(ge=0, le=9999)] | None = None
+    includes_removals: bool | None = None  # whether its dead include the hunted
 
     @property
     def restarts(self) -> bool:

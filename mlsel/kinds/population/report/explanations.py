@@ -10,6 +10,7 @@ from mlsel.kinds.population.analyses import estimable
 from mlsel.kinds.population.analyses.changes import Changes
 from mlsel.kinds.population.analyses.explanations import LEAST_RATE, Explanations
 from mlsel.kinds.population.model.formulas import CAUSES, DENSITY, OF_MARKS
+from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.rate_tables import TYPICAL
 from mlsel.kinds.population.model.seasons import TIMING
@@ -59,6 +60,7 @@ class ExplanationsReport:
             *self._of_seasons(),
             *self._of_movement(),
             *(text for name in OF_MARKS for text in self._supports(name, name)),
+            *self._supports(HARVEST, "the hazard of harvest"),
         ]
 
     def _direction(self, rate: str, weight: float) -> str:

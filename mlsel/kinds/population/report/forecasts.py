@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from mlsel.errors import listing
-from mlsel.kinds.population.analyses.forecast.futures import Futures
+from mlsel.kinds.population.analyses.forecast.futures import RECENT_YEARS, Futures
 from mlsel.kinds.population.analyses.forecast.outlook import Outlook
 from mlsel.kinds.population.analyses.forecast.stochastic import Forecast
 from mlsel.report.presenter import Plot, Section
@@ -29,6 +29,9 @@ def assumptions(futures: Futures) -> str:
         else " Covariates follow the table that was given."
     )
     removals = " No animals are removed, unless a scenario says so." * bool(data.settings.removals)
+    if given.hunted:
+        recent = min(RECENT_YEARS, len(data.years))
+        removals = f" Each class is harvested at its mean hazard of the last {recent} years."
     density = (
         " Rates follow density within the range that was fitted, and get no better beyond it."
         if data.has_density
@@ -88,8 +91,9 @@ def forecast_section(forecast: Forecast) -> Section:
 
     (outlook,) = forecast.outlooks
     rows, years = outlook.trajectory().assign(scenario=""), outlook.censuses
+    lead = "If the recent harvest rate goes on, the" if forecast.futures.given.hunted else "The"
     caption = (
-        f"The probability of fewer animals in {years[-1]} than in {years[0]} is "
+        f"{lead} probability of fewer animals in {years[-1]} than in {years[0]} is "
         f"{simulated_chance(rows['p_decline'].iloc[-1])}.{caveats(forecast.areas, outlook)} "
         f"{assumptions(forecast.futures)} For risks and longer forecasts, use `mlsel forecast`."
     )

@@ -16,6 +16,7 @@ from mlsel.kinds.population.analyses.covariates import CovariateEffect
 from mlsel.kinds.population.analyses.explanations import LEAST_RATE
 from mlsel.kinds.population.analyses.trends import Trend
 from mlsel.kinds.population.model.formulas import DENSITY
+from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, joined, percent
@@ -61,6 +62,7 @@ class Headlines:
     support: Mapping[str, float]  # of the factors
     covariates: Mapping[str, CovariateEffect] = field(default_factory=dict)  # by factor
     size: Trend | None = None
+    is_sized: bool = True  # or else only the change in size is known
     births: Trend | None = None  # of typical years
     births_level: pd.Series | None = None  # as a multiple of those given
     crowding: Mapping[str, tuple[str, float]] = field(default_factory=dict)  # way and chance
@@ -74,6 +76,7 @@ class Headlines:
         sentences = [
             *(self._size() or self._growth()),
             *survival[:2],
+            *self._harvest(),
             *filter(None, [" ".join(self._covariates())]),
             *(self._births() + self._crowded(FECUNDITY))[:1],
             *self._cause(),
@@ -105,7 +108,7 @@ class Headlines:
     def _survival(self) -> str:
         settings = self.data.settings
         notes = ["leavers count as dead"] * bool(settings.recaptures)
-        notes += ["apart from removals"] * bool(settings.removals)
+        notes += ["without the harvest"] * bool(settings.removals)
         return "Annual survival" + f" ({'; '.join(notes)})" * bool(notes)
 
     def _most(self, clear: pd.DataFrame, row: pd.Series, how: str, when: str = "") -> str:
@@ -123,7 +126,7 @@ class Headlines:
         who = "number of females" if self.data.settings.females_only else "population"
         who += f" of all {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
         way = way_of(ratio, 1)
-        if not self.data.scaled:
+        if not self.is_sized:
             return [
                 f"The {who} {f'very likely {way}' if way else 'showed no clear change'} from "
                 f"{first['year']} to {last['year']} ({', '.join(_percents(ratio, '+', 1))})"
@@ -143,11 +146,8 @@ class Headlines:
         low = yearly.loc[yearly["estimate"].idxmin()]
         if low["upper"] >= min(end["lower"] for end in ends):
             return ""
-        size = (
-            _about(low["estimate"])
-            if self.data.scaled
-            else f"{low['estimate']:.0%} of its first size"
-        )
+        size = f"{low['estimate'] / ends[0]['estimate']:.0%} of its first size"
+        size = _about(low["estimate"]) if self.is_sized else size
         return f", after a low of about {size} in {low['year']}"
 
     def _died_out(self) -> str:
@@ -178,6 +178,7 @@ class Headlines:
             return []
         where += ", where it does worst," * (len(alike(table, row)) < len(table))
         alone = " and with no movement" * bool(self.data.settings.movement)
+        alone += " and without the harvest" * bool(self.data.settings.removals)
         verdict = {"fell": "very likely shrink", "rose": "very likely grow"}.get(
             way, "not clearly grow or shrink"
         )
@@ -227,6 +228,16 @@ class Headlines:
             f"{self._survival} very likely dropped {whom}: to {_share(row)} from {usual:.0%} in a "
             "typical year." + f" It also dropped in {joined(others)}." * bool(others)
         ]
+
+    def _harvest(self) -> list[str]:
+        table = self.changes.averaged.get(HARVEST)
+        if table is None or not self.is_sized or (table := table.query("estimate > 1e-9")).empty:
+            return []
+        last = table[table["year"] == table["year"].max()]
+        row = last.iloc[int(last["estimate"].argmax())]
+        most = ", the largest share of any class" * (len(alike(last, row)) < len(last))
+        whom = whose(last, row, self.data)
+        return [f"In {row['year']}, the harvest took {_share(row)} of {whom}{most}."]
 
     def _covariates(self) -> list[str]:
         sentences = []

@@ -3,15 +3,18 @@
 import numpy as np
 import pandas as pd
 
+from mlsel.kinds.population.assemble.hunts import LEAST_CV
+from mlsel.kinds.population.model.population import first_of
 from mlsel.kinds.population.model.process_keys import Gamma
 from mlsel.kinds.population.model.reproduction import by_age
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.sources.removals import Kills
 from mlsel.kinds.population.sources.series import INDEX_SD
 from mlsel.report.wording import joined
 from mlsel.runs.analysis import Analysis
 
-from . import fitted_values
+from . import fitted_values, harvest
 
 _MOST_SAID = 10
 _EFFECTS = {
@@ -27,7 +30,7 @@ _EFFECTS = {
 
 
 def _data(analysis: Analysis, data: CarcassCount) -> list[str]:
-    sources = [*data.sources, *filter(None, [data.causes])]
+    sources = [*data.sources, *filter(None, [data.causes, first_of(Kills, data.components)])]
     return [source.described(analysis.study.ledgers) for source in sources]
 
 
@@ -222,8 +225,7 @@ def methods(analysis: Analysis, data: CarcassCount, fitted: pd.DataFrame | None)
         f"{f', scaled to {start}' * bool(data.counts)}. "
     )
     text += f"Survival was modelled on the {settings.survival.link.replace('_', ' ')} scale. "
-    if settings.removals:
-        text += "Known removals were taken out of the population. "
+    text += harvest.methods(data, LEAST_CV) if isinstance(data, StateSpace) else ""
     if settings.min_age > population.ages[0]:
         text += f"Carcasses that might be younger than {settings.min_age} were not used. "
     if biases := _biases(data):

@@ -11,7 +11,7 @@ from mlsel.report.methods import by_delta_method
 from mlsel.report.presenter import Listing, Plot, Section
 from mlsel.runs.analysis import Analysis
 
-from . import fitted_values, sentences
+from . import fitted_values, harvest, sentences
 from .explanations import ExplanationsReport
 from .forecasts import forecast_section
 from .headlines import Headlines
@@ -40,6 +40,11 @@ _ONE_SHOCK = (
     "This run was planned by an earlier mlsel, in which chance moved all the classes together. Its "
     "counts are of some classes alone, so in a small population its intervals are too narrow. Run "
     "the study in a new folder before you publish it."
+)
+_EXACT_REMOVALS = (
+    "This run was planned by an earlier mlsel, in which the removals took the same mix of ages in "
+    "every year. If that mix changed, survival may show a false trend. Run the study in a new "
+    "folder before you publish it."
 )
 
 
@@ -74,7 +79,12 @@ class ProcessPresenter(CarcassPresenter):
 
     def own_findings(self) -> list[str]:
         sizes = self.averaged.get("abundance")
-        of_size = [] if sizes is None else sentences.abundance(sizes, self.data)
+        of_size = (
+            sentences.abundance(sizes, self.data)
+            if self.results.is_sized and sizes is not None
+            else []
+        )
+        of_size += harvest.findings(self.results.data, self.averaged) * self.results.is_sized
         births = [fitted_values.births(self.results.process, self.data)]
         births *= fitted_values.births_moved(self.results.process)
         return [*super().own_findings(), *of_size, *births, *self.explained.findings()]
@@ -83,6 +93,7 @@ class ProcessPresenter(CarcassPresenter):
         return replace(
             super().headline_sources(),
             size=self.results.size,
+            is_sized=self.results.is_sized,
             births=self.results.births,
             births_level=fitted_values.births_level(self.results.process),
             crowding=self.results.explained.crowding,
@@ -99,6 +110,7 @@ class ProcessPresenter(CarcassPresenter):
         data = self.results.data
         if data.before_format_4 and data.counts and (data.counts.kinds == PART).any():
             cautions.append(_ONE_SHOCK)
+        cautions += [_EXACT_REMOVALS] * bool(data.before_format_4 and data.settings.removals)
         if sampled := self.analysis.sampled:
             cautions += sampling.rough_weights(sampled)
         cautions += self.explained.cautions()
@@ -159,6 +171,7 @@ class ProcessPresenter(CarcassPresenter):
             Section("Births", [*explained.births(), *shown.births()]),
             explained.seasons(),
             explained.causes(),
+            harvest.section(self.averaged, shown.some_areas),
             explained.density(),
             explained.movement(),
             explained.marks(),

@@ -344,7 +344,9 @@ class Sections:
             "given."
         )
         sds = table[
-            ~table["source"].str.match("births_level|year_correlation|recovery|detection\\[")
+            ~table["source"].str.match(
+                "births_level|year_correlation|recovery|(detection|reported)\\["
+            )
         ]
         draw = partial(priors_and_posteriors, sds)
         items: list[Plot | Listing] = [

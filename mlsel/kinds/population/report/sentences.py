@@ -98,6 +98,7 @@ def _changes(changes: Changes) -> list[str]:
         data.years[-1],
     )
     known, survival = table.dropna(subset="estimate"), "typical " * bool(data.typical) + "survival"
+    survival += " without the harvest" * bool(data.settings.removals)
     if known.empty and first != last:
         return [f"The data do not determine how {survival} changed from {first} to {last}."]
     if not changes.survival_was_free:
@@ -121,7 +122,11 @@ def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int)
     sentences, when = [], f"In {'a typical ' * bool(data.typical)}{year}"
     when += ", with each area at its usual size" * data.has_density
     growth = "the growth rate" + " without movement" * bool(data.settings.movement)
-    for name, noun, link in (("stages", "survival", " for "), ("growth", growth, " ")):
+    natural = " without the harvest" * bool(data.settings.removals)
+    for name, noun, link in (
+        ("stages", f"survival{natural}", " for "),
+        ("growth", growth + natural, " "),
+    ):
         table = averaged[name]
         fixed = np.array(data.areas)[data.fixed_years[:, data.years.index(year)]]
         every = table[table["year"] == year]

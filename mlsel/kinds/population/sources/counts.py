@@ -376,6 +376,14 @@ class Counts(Source):
             }
         )
 
+    @property
+    def log_sizes(self) -> np.ndarray:
+        """(areas, T + 1) roughly, from the counts of each census. NaN where there is none."""
+        sizes = np.nan_to_num(self.counts / self.detection / self.shares)
+        seen = (sizes > 0) & (self.kinds != PUPS)
+        logs = np.log(np.where(seen, sizes, 1)).sum(axis=2) / np.maximum(seen.sum(axis=2), 1)
+        return np.where(seen.any(axis=2), logs, np.nan)
+
     def odd_starts(self) -> list[int]:
         """The areas whose size seems to change threefold in the first year, and not by chance."""
         counts = (self.counts / self.detection)[:, :2, self.whole]

@@ -36,6 +36,7 @@ class Estimates(Source):
     """A row with no year is of the mean over all years, and so has an entry for each."""
 
     quantity: ClassVar[str]
+    includes_removals: bool | None = None
 
     def __init__(self, table: pd.DataFrame, context: Context) -> None:
         self.table, self.schedule, frame = table, context.schedule, context.frame
@@ -72,7 +73,10 @@ class Estimates(Source):
     @classmethod
     def of(cls, keys: EstimateKeys, context: Context) -> Self | None:
         rows = context.tables["estimates"].query(f"quantity == '{cls.quantity}'")
-        return cls(rows.reset_index(drop=True), context) if len(rows) else None
+        source = cls(rows.reset_index(drop=True), context) if len(rows) else None
+        if source:
+            source.includes_removals = keys.includes_removals
+        return source
 
     @abstractmethod
     def by_entry(self, path: Trajectory) -> np.ndarray:
@@ -142,6 +146,8 @@ class SurvivalEstimates(_OfAShare):
     conflict = _conflict("survival")
 
     def by_entry(self, path: Trajectory) -> np.ndarray:
+        if self.includes_removals:
+            return self.weighted(path.rates[SURVIVAL] * path.spared, path.alive)
         return self.weighted(path.rates[SURVIVAL], path.present)
 
     def level_information(

@@ -27,6 +27,8 @@ from .source import (
     resized,
 )
 
+_OUT_OF_SEASON = 0.05  # of the hunted collars, since the wounded die later and dates are rough
+
 
 class Fates(Source):
     name, extra, optional_extra, gives_level = "fates", "fates", True, True
@@ -34,7 +36,11 @@ class Fates(Source):
         "followed animals die", "more often", "less often", "they are not typical"
     )
 
-    def __init__(self, table: pd.DataFrame, frame: Frame, calendar: Calendar) -> None:
+    def __init__(
+        self, table: pd.DataFrame, frame: Frame, calendar: Calendar, with_hunted: bool
+    ) -> None:
+        """``with_hunted`` says that its deaths include the removals, with no cause to say which."""
+        self.with_hunted = with_hunted and "removed" not in table
         self.per_year = int(table["per_year"].iloc[0])
         self._first = 0.0  # the day on which the first interval begins
         if self.per_year == 12:
@@ -52,8 +58,11 @@ class Fates(Source):
         return self._first + within / self.per_year, self._first + (within + 1) / self.per_year
 
     def _by_season(self, table: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
-        """The intervals that have the same seasons are pooled in the first of them."""
-        spent = calendar.spent(*self._span(np.arange(self.per_year)))
+        """The intervals that have the same seasons and hunts are pooled in the first of them."""
+        span = self._span(np.arange(self.per_year))
+        spent = calendar.spent(*span) if calendar.seasons else np.zeros((self.per_year, 1))
+        if calendar.hunts and (self.with_hunted or "removed" in table):
+            spent = np.hstack([spent, calendar.hunted_share(*span)[..., 0, 0].round(9)])
         _, first, alike = np.unique(spent, axis=0, return_index=True, return_inverse=True)
         pooled = table.assign(within=first[alike.ravel()][table[WITHIN]])
         labels = [name for name in table if name not in ("at_risk", "deaths", "removed")]
@@ -71,23 +80,41 @@ class Fates(Source):
 
     @classmethod
     def of(cls, keys: Any, context: Context) -> Self | None:
-        return cls(context.tables["fates"], context.frame, context.calendar)
+        return cls(
+            context.tables["fates"], context.frame, context.calendar, bool(keys.includes_removals)
+        )
 
-    def _risk(self, path: Trajectory, yearly_escape: np.ndarray) -> np.ndarray:
-        """(..., rows) in one interval."""
-        rows = self._coverage
-        length: Any = 1 / self.per_year
-        if WITHIN in self.table:
-            span = self._span(self.table[WITHIN].to_numpy())
-            length = path.hazard_between(self.areas, self.times, *span)[
-                ..., rows.row, rows.sex, rows.age
-            ]
-        length = length * np.exp(path.bias(self.name, rows.area, rows.year))
-        return rows.mean(1 - rows.of(yearly_escape) ** length, rows.of(path.alive))
+    def _hazards(self, path: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+        """(..., entries) of a natural death and of a removal, in one interval."""
+        rows, length = self._coverage, 1 / self.per_year
+        natural = -np.log(rows.of(path.rates[SURVIVAL]))
+        hunted = np.zeros(()) if path.hunting is None else rows.of(path.hunting.sum(axis=-3))
+        if WITHIN not in self.table:
+            return natural * length, hunted * length
+        place = self.areas, self.times, *self._span(self.table[WITHIN].to_numpy())
+        share, taken = (
+            (between(*place) + np.zeros(path.alive.shape[-2:]))[..., rows.row, rows.sex, rows.age]
+            for between in (path.hazard_between, path.hunted_between)
+        )
+        return natural * share, (1 - _OUT_OF_SEASON) * taken + _OUT_OF_SEASON * hunted * length
+
+    def _risks(self, path: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+        """(..., rows) in one interval: of being removed, and of a death that its table counts."""
+        rows, (natural, hunted) = self._coverage, self._hazards(path)
+        natural = natural * np.exp(path.bias(self.name, rows.area, rows.year))
+        removed, dead = 1 - np.exp(-hunted), 1 - np.exp(-natural - hunted * self.with_hunted)
+        if (
+            self.per_year == 1
+            and "removed" in self.table
+            and any(own.closes for own in path.calendar.hunts)
+        ):
+            removed = rows.of(path.harvest_rate)
+            dead = 1 - np.exp(-natural - hunted) / (1 - removed)
+        animals = rows.of(path.alive)
+        return rows.mean(removed, animals), rows.mean(dead, animals)
 
     def observe(self, path: Trajectory) -> BetaBinomial:
-        risk = self._risk(path, path.rates[SURVIVAL])
-        return BetaBinomial(self.at_risk, risk, self.overdispersion(path))
+        return BetaBinomial(self.at_risk, self._risks(path)[1], self.overdispersion(path))
 
     def simulate(
         self, path: Trajectory, rng: np.random.Generator, total: int | None = None
@@ -97,7 +124,7 @@ class Fates(Source):
         deaths = replace(self.observe(path), size=at_risk).draw(rng)
         table = self.table.assign(at_risk=at_risk, deaths=deaths)
         if "removed" in table:  # as many as it takes for those to be left
-            spared = (1 - self._risk(path, path.spared)).clip(1e-15, 1)
+            spared = (1 - self._risks(path)[0]).clip(1e-15, 1)
             taken = rng.negative_binomial(np.maximum(at_risk, 1), spared) * (at_risk > 0)
             table = table.assign(at_risk=at_risk + taken, removed=taken)
         return table[at_risk > 0].reset_index(drop=True)
@@ -128,4 +155,4 @@ class RemovedFates(Fates):
         return super().of(keys, context) if np.any(fates.get("removed", 0)) else None
 
     def observe(self, path: Trajectory) -> BetaBinomial:
-        return BetaBinomial(self.at_risk, self._risk(path, path.spared), self.overdispersion(path))
+        return BetaBinomial(self.at_risk, self._risks(path)[0], self.overdispersion(path))

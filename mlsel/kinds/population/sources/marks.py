@@ -83,6 +83,7 @@ class Marks(Source):
             place, at_large = (..., released.area, year, released.sex), released.year <= year
             hazard = np.exp(path.bias(self.name, released.area, year))
             survival = path.rates[SURVIVAL][*place, age] ** hazard * self.life.continuing[age]
+            survival = survival if path.hunting is None else survival * path.spared[*place, age]
             older = np.minimum(age + at_large, len(self.frame.ages) - 1)
             find = path.rates[self.rate][*place, age if self.dead else older]
             find = find * (self.searched[released.row, year] * at_large)

@@ -36,7 +36,7 @@ class Reading(NamedTuple):
     with_process: bool
     with_causes: bool
     pulse: bool  # whether births come at the census
-    seasonal: bool  # whether the hazard differs by season
+    seasonal: bool  # whether any hazard differs by season
 
 
 class Steady(NamedTuple):
@@ -62,6 +62,8 @@ class Context:
     sections: Mapping[str, TableSection]  # by the names of the tables
     rough_sizes: np.ndarray | None  # (areas,) from other data than counts
     before_format_4: bool  # so that a stored run keeps its density
+    hunts: Sequence[Any] = ()  # each as it was recorded
+    formula_of: int | None = None  # the hunt that [harvest] describes
     earlier: dict[str, "Source"] = field(default_factory=dict)
 
     @property

@@ -18,7 +18,6 @@ from mlsel.selection.executor import one_thread
 from . import ages, surveys
 
 AGREEMENT = "The sources agree"
-_SHORT = 0.1  # of a year's removals
 
 
 def _in_words(conflict: Conflict, test: str, z: float) -> str:
@@ -49,7 +48,7 @@ class SourceComparison:
             tables = {"sources": sources_table(self.best, self.vectors, self.path)}
             if self._several:
                 tables["sources_left_out"] = left_out(self.best, self.vectors)
-        for source in (*self.data.sources, *filter(None, [self.data.causes])):
+        for source in self.data.components:
             if not source.of_the_paper:
                 tables[f"fitted_{source.name}"] = source.residuals(self.path)
         return tables
@@ -65,7 +64,7 @@ class SourceComparison:
             if isinstance(source, StandingAges)
         ]
         agreement = [self._agreement(self.tables["sources"])] if self._several else []
-        return of_ages + self._removals() + self._surveys() + agreement
+        return of_ages + self._surveys() + agreement
 
     def _surveys(self) -> list[Check]:
         return [
@@ -101,21 +100,3 @@ class SourceComparison:
             f"The sources conflict, so the estimates are a compromise. {said} One faulty source "
             f"makes others seem so too: sources_left_out.csv has the estimates without each.",
         )
-
-    def _removals(self) -> list[Check]:
-        if not (removals := self.data.model.removals):
-            return []
-        given = removals.numbers.sum(axis=2)
-        short = given - self.path.over_draws(self.path.removed).sum(axis=(2, 3))
-        excess = short - _SHORT * given - 1
-        area, year = np.unravel_index(excess.argmax(), excess.shape)
-        check = Check.judged(
-            "The population can give the removals",
-            excess.max() > 0,
-            f"The fit takes out {(given - short).sum():,.0f} of the {given.sum():,.0f} removed.",
-            f"{given[area, year]:,.0f} animals were removed from area {self.data.areas[area]} in "
-            f"{self.data.years[year]}, but the fit can give only "
-            f"{(given - short)[area, year]:,.0f} of such ages and sexes, so its rates are wrong. "
-            "Check the removals, and the share of the animals that the counts detect.",
-        )
-        return [check]

@@ -17,6 +17,7 @@ from mlsel.formulas.terms import TIME
 from mlsel.formulas.time_forms import BREAKS, DEGREE
 from mlsel.kinds.population.model.design import SurvivalFactors
 from mlsel.kinds.population.model.formulas import DENSITY, OF_MARKS
+from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.rates import Formula, Role
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
@@ -26,6 +27,7 @@ class Assumptions:
     year: int  # from 0: the survival year whose level is carried on
     continued: bool = False  # whether a trend goes on, in a straight line
     covariates: pd.DataFrame | None = None  # by area and year to come; or they are resampled
+    hunted: bool = False  # whether the hazards of the last years' hunts go on
 
 
 class _Rate(NamedTuple):
@@ -61,7 +63,7 @@ def _rates(data: StateSpace, structure: Structure) -> Iterator[_Rate]:
     parts += [
         (formula.part_of(structure), formula.factors, formula)
         for name, formula in model.formulas.items()
-        if name not in OF_MARKS
+        if name not in (*OF_MARKS, HARVEST)
     ]
     for part, factors, formula in parts:
         for term in formula.terms_at(model.parameters.at):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mlsel.compiled.inversion import Inverted
 from mlsel.inference.sampling import Sampled
-from mlsel.kinds.population.model.chance import Census, Chance, Flows, WholeAnimals, rounded
+from mlsel.kinds.population.model.chance import Census, Chance, Flow, Flows, WholeAnimals, rounded
 from mlsel.kinds.population.model.classes import CLASS_AXES
 from mlsel.kinds.population.model.harvest import Removals
 from mlsel.kinds.population.model.parameters import YEAR
@@ -23,6 +23,7 @@ from mlsel.selection.survey import evenly
 from .future_formulas import Assumptions, drifts
 
 TAILS = (0.025, 0.975)
+RECENT_YEARS = 3  # whose mean hazard a forecast with a harvest keeps
 _FOR_THE_PAST = 1000  # draws
 _CELLS_AT_ONCE = 60_000  # so that a year's arrays stay in the processor's cache
 
@@ -34,6 +35,8 @@ class Management:
     """What people do to the population; here, nothing. Steps count the years to come from 0."""
 
     needs: tuple[str, ...] = ()  # rates that no process reads
+
+    hunts: Removals | None = None  # that take recorded numbers
 
     def rates(self, step: int, alive: np.ndarray, rates: YearRates) -> YearRates:
         return rates
@@ -52,11 +55,24 @@ class _Managing(Process):
         return Flows(known=self.management.present(year, self.rng))
 
 
+@dataclass(frozen=True)
+class _RecentHunts(Process):
+    spared: np.ndarray  # (futures, areas, 2, A)
+
+    def flows(self, year: Year, animals: np.ndarray) -> Flows:
+        return Flows([Flow(self.spared)])
+
+
 def taken(number: np.ndarray | float, eligible: np.ndarray, rng: Inverted) -> np.ndarray:
     """Of animals (futures, ...): so many in proportion to their numbers, or all that there are."""
     flat = eligible.reshape(len(eligible), 1, -1)
     share = np.minimum(number / np.maximum(flat.sum(axis=2, keepdims=True), 1), 1)
     return np.minimum(rounded(flat * share, rng), flat).reshape(eligible.shape)
+
+
+def _recently_spared(record: Any) -> dict[str, np.ndarray]:
+    hazards = record.path.hunting[:, -RECENT_YEARS:].sum(axis=2)
+    return {"": np.exp(-hazards.sum(axis=1) / hazards.shape[1])}
 
 
 class _OnAverage(Inverted):
@@ -189,7 +205,12 @@ class Futures:
         first = Census(alive, alive.sum(axis=CLASS_AXES), last.pups)
         yield FutureCensus(some, 0, first.times(unit), np.zeros(first.total.shape, dtype=bool))
         natural = (process for process in model.processes if not isinstance(process, Removals))
-        processes = [_Managing(management, hand), *natural]
+        processes = [management.hunts or _Managing(management, hand), *natural]
+        if self.given.hunted:
+            recent = data.density.replayed(
+                "spared", _recently_spared, held, model.parameters.sds_of(vectors)
+            )
+            processes.insert(1, _RecentHunts(recent[""]))
         chance = Chance() if model.relative else WholeAnimals(rng=luck)
         for step in project(processes, first, range(years), of_year, chance):
             yield FutureCensus(

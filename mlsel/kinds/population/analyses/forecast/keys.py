@@ -86,6 +86,7 @@ class FromRun(Section):
     seed: Annotated[int, Field(ge=0)] = 1
     stochastic: bool = False
     trend: Literal["hold", "continue"] = "hold"
+    harvest: Literal["none", "recent"] = "none"
     covariates: str | None = None  # a table of their values in the years to come
 
 
@@ -222,6 +223,7 @@ class Scenarios(Events):
         stochastic = {name: any(getattr(own, name) for own in holders) for name in ACTIONS} | {
             "at_most": risk and risk.at_most,
             "trend": run and run.trend != "hold",
+            "harvest": run and run.harvest != "none",
             "covariates": run and run.covariates,
         }
         fixed = {

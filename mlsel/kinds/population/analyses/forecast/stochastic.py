@@ -21,7 +21,7 @@ from mlsel.tables.options import TableOptions
 from .baselines import area_positions, population_of, survival_year
 from .future_formulas import Assumptions
 from .futures import Futures
-from .keys import FromRun, Population, Risk, Scenario, Scenarios
+from .keys import FromRun, Population, Removals, Risk, Scenario, Scenarios
 from .management import Managed
 from .outlook import Outlook
 from .recovery import Course
@@ -169,7 +169,9 @@ def _futures(analysis: Analysis, keys: Scenarios, home: Path) -> tuple[Futures, 
     if run.covariates:
         covariates, cautions = _covariates(data, home / Path(run.covariates).expanduser(), years)
     year = data.years.index(survival_year(data, run))
-    given = Assumptions(year, run.trend == "continue", covariates)
+    if run.harvest == "recent" and not data.settings.removals:
+        raise InputError("the run has no [removals], and so no recent harvest. Remove `harvest`.")
+    given = Assumptions(year, run.trend == "continue", covariates, run.harvest == "recent")
     return Futures.of(analysis.sampled, run.draws, run.seed, given), cautions
 
 
@@ -238,8 +240,14 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
             with located(origin.place("risk")):
                 takes[scenario.name] = forecaster.largest_take(management, course, keys.risk)
 
-    if data.settings.removals and not any(managed.regime.actions for managed in managements):
-        cautions.append("The run had removals, and this forecast has none. Add them as a scenario.")
+    events = (event for managed in managements for event, _ in managed.regime.actions)
+    if data.settings.removals and not (
+        futures.given.hunted or any(isinstance(e, Removals) for e in events)
+    ):
+        cautions.append(
+            'The run had removals, and this forecast has none. Add harvest = "recent" under [run], '
+            "or --harvest recent, or give them as a scenario."
+        )
     if empty := [data.areas[area] for area in areas if data.empty_years[area, -1]]:
         cautions.append(
             f"Area {listing(empty)} starts empty. Its rates for any animals that reach it rest on "
@@ -250,12 +258,15 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
 
 
 def usual_forecast(analysis: Analysis) -> Forecast | None:
-    """With the futures of `mlsel forecast`, so that the two agree."""
+    """With the futures of `mlsel forecast`, so that the two agree but for any harvest."""
     if why_no_forecast(analysis):
         return None
     data = population_of(analysis)
     if not data.scaled and len(data.areas) > 1:
         return None
     years = Population(years=(data.years.stop, data.years.stop + _USUAL_YEARS))
-    keys = Scenarios(population=years, run=FromRun(stochastic=True))
+    keys = Scenarios(
+        population=years,
+        run=FromRun(stochastic=True, harvest="recent" if data.settings.removals else "none"),
+    )
     return forecast_of(analysis, keys, Origin(), Path())

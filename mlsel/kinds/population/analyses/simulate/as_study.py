@@ -11,6 +11,7 @@ from mlsel.kinds.population.readers.births import UNKNOWN
 from mlsel.kinds.population.readers.causes import with_causes
 from mlsel.kinds.population.readers.estimates import ABUNDANCE, RATIO, label_of
 from mlsel.kinds.population.readers.marks import as_histories
+from mlsel.kinds.population.readers.removals import ALL_YEAR
 from mlsel.kinds.population.readers.series import covered_by, series_name, with_series_columns
 from mlsel.kinds.population.readers.survey_days import dates_of
 from mlsel.kinds.population.sources.counts import ESTIMATED
@@ -47,6 +48,10 @@ def study_keys(study: Study, simulated: Mapping[str, pd.DataFrame]) -> Keys:
             )
         else:
             section.pop("classes", None)
+        if "opens" in rows:
+            rows = _in_season(rows, section, settings.population.year_starts or "01-01")
+        if kind == "removals" and isinstance(section.get("reported"), str):
+            del section["reported"]
         rows = _with_one_age(rows) if "youngest" in rows else rows
         if kind == "fates":
             rows = _numbered(rows, section, settings.population.years[0])
@@ -85,6 +90,16 @@ def _dated(rows: pd.DataFrame, section: Keys, year_starts: str) -> pd.DataFrame:
         section["on"] = on
         return rows.assign(year=dates.str[:4].astype(int))
     return rows.assign(year=dates).rename(columns={"year": "date"})
+
+
+def _in_season(rows: pd.DataFrame, section: Keys, year_starts: str) -> pd.DataFrame:
+    """With the keys or the dates that give each hunt its season again."""
+    opens, closes, rows = rows["opens"], rows["closes"], rows.drop(columns=["opens", "closes"])
+    if (during := section.get("during")) == ALL_YEAR:
+        return rows
+    if during:
+        return rows.assign(year=rows["year"] + (during[0] < year_starts))
+    return rows.assign(day=np.where(np.arange(len(rows)) % 2, closes, opens))
 
 
 def _counts(rows: pd.DataFrame, section: Keys, settings: CarcassCountSettings) -> pd.DataFrame:
@@ -154,7 +169,7 @@ def _estimates(rows: pd.DataFrame, counts: pd.DataFrame | None, section: Keys) -
 def _numbered(fates: pd.DataFrame, section: Keys, first_year: int) -> pd.DataFrame:
     """Intervals within a year are pooled in its first, or in the first of their season."""
     per_year, rows = int(fates["per_year"].iloc[0]), fates.drop(columns="per_year")
-    for key in section.keys() - {"name"}:
+    for key in section.keys() - {"name", "includes_removals"}:
         del section[key]
     if per_year == 1:
         return rows.drop(columns="within", errors="ignore")

@@ -215,7 +215,7 @@ def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjectiv
     given = study.settings.model_dump(mode="json")
     given["survival"] = terms | {"given": given["survival"]["given"]}
     assert isinstance(study.settings, CarcassCountSettings)
-    for name in ("fecundity", "causes", "timing", "detection", "reporting"):
+    for name in ("fecundity", "causes", "timing", "harvest", "detection", "reporting"):
         own = getattr(keys, name)
         if name in study.settings.other_rates:
             formula = Rate(always=own.formula, time=(own.time,) if own.time else ())

@@ -28,6 +28,7 @@ _SOURCES = {
     "births_sd": "Year effect on births",
     "curve_sd": "Departure from the age curve",
     "start_sd": "Initial age deviations",
+    "harvest_class_sd": "Each class's own effect on harvest",
 }
 
 

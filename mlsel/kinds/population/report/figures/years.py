@@ -44,7 +44,10 @@ def abundance(
 
 
 def stages_by_year(
-    unfixed: list[int], typical: pd.DataFrame, yearly: pd.DataFrame | None = None
+    unfixed: list[int],
+    typical: pd.DataFrame,
+    yearly: pd.DataFrame | None = None,
+    label: str = "Annual survival",
 ) -> Figure:
     """A row for each stage, on a scale of its own, and a column for each area."""
     areas, stages = (
@@ -57,7 +60,7 @@ def stages_by_year(
     ]
     columns = len(areas) if len(areas) > 1 else min(len(stages), 2)
     figure, grid = panels(
-        titles, "Year", "Annual survival", height=1.15, columns=columns, legend=True, shared_y=False
+        titles, "Year", label, height=1.15, columns=columns, legend=True, shared_y=False
     )
     sexes = sexes_to_draw(typical)
     for axes, (stage, area) in zip(grid, cells, strict=True):
