@@ -77,7 +77,7 @@ def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
     results = np.concatenate([nodes_of(graph, array) for array in outputs])
     nodes, results = _needed(graph.nodes(), results, graph.inputs)
     function, sums, count = np.array(graph.functions)[nodes.step], nodes.sums, len(nodes.step)
-    is_product, factor = function == Function.PRODUCT, sums.indices[sums.indptr[:-1] % sums.nnz]
+    is_product, factor = function == Function.PRODUCT, np.append(sums.indices, 0)[sums.indptr[:-1]]
     inline = (np.bincount(sums.indices, minlength=count) == 1) & (
         is_product | (function == Function.SUM)
     )

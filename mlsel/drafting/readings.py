@@ -121,6 +121,7 @@ def reading(role: Role, sheet: Sheet, areas: set[str]) -> Reading:
         called &= not re.search(CARCASSES.called, sheet.name)
         if not (called or re.search(role.proof, headers)):
             return Reading(role, 0)
+        called = True
     part = _tried(role, sheet, areas)
     if role.section == "composition" and "classes" not in part.keys:
         return Reading(role, 0)

@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsel.kinds.population.model.parameters import Parameters
+from mlsel.kinds.population.model.harvest import KILL
+from mlsel.kinds.population.model.parameters import SHOCK, Parameters
 
 from .fits import Fits, thinned
 from .marginal import Marginal
@@ -30,10 +31,8 @@ def _of_rates(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     """Where a rate's effects stand: the lasting, with the first formula; (T, k) each year's."""
     places, at, years = np.arange(parameters.shape[1]), parameters.at, parameters.years
     blocks = (*parameters.shared_blocks, *parameters.own_blocks)
-    yearly = [
-        "varying",
-        *(b.name for b in blocks if b.per_year and b.sd and b.size and b.name != "shock"),
-    ]
+    blocks = tuple(block for block in blocks if block.name not in (SHOCK, KILL))
+    yearly = ["varying", *(b.name for b in blocks if b.per_year and b.sd and b.size)]
     by_year = [places[at[name]].reshape(years, -1) for name in yearly]
     lasting = [places[at[name]] for name in ("lasting", "births_level", "curve")]
     return np.concatenate([by_year[0][0], *lasting]), np.hstack(by_year)
