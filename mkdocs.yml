@@ -30,6 +30,7 @@ nav:
       - collars.md
       - marked-animals.md
       - herds.md
+      - harvests.md
       - sources.md
       - explanations.md
       - forecast.md

@@ -104,6 +104,10 @@ VALUES = {
     "categories": ["mass"],
     "unknown": "roads",
     "removed": "roads",
+    "during": "all year",
+    "reported": 0.7,
+    "cv": 0.3,
+    "hunt": "absent",
     "rate": 0.2,
     "neighbours": [[1, 3]],
     "relative": {"female": 1, "male": 3},
@@ -127,7 +131,7 @@ VALUES = {
     "coefficients": {"(Intercept)": 1.0, "I(age >= 1)": 1.0},
     **{
         f"truth.{key}": {"formula": "sex"}
-        for key in ("fecundity", "causes", "timing", "detection", "reporting")
+        for key in ("fecundity", "causes", "timing", "harvest", "detection", "reporting")
     },
     "truth.time": "linear",
     "count_sd": {"total": 0.5},
@@ -156,6 +160,7 @@ def study(name):
         keys["carcasses"] |= {"use_totals": True}
         effort = pd.DataFrame({"year": range(2001, 2007), "effort": [1, 2] * 3})
         more = {"effort": {"data": effort}, "standing_ages": {"data": keys["carcasses"]["data"]}}
+        more["harvest"] = {"optional": ["time"]}
         return keys | more | {"movement": {}, "causes": {}, "fecundity": {"optional": ["time"]}}
     if name == "ringed":
         world = Herd((300,), found=0, ringed=40, resighted=0.5, **small)

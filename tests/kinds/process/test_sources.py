@@ -70,9 +70,8 @@ def test_removals_take_each_sex_s_number_from_the_recorded_ages():
     data = read_study(otters("counts", removals=removals)).likelihood()
     parameters, start = data.model.parameters, first_guess(data.density, data.link)
     taken = data.density.trajectory(parameters.rows_of(start), parameters.sds_of(start)).removed
-    assert taken[1, 2].sum(axis=1) == pytest.approx([11, 6])
-    assert taken[0, 3].sum() == pytest.approx(20)
-    assert taken.sum() == pytest.approx(taken[..., 3:9].sum()) == pytest.approx(37)
+    assert (taken[1, 2] > 0).tolist() == [[age == own for age in range(1, 21)] for own in (9, 4)]
+    assert data.model.removals.numbers.sum(axis=(0, 1)) == pytest.approx([11, 6, 20])
 
 
 @pytest.mark.parametrize("months", [False, True])
@@ -226,7 +225,6 @@ def test_without_process_each_is_refused(name):
 @pytest.mark.parametrize(
     ("keys", "words"),
     [
-        (otters("fates", "removals"), r"\[removals\] needs \[counts\]"),
         (otters("counts", "effort"), "Add use_totals = true"),
         (otters("carcasses", effort=rows("year,effort 2001,-1")), "negative"),
         (otters(births=rows("age,females,young 2,5,1")), "females of age 2 have young"),

@@ -17,6 +17,7 @@ from .projection import Trajectory
 from .seasons import TIMING
 
 TYPICAL, RELATIVE, REALISED = "typical_", "relative_abundance", "realised_growth"
+BY_STAGE = "stage_abundance"
 _FARTHEST = np.log(100)  # from the usual size, within which an equilibrium is sought
 _HALVINGS = 20
 _NEXT_TO_NONE = 1e-15  # gives a logit to a year with no hunt
@@ -116,6 +117,8 @@ class RateTables(Mapping[str, np.ndarray]):
         self.makers["changes"] = lambda: change(typical.stage_survival[..., sexes, :], -3)
         if population.parameters.shocks[0]:
             self.makers["abundance"] = lambda: path().total
+        if population.parameters.shocks[0] and population.removals:
+            self.makers[BY_STAGE] = lambda: path().alive[..., sexes, :] @ stages + TINY
         self.makers[REALISED] = lambda: (
             (path().total[..., 1:] + TINY) / (path().total[..., :-1] + TINY)
         )

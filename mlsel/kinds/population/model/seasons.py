@@ -49,6 +49,12 @@ class Calendar:
     def lengths(self) -> np.ndarray:
         return np.array([len(months) / 12 for months in self.seasons.values()])
 
+    @property
+    def turns(self) -> list[float]:
+        """The days on which a season begins."""
+        firsts = (m for own in self.seasons.values() for m in own if (m - 2) % 12 + 1 not in own)
+        return [self.day_of(month) % 1 for month in firsts]
+
     def spent(self, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         """(n, seasons) the share of each season that lies between two days."""
         begins = np.array([self.day_of(month) for month in range(1, 13)])
@@ -83,7 +89,8 @@ def killed_by(
 ) -> np.ndarray:
     """(..., hunts, 2, A) of those alive at the census: Baranov's equation, period by period."""
     opens, closes = np.array(calendar.hunts).T
-    killed, days = 0 * hazards, sorted({0.0, *opens, *closes})
+    turns = [day for day in calendar.turns if ((opens < day) & (day < closes)).any()]
+    killed, days = 0 * hazards, sorted({0.0, *opens, *closes, *turns})
     for start, stop in pairwise(np.repeat(days, 2)):
         if start == stop:
             shares, natural = 1.0 * ((opens == start) & (closes == start)), np.zeros(())

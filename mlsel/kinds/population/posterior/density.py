@@ -15,7 +15,13 @@ from mlsel.kinds.population.model.chance import Census
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, NONE
 from mlsel.kinds.population.model.process_keys import Gamma
 from mlsel.kinds.population.model.projection import Trajectory
-from mlsel.kinds.population.model.rate_tables import REALISED, RELATIVE, TYPICAL, RateTables
+from mlsel.kinds.population.model.rate_tables import (
+    BY_STAGE,
+    REALISED,
+    RELATIVE,
+    TYPICAL,
+    RateTables,
+)
 
 from .guides import SIZE_SD, GuidedShocks, Guides
 
@@ -175,7 +181,7 @@ def _inputs(rows: np.ndarray, sds: np.ndarray) -> np.ndarray:
 
 def _group(name: str) -> str:
     """Tables that share their work share a tape."""
-    if name in (REALISED, RELATIVE):
+    if name in (REALISED, RELATIVE, BY_STAGE):
         return "abundance"
     return (
         name if name in _ALONE else TYPICAL if name.startswith((TYPICAL, "changes")) else "yearly"

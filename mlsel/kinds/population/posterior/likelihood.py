@@ -19,7 +19,7 @@ from mlsel.kinds.population.model.formulas import CAUSES, DENSITY
 from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, SHOCK
 from mlsel.kinds.population.model.processes import FECUNDITY
-from mlsel.kinds.population.model.rate_tables import REALISED, RELATIVE, TYPICAL
+from mlsel.kinds.population.model.rate_tables import BY_STAGE, REALISED, RELATIVE, TYPICAL
 from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.search.fits import Fits
@@ -248,6 +248,9 @@ class StateSpace(CarcassCount, Averager):
         quantities |= {RELATIVE: censuses} if self.model.relative else {}
         quantities[REALISED] = quantities["growth"]
         quantities |= {HARVEST: quantities["stages"]} if self.settings.removals else {}
+        if self.n_sizes and self.settings.removals:
+            stages = crossed(sex=self.sexes, stage=list(self.stages))
+            quantities[BY_STAGE] = Quantity(censuses.rows.merge(stages, "cross"), "log")
         if seasons := list(self.model.calendar.seasons):
             rows = quantities["stages"].rows.merge(crossed(season=seasons), "cross")
             quantities |= dict.fromkeys((TIMING, "seasons"), Quantity(rows, "logit"))

@@ -19,7 +19,7 @@ from mlsel.kinds.population.model.harvest import SELECTIVITY
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.kinds.population.model.population import START
 from mlsel.kinds.population.model.projection import Trajectory
-from mlsel.kinds.population.model.rate_tables import RELATIVE, TYPICAL, RateTables
+from mlsel.kinds.population.model.rate_tables import BY_STAGE, RELATIVE, TYPICAL, RateTables
 from mlsel.kinds.population.model.simulation import lived, with_year_effects
 from mlsel.kinds.population.model.truth import TrueProcess
 from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
@@ -141,6 +141,9 @@ class Fitted(_OfEveryRate):
                 return True
             sized = data.counts.censused if data.counts else np.pad(~unfixed, ((0, 0), (0, 1)))
             return unfixed_censuses(unfixed, sized).ravel()
+        if name == BY_STAGE:
+            whole = np.broadcast_to(blank("abundance"), self._sizes["abundance"])
+            return np.repeat(whole, self._sizes[name] // len(whole))
         if name == RELATIVE:
             first = np.arange(len(data.years) + 1) == np.zeros((len(data.areas), 1))
             return unfixed_censuses(unfixed, first).ravel()
