@@ -59,6 +59,7 @@ def test_single_models(name, model, expected, tmp_path):
 
 
 @pytest.mark.parametrize("name", ["california_counts", "belugas", "killer_whales"])
+@pytest.mark.system
 def test_single_models_of_other_peoples_data(name, tmp_path):
     table = pd.read_csv(outside("studies", "expected.csv"), dtype={"breaks": str}).fillna("")
     for row in table[table["study"] == name].itertuples():

@@ -7,6 +7,8 @@ import pytest
 
 from benchmarks import published
 
+pytestmark = pytest.mark.system
+
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "published-values.md").read_text("utf-8")
 # From a separate computation on each paper's own inputs; right to the last digit shown.

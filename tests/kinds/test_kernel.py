@@ -101,7 +101,14 @@ def at(objective, params):
     return evaluate(objective, np.zeros(1, dtype=int), params[None])
 
 
-@pytest.mark.parametrize("life", LIFE_CYCLES, ids="-".join)
+@pytest.mark.parametrize(
+    "life",
+    [
+        pytest.param(life, marks=[pytest.mark.system] * (0 < number < len(LIFE_CYCLES) - 1))
+        for number, life in enumerate(LIFE_CYCLES)
+    ],
+    ids="-".join,
+)
 @settings(max_examples=15)
 @cases
 def test_the_kernel_agrees_with_its_twin(life, seed, model, carcass_keys, count_keys, link):

@@ -249,6 +249,7 @@ def result(tmp_path_factory):
     return mlsel.run(keys, tmp_path_factory.mktemp("sink") / "run", jobs=1)
 
 
+@pytest.mark.system
 def test_the_simulated_truth_is_recovered(result):
     best = result.models.iloc[0]
     assert best["formula"] == "sink + sink:age + sink:time + sink.logit"
@@ -262,6 +263,7 @@ def test_the_simulated_truth_is_recovered(result):
     assert f"{lost['estimate']:,.0f}" in (result.folder / "report.html").read_text("utf-8")
 
 
+@pytest.mark.system
 def test_a_model_with_no_sink_loses_nothing_and_is_caught_misfitting(result):
     plain = result.average(without_terms=["sink"])
     assert not plain.tables["losses"]["estimate"].any()
@@ -269,6 +271,7 @@ def test_a_model_with_no_sink_loses_nothing_and_is_caught_misfitting(result):
     assert any("Carcass ages stray" in caution for caution in plain.cautions)
 
 
+@pytest.mark.system
 def test_limits_stay_within_what_the_modifiers_allow(result):
     sink = result.survival.query("area == 'sink'")
     assert (sink["upper"].to_numpy().reshape(-1, 2, 21) <= BASELINE).all()

@@ -78,6 +78,7 @@ def test_findings_and_figures_take_the_bootstraps_intervals(tmp_path):
     assert [min(heights), max(heights)] == pytest.approx([wide["lower"].min(), wide["upper"].max()])
 
 
+@pytest.mark.system
 def test_the_methods_give_the_births_terms_and_priors(case):
     paper, process = (case("collapse", process)._presenter.methods() for process in (False, True))
     for text in (paper, process):

@@ -42,6 +42,7 @@ def test_a_released_folder_opens_whole(stored, tmp_path):
         pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.system
 def test_an_old_bootstrap_that_kept_growth_fixed_says_so(tmp_path):
     folder = shutil.copytree(FIXTURES / "format-1" / "california_carcasses", tmp_path / "run")
     assert any("did not draw `growth` anew" in text for text in mlsel.load(folder).cautions)
@@ -75,6 +76,7 @@ def test_a_format_2_state_space_run_says_what_is_new_and_keeps_what_was(tmp_path
         assert name.name == "report.json" or kept.read_bytes() == content
 
 
+@pytest.mark.system
 def test_an_unfinished_one_is_scored_anew_beside_its_old_scores(tmp_path):
     folder = shutil.copytree(SUPERSEDED, tmp_path / "run")
     (chunk,) = folder.glob("fits/search/0*")

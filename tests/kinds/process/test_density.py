@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mlsel.kinds.population.model.rate_tables import REALISED, RELATIVE
+from mlsel.kinds.population.model.rate_tables import BY_STAGE, REALISED, RELATIVE
 from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
 from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.population.search.fits import Fits
@@ -171,7 +171,8 @@ def test_the_density_and_the_typical_years_are_those_of_format_3(name):
     rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
     assert sum(data.density.evaluated(rows, sds)[1].values()) == pytest.approx(values, abs=1e-6)
     tables = data.density.tables(rows, sds)
-    for table in data.quantities().keys() - {"stages", "fecundity", "causes", REALISED, RELATIVE}:
+    newer = {REALISED, RELATIVE, BY_STAGE, "harvest"}
+    for table in data.quantities().keys() - {"stages", "fecundity", "causes"} - newer:
         assert tables[table] == pytest.approx(stored[f"{name}: {table}"], rel=1e-6, abs=1e-9)
 
 

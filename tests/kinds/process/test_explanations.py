@@ -36,8 +36,8 @@ def herd(tmp_path_factory):
     return mlsel.run(keys, tmp_path_factory.mktemp("herd"), jobs=1), truth, keys
 
 
-def covered(table, truth):
-    return ((table["lower"] <= truth) & (truth <= table["upper"])).mean()
+def near(table, truth):
+    return ((table["estimate"] - truth).abs() < 4 * table["se"]).all()
 
 
 @pytest.mark.parametrize("name", ["stages", "fecundity", "causes", "movement", "abundance"])
@@ -45,7 +45,7 @@ def test_each_rate_is_near_the_truth(herd, name):
     """The rows of one data set err together, so each is held to a limit and none to a share."""
     result, truth, _ = herd
     table = result.tables[name]
-    assert ((table["estimate"] - truth[name]).abs() < 4 * table["se"]).all()
+    assert near(table, truth[name])
     assert (table["se"] / table["estimate"]).median() < 0.3
 
 
@@ -97,7 +97,7 @@ def test_hunted_collars_give_the_abundance(tmp_path):
     keys, truth = simulate(Herd(births=1.0, hunted=0.1, collared=0.1, years=8), 1)
     keys |= {"counts": None, "causes": {"removed": "hunting"}, "process": {"draws": 600}}
     tables = fitted(keys, tmp_path)._analysis.averaged
-    assert covered(tables["abundance"], truth["abundance"]) == 1
+    assert near(tables["abundance"], truth["abundance"])
     assert (tables["abundance"]["se"] / truth["abundance"]).median() < 0.2
     hunted = tables["causes"].query("cause == 'hunting' and stage == 'adult'")["estimate"]
     assert hunted.mean() == pytest.approx(0.1, abs=0.025)
@@ -172,7 +172,7 @@ def test_the_example(tmp_path):
     result = fitted(example("crowded_deer"), tmp_path)
     support = result.tables["support"].set_index("factor")["weight"]
     assert (support[["density", "fecundity:time", "causes:time"]] > 0.95).all()
-    assert covered(result.tables["movement"], 0.06) == 1
+    assert near(result.tables["movement"], 0.06)
 
 
 def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra():

@@ -157,7 +157,9 @@ def test_trends_and_covariates_carry_on_as_they_were_fitted():
 
     def survival(given):
         censuses = list(replace(futures, given=given).censuses(3))[1:]
-        return np.stack([own.survival for own in censuses], 1).reshape(past[:, :3].shape)
+        return np.stack([own.lived.year.rates["survival"] for own in censuses], 1).reshape(
+            past[:, :3].shape
+        )
 
     # From year 5, the years that followed it can be told to the single precision of a draw.
     later = pd.DataFrame({"snow": snow[6:9]})
@@ -167,6 +169,7 @@ def test_trends_and_covariates_carry_on_as_they_were_fitted():
     assert np.ptp(survival(Assumptions(5)), axis=1).mean() > 1e-4
 
 
+@pytest.mark.system
 def test_a_hindcast_takes_the_removals_that_followed():
     study = read_study(simulate(Herd(years=12, births=1.0, hunted=0.1), 1)[0] | QUICK)
     table = hindcast(study.likelihood(), sampled_of(peeled(study, 4)))

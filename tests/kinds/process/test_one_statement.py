@@ -14,6 +14,7 @@ from mlsel.kinds.population.analyses.forecast.futures import Futures
 from mlsel.kinds.population.analyses.hindcasts import hindcast
 from mlsel.kinds.population.analyses.retrospective import peeled
 from mlsel.kinds.population.model.chance import Chance, Shocks, WholeAnimals
+from mlsel.kinds.population.model.harvest import Hunts
 from mlsel.kinds.population.model.projection import census_of, project
 from mlsel.kinds.population.model.rate_tables import RateTables
 from mlsel.kinds.population.model.simulation import lived
@@ -50,7 +51,8 @@ class Divisible(WholeAnimals):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-def test_with_no_chance_simulation_follows_the_likelihoods_path(name):
+def test_with_no_chance_simulation_follows_the_likelihoods_path(name, monkeypatch):
+    monkeypatch.setattr(Hunts, "as_recorded", lambda hunts: hunts)  # so it keeps these hazards
     data, given, sds = somewhere(STUDIES[name] | {"process": {"demographic": False}})
     names = ("alive", "pups", "deaths", "present")
     path = data.density.replayed(
@@ -61,6 +63,12 @@ def test_with_no_chance_simulation_follows_the_likelihoods_path(name):
         simulated = lived(data.model, given, chance)
         for key in names:
             assert getattr(simulated, key) == pytest.approx(path[key][0], rel=1e-9, abs=1e-7)
+
+
+def test_a_simulated_population_loses_the_recorded_kill():
+    data, given, _ = somewhere(STUDIES["removals"])
+    removed = lived(data.model, given, Chance(5 * data.sizes)).removed
+    assert removed.sum(axis=(2, 3)) == pytest.approx(data.model.removals.numbers.sum(axis=2), 1e-5)
 
 
 def test_with_density_the_first_ages_do_not_depend_on_the_simulated_size():
@@ -86,7 +94,7 @@ def test_the_shocks_have_the_mean_and_variance_of_whole_animals(name):
     many, shocks = census_of(np.tile(start.alive, (count, 1, 1, 1))), Noted()
     for census, chance in ((start, shocks), (many, WholeAnimals(rng=np.random.default_rng(1)))):
         rates = {
-            k: np.broadcast_to(v, (*census.total.shape, *v.shape[-2:])) for k, v in rates.items()
+            k: np.broadcast_to(v, (*census.total.shape, *v.shape[1:])) for k, v in rates.items()
         }
         (step,) = project(model.processes, census, range(2, 3), lambda *_, r=rates: r, chance)
     mean, variance = shocks.moments
@@ -128,6 +136,7 @@ def test_a_hindcast_takes_the_later_removals_by_the_fitted_selectivity():
     assert table["estimate"].item() == pytest.approx(untouched, rel=0.015)
 
 
+@pytest.mark.system
 def test_an_index_is_set_beside_what_the_draws_expect_of_it(tmp_path):
     result = fitted(keys_of(CASES / "index_counts_false_fatal/study.toml"), tmp_path)
     counts = result.tables["fitted_counts"]

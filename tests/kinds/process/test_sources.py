@@ -319,6 +319,9 @@ def test_init_takes_every_table(tmp_path, cli):
         ).code
         == 0
     )
+    draft = (tmp_path / "s.toml").read_text()
+    assert 'includes_removals = "..."' in draft
+    (tmp_path / "s.toml").write_text(draft.replace('removals = "..."', "removals = false"))
     ours, theirs = read_study(tmp_path / "s.toml"), read_study(otters(*SOURCES))
     assert ours.settings.use_totals
     assert ours.settings.population.years == (2001, 2011)

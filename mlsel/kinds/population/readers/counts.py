@@ -156,7 +156,8 @@ def _as_censuses(table: Table, extent: Extent, surveys: pd.DataFrame) -> pd.Data
 
 
 def _in_words(counts: pd.DataFrame) -> str:
-    whom = listing(name.replace(TOTAL, "all the animals") for name in counts["measure"].unique())
+    names = (name.replace(TOTAL, "all the animals") for name in counts["measure"].unique())
+    whom = re.sub(r"\b(\d+) to \1\b", r"\1", listing(names, 4))
     whom = whom.replace(f" to {limits.AGE_CLASSES}", " or more")
     areas = f" and {counts['area'].nunique()} areas" * (counts["area"].nunique() > 1)
     return (

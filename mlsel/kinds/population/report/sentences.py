@@ -126,7 +126,7 @@ def _levels(averaged: Mapping[str, pd.DataFrame], data: CarcassCount, year: int)
     for name, noun, link in (
         ("stages", f"survival{natural}", " for "),
         ("growth", growth + natural, " "),
-    ):
+    )[data.settings.survival.is_known :]:
         table = averaged[name]
         fixed = np.array(data.areas)[data.fixed_years[:, data.years.index(year)]]
         every = table[table["year"] == year]
@@ -152,7 +152,8 @@ def abundance(table: pd.DataFrame, data: CarcassCount) -> list[str]:
     years = np.array(data.years)[data.fixed_years[0]]
     if len(data.areas) > 1 or not len(years):
         return []
-    ends = table[table["year"].isin([years[0], years[-1] + 1])].dropna(subset="estimate")
+    first = data.years[0] if data.settings.removals else years[0]  # worked back through the kill
+    ends = table[table["year"].isin([first, years[-1] + 1])].dropna(subset="estimate")
     said = [
         f"{row.estimate:,.0f} (95% interval {row.lower:,.0f} to {row.upper:,.0f}) in {row.year}"
         for row in ends.itertuples()

@@ -39,6 +39,7 @@ def abundance(
             axes.plot(own["year"], own["count"], "o", color=INK, markersize=2.5, label="Counted")
         shade_years(axes, unfixed, 0.5)
         axes.set(xlim=(rows["year"].min() - 0.5, rows["year"].max() + 0.5), ylim=(0, None))
+        axes.yaxis.set_major_formatter("{x:,.12g}")
     add_legend(figure, grid[0])
     return figure
 
