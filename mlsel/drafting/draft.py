@@ -49,7 +49,7 @@ def draft(
         parts = {name: part for name, part in parts.items() if name in OBSERVED_BY}
         lines += mark_study(parts, folder)
     else:
-        if "carcasses" not in parts:
+        if not {"carcasses", "removals"} & set(parts):
             parts.pop("effort", None)
         if (fates := parts.get("fates")) and holds_nests(fates):
             del parts["fates"]

@@ -64,9 +64,8 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
             marked('# on = "01-15"', "the day of the survey, unless it is the census")
         ] * undated
         if name == "removals":
-            lines.append(
-                marked('# during = ["10-01", "11-30"]', "the season, unless it follows the census")
-            )
+            why = "the season, unless it follows the census"
+            lines += [marked('# during = ["10-01", "11-30"]', why)] * (not _is_dated(part))
             lines.append(
                 marked("# reported = 0.8", "the share of those killed that are in the table")
             )
@@ -108,6 +107,9 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
         "",
         "[process]  # the state-space model: year effects, and demographic stochasticity",
     ]
+    if "effort" in parts and "carcasses" not in parts:
+        why = "the effort was taken for that of the hunters"
+        lines += ["", "[harvest]", marked('always = "log(effort)"', why)]
     lines += _search(rows, covariates, n_areas)
     return [*lines, *_explanations(rows, n_areas), *_stages(ages, parts)]
 
@@ -183,7 +185,8 @@ def _ages(parts: Mapping[str, Part]) -> tuple[tuple[int, int], str]:
     known = np.unique(pd.concat(aged)["youngest"]).tolist()
 
     known = known[:-1] if len(known) > 1 and known[-1] == 99 and known[-2] < 45 else known
-    first = min(known[0], 1)
+    classed = (own for part in parts.values() for own in part.keys.get("classes", {}).values())
+    first = 0 if any(own.get("ages") == 0 for own in classed) else min(known[0], 1)
     ages = first, max(known[-1], first + 2)
     return ages, toml_line("ages", ages)
 
@@ -206,7 +209,8 @@ def _assumptions(ages: tuple[int, int]) -> list[str]:
         "[reproduction]  # CHECK: your tables cannot give these, and every result depends on them",
         "placeholder = true  # delete this line once the values below are your species'",
         'kind = "birth_pulse"  # or "birth_flow", with `weaning`, for births all year round',
-        f"first_age = {max(ages[0] + 1, round(ages[1] / 6))}",
+        f"first_age = {max(ages[0] + 1, round(ages[1] / 6))}  # her class before the birth: 1 if "
+        "she first gives birth at 2",
         f"births = {min(0.9, 12 / ages[1]):.2f}  # young of both sexes for each female, alive at "
         "the census",
     ]

@@ -49,6 +49,21 @@ def _is_a_date_or_fraction(text: str) -> bool:
     return values.is_date(text) or (values.is_number(text) and not _WHOLE.fullmatch(text))
 
 
+def question_other_classes(table: Table) -> None:
+    """Where a table with a column for each class must hold every animal."""
+    with table.unread():
+        headers = [
+            quoted(header)
+            for position, header in table.free_columns().items()
+            if (texts := table.written(position)) and all(map(_WHOLE.fullmatch, texts))
+        ]
+    if headers:
+        table.doubt(
+            f"the numbers under {listing(headers)} were not used. If they are more animals, add "
+            "them to `classes`, with {} for those of unknown age and sex. If not, `ignore` them."
+        )
+
+
 def question_leftovers(table: Table, one: str, fated: bool = False) -> None:
     """Where each row counts as ``one`` animal. The values cannot show that a column is harmless."""
     if fated and "animal" in table:

@@ -51,6 +51,15 @@ def test_a_count_during_the_season_has_had_part_of_the_hunt():
     )
 
 
+def test_the_first_census_has_borne_the_fitted_hunt_of_bulls():
+    bulls = rows("year,sex,age,n 2001,M,1+,30 2002,M,1+,30 2003,M,1+,30")
+    path = somewhere(herd(removals=bulls, survival={}, process={"start_sd": 0, "year_sd": 0}))[1]
+    first, spared = path.alive[0, 0], np.exp(-path.hunting[0, :, 0, 1, 1].mean())
+    # Both sexes' open classes fill from the class before, and drain as their survivors do.
+    lasting = first[0, 2] / first[0, 1:].sum() * np.array([1, spared])
+    assert first[:, 2] / first[:, 1] == pytest.approx(lasting / (1 - lasting))
+
+
 def test_a_class_that_was_spared_has_no_hazard():
     hazards = somewhere(herd(removals=BAG))[1].hunting[0, :, 0]
     assert ((hazards[..., 0] > 0).T == [True, False, True]).all()
@@ -134,6 +143,33 @@ def test_collars_beside_a_harvest_draw_a_question():
     assert not asks(includes_removals=False)
 
 
+@pytest.mark.parametrize(
+    ("removals", "said"),
+    [
+        (rows("year,calves,cows,bulls,other 2001,1,2,3,9") | {"classes": HERD}, '"other" were not'),
+        (rows("date,n 2001-10-05,9") | {"during": ["01-01", "02-15"]}, "outside the season"),
+    ],
+)
+def test_a_doubtful_table_draws_a_caution(removals, said):
+    assert said in " ".join(read_study(herd(removals=removals)).ledgers["removals"].cautions)
+
+
+def test_a_class_may_be_of_unknown_age_and_sex():
+    table = rows("year,calves,cows,bulls,other 2001,1,2,3,9") | {"classes": HERD | {"other": {}}}
+    study = read_study(herd(removals=table))
+    assert study.likelihood().hunts[0].hunt.kill.sum() == pytest.approx(15)
+    assert not study.ledgers["removals"].cautions
+
+
+def test_a_closed_year_may_have_no_effort():
+    keys = herd(harvest={"always": "log(effort)"}, effort=rows("year,effort 2001,5 2002,0 2003,9"))
+    assert np.isfinite(
+        sum(somewhere(keys | {"removals": rows("year,n 2001,9 2003,8")})[2].values())
+    )
+    with pytest.raises(mlsel.InputError, match="effort is 0"):
+        somewhere(keys | {"removals": BAG})
+
+
 def test_the_units_of_an_index_change_nothing():
     def sizes(unit):
         index = rows(f"year,total 2001,{8 * unit} 2002,{9 * unit} 2004,{7 * unit}")
@@ -169,6 +205,7 @@ def test_a_stored_run_keeps_its_exact_removals():
         ({"removals": BAG | {"reported": [0.5, 0.5]}}, "each of the 3 survival years"),
         ({"removals": rows("year,n,reported 2001,4,80")}, "Write 80% as 0.8"),
         ({"removals": rows("year,n,cv 2001,4,10")}, "Write 10% as 0.1"),
+        ({"removals": rows("year,calves,cows,bulls 2001,1,,3") | {"classes": HERD}}, "no tally"),
         ({"removals": TWO_HUNTS, "harvest": {}}, "hunt"),
         ({"harvest": {}}, r"\[harvest\] needs \[removals\]"),
     ],

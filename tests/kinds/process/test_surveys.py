@@ -105,6 +105,12 @@ def test_without_process_a_far_count_draws_a_caution():
     assert "3.5 months from the census" in read_study(keys).ledgers["counts"].cautions[0]
 
 
+def test_a_ratio_for_each_100_draws_a_caution():
+    ratio = rows("quantity,year,estimate,se ratio,2002,55,5")
+    study = read_study(herd(estimates=ratio | {"classes": HERD, "of": "calves", "to": "cows"}))
+    assert "as 0.55" in study.ledgers["estimates"].cautions[0]
+
+
 def test_dated_young_belong_to_the_nearest_census():
     births = rows("date,females,young 2002-05-28,10,5 2003-06-03,10,6")
     assert cleaned("births", births=births)["year"].tolist() == [2001, 2002]

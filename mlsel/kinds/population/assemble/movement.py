@@ -63,10 +63,11 @@ def movement_of(
         immigrants = _immigrants(keys, data)
     rate = ("fit" if neighbours.any() else 0.0) if keys.rate is None else keys.rate
     if (rate and not neighbours.any()) or not (rate or keys.immigration):
+        remedy = "Remove the section" if neighbours.any() else "List `areas` under [population]"
         raise InputError(
             f"{origin.place('movement')}: "
             + ("`rate` needs two areas that are neighbours" if rate else "no animal would move")
-            + '. List `areas` under [population], or use immigration = "fit" alone.'
+            + f'. {remedy}, or use immigration = "fit" alone.'
         )
     most = 1 / (neighbours.sum(axis=1).max() * relative.max()) if rate else 0.0
     median, sd = (min(USUAL_RATE, most / 2), PRIOR_SD) if rate == "fit" else (0.0, 0.0)

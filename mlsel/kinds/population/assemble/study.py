@@ -63,7 +63,7 @@ class PopulationStudy(Likelihood):
         if "covariates" in study.tables:
             covariates = covariates.merge(study.tables["covariates"], "left")
         if settings.hunting_effort:
-            covariates = covariates.merge(study.tables["effort"], "left")
+            covariates = covariates.merge(_hunting_effort(study, settings), "left")
         self.covariates = covariates = covariates.drop(columns=["area", "year"])
         place = partial(origin.place, "survival")
         self.has_density = "density" in settings.variables and "density" not in covariates
@@ -262,3 +262,15 @@ class PopulationStudy(Likelihood):
         return np.array(
             [self.frame.classes.select(ages=ages)[0] for ages in self.stages.values()]
         ).T
+
+
+def _hunting_effort(study: Study, settings: CarcassCountSettings) -> pd.DataFrame:
+    """A closed year has no hazard for a formula to describe, so its 0 need not have a log."""
+    table, others = study.tables["effort"], {"": settings.survival, **settings.other_rates}
+    if any("effort" in keys.variables for name, keys in others.items() if name != HARVEST):
+        return table
+    kills = (rows for name, rows in study.tables.items() if name.startswith("removals"))
+    place = [name for name in ("area", "year") if name in table]
+    hunted = pd.MultiIndex.from_frame(pd.concat(kills)[place])
+    closed = ~pd.MultiIndex.from_frame(table[place]).isin(hunted) & (table["effort"] == 0)
+    return table.assign(effort=table["effort"].mask(closed, table["effort"][~closed].median()))

@@ -5,7 +5,7 @@ would magnify every error in the numbers, year after year, and could leave fewer
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -21,6 +21,7 @@ from .seasons import TIMING, Calendar, Window, killed_by
 SELECTIVITY, HARVEST, KILL = "selectivity", "harvest", "kill"
 MOST_HAZARD = 5.0  # of a hunt: it then spares under 1%
 _SOLVING_STEPS = 60
+_FIRST_YEARS = 3  # whose hunts stand for those that shaped the first census
 
 
 class Removals(Process):
@@ -36,10 +37,9 @@ class Removals(Process):
     def as_recorded(self, first_year: int = 0) -> Self:
         """One that takes the recorded numbers from any population, from this year on."""
 
-    @property
-    def first_spared(self) -> np.ndarray | float:
-        """(areas, 2, A) roughly, in the years that shaped the first census."""
-        return 1.0
+    def first_spared(self, rates: Callable[[str, int], np.ndarray]) -> np.ndarray | None:
+        """(..., areas, 2, A) in the years that shaped the first census, from ``rates`` by year."""
+        return None
 
     def flows(self, year: Year, animals: np.ndarray) -> Flows:
         year.hunting = self.hazards(year, animals)
@@ -95,9 +95,16 @@ class Hunts(Removals):
         """Each fitted hazard is a multiple of one of these."""
         return -np.log1p(-np.minimum(self.kill / self.rough, 0.7))
 
-    @property
-    def first_spared(self) -> np.ndarray:
-        return np.exp(-np.tensordot(self.rough_hazards[:, :3].mean(axis=1), self.tallies, 1))
+    def _levels(self, year: int, effects: np.ndarray) -> np.ndarray:
+        return self.rough_hazards[:, year] * exponential(effects)
+
+    def first_spared(self, rates: Callable[[str, int], np.ndarray]) -> np.ndarray | None:
+        if not self.kill[:, :_FIRST_YEARS].any():
+            return None
+        years = range(min(_FIRST_YEARS, self.kill.shape[1]))
+        levels = np.stack([self._levels(year, rates(KILL, year)) for year in years]).sum(axis=0)
+        hazards = (levels[..., None, None] * self.tallies).sum(axis=-3) / len(years)
+        return np.exp(-np.clip(hazards, 0.0, MOST_HAZARD))
 
     def as_recorded(self, first_year: int = 0) -> Self:
         hunts = [replace(hunt, kill=hunt.kill[:, first_year:]) for hunt in self.hunts]
@@ -123,8 +130,7 @@ class Hunts(Removals):
         exposure = self._exposure(year, animals)
         if self.solved:
             return self._taking(year, animals, exposure)
-        levels = self.rough_hazards[:, year.number] * exponential(year.rates[KILL])
-        return self._by_hunt(levels, exposure)
+        return self._by_hunt(self._levels(year.number, year.rates[KILL]), exposure)
 
     def _taking(self, year: Year, animals: np.ndarray, exposure: np.ndarray) -> np.ndarray:
         kill, timing = self.kill[:, year.number], year.rates.get(TIMING)

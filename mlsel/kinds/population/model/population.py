@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -93,14 +93,15 @@ class Population:
     def trajectory(self, rows: np.ndarray, chance: Chance) -> Trajectory:
         """It starts from a typical first year, at the usual density and with no movement."""
         rates, years = self.rates_of(rows), range(len(self.frame.years))
+        usual = self.density(self.sizes)
         survival, births, tilt = (
-            rates.at(name, 0, self.density(self.sizes), typical=True)
-            for name in (SURVIVAL, FECUNDITY, START)
+            rates.at(name, 0, usual, typical=True) for name in (SURVIVAL, FECUNDITY, START)
         )
         growth = self.life.renewal(survival, births)
-        hunted = self.removals is not None and np.any(self.removals.first_spared != 1)
-        lived = survival * self.removals.first_spared if self.removals and hunted else survival
-        settled = self.life.renewal(lived, births) if hunted else growth
+        lived, settled = survival, growth
+        at_usual = partial(rates.at, density=usual)
+        if self.removals and (spared := self.removals.first_spared(at_usual)) is not None:
+            settled = self.life.renewal(lived := survival * spared, births)
         first = chance.first(first_census(self.life, lived, births, settled, tilt))
 
         def of_year(year: int, census: Census) -> dict[str, np.ndarray]:

@@ -15,7 +15,13 @@ from mlsel.tables.grid import label_key
 from mlsel.tables.ledger import OUTSIDE, Ledger
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, Table, header_score, read_grid
-from mlsel.tables.unused import CAUSE, SPECIES, doubt_unused, question_leftovers
+from mlsel.tables.unused import (
+    CAUSE,
+    SPECIES,
+    doubt_unused,
+    question_leftovers,
+    question_other_classes,
+)
 
 from .ages import ages_from_births, holds_sexes, read_ages, read_sexes
 from .causes import read_cause
@@ -103,7 +109,9 @@ def read_carcasses(
 ) -> tuple[pd.DataFrame, Ledger]:
     """Tallies ``n`` by year, area, sex (F, M or U) and classes ``youngest`` to ``oldest``."""
     if isinstance(options, ClassOptions):
-        source, options = by_class(source, options, (*NAMES, *sample.names), sample.role)
+        source, options = by_class(
+            source, options, (*NAMES, *sample.names), sample.role, sample.complete
+        )
     score = wide.or_wide(header_score(NAMES, options))
     table = Table(read_grid(source, options, score, sample.role), options, (*NAMES, *sample.names))
     table.release(*["animal"] * ("animal" not in options.columns))  # it may hold the species
@@ -127,6 +135,8 @@ def read_carcasses(
     doubt_unused(table, SPECIES | (_OF_THE_DEAD if sample.role == CARCASSES.role else {}))
     if not across and "n" not in table:
         question_leftovers(table, sample.one)
+    if sample.complete and getattr(options, "classes", None):
+        question_other_classes(table)
     if sample.complete:
         _refuse_losses(table, keys, cells)
 

@@ -75,9 +75,12 @@ def _column(texts: np.ndarray) -> Column:
 
 
 def by_class(
-    source: Source, options: Options, names: Collection[str], role: str
+    source: Source, options: Options, names: Collection[str], role: str, complete: bool = False
 ) -> tuple[Source, Options]:
-    """A row for each class, for a reader of these ``names``; with the options that read it."""
+    """A row for each class, for a reader of these ``names``; with the options that read it.
+
+    If the table must be ``complete``, its blank cells stay, for that reader to refuse.
+    """
     if not options.classes:
         return source, options
     tally, age = ("total", "ages") if "total" in names else ("n", "age")
@@ -114,7 +117,7 @@ def by_class(
     # Row by row, so that the ledger's rows stay in order.
     cells = {name: np.column_stack(parts).ravel() for name, parts in stacked.items()}
     row = np.arange(len(grid.rows)).repeat(len(places))
-    filled = ~_column(cells[tally]).map(table.is_missing, bool)
+    filled = ~_column(cells[tally]).map(table.is_missing, bool) | complete
     notes = [*grid.notes, f"Each of its {len(places)} classes was read as a row."]
     if blanks := int((~filled & table.live[row]).sum()):
         notes.append(f"{counted(blanks, 'blank cell')} of those classes held no number.")

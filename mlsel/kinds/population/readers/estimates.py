@@ -34,6 +34,7 @@ SHARES, OF_A_DAY = (SURVIVAL, HARVEST), (ABUNDANCE, RATIO)
 NAMES = ("quantity", "estimate", *FORMS, "n", "year", "date", "month", "day", "area")
 NAMES += ("sex", "ages", "of", "to")
 _MOST_GROWTH, _LEAST_GROWTH = 5.0, 0.2
+_MOST_RATIO = 5  # beyond which one was probably meant for each 100
 
 
 class EstimateKeys(ClassOptions):
@@ -101,6 +102,8 @@ def _read_numbers(table: Table, quantity: np.ndarray) -> pd.DataFrame:
     table.refuse_sentinels("estimate", estimate, quantity)
     share, growth = np.isin(quantity, SHARES), quantity == GROWTH
     table.complain("estimate", share & (estimate > 1), "over 1. Write 85% as 0.85")
+    if (ratios := estimate[table.live & (quantity == RATIO)]).size and ratios.min() > _MOST_RATIO:
+        table.doubt(f"its ratios are all over {_MOST_RATIO}. Write 55 calves to 100 cows as 0.55.")
     odd = growth & ((estimate < _LEAST_GROWTH) | (estimate > _MOST_GROWTH))
     table.complain("estimate", odd, "not a growth rate. Write a rise of 5% as 1.05")
     se, none = np.full(len(estimate), np.nan), np.zeros(len(estimate), dtype=bool)

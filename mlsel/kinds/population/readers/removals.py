@@ -25,6 +25,7 @@ from .survey_days import YEAR, census_day
 NAMES = ("hunt", "reported", "cv", "se")
 ALL_YEAR = "all year"
 _BULK = 0.05, 0.95  # of a hunt's dated animals, between which it is open
+_LEEWAY = 30  # days
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -109,6 +110,13 @@ def _with_seasons(
             raise InputError(
                 f"{table.grid.name}: its season runs across the census day, {starts}. Give the "
                 "parts before and after that as two [[removals]]."
+            )
+        since = ordinal - days_on(cells["year"].to_numpy(float), starts)
+        astray = cells["n"][(since < opens - _LEEWAY) | (since > closes + _LEEWAY)].sum()
+        if astray > (1 - np.ptp(_BULK)) * cells["n"].sum():
+            table.doubt(
+                f"{astray:,.0f} of its animals are dated outside the season that the study gives. "
+                f"Correct `{'during' if keys.during else 'on'}`, or remove it to use the dates."
             )
         return cells.assign(opens=opens, closes=closes)
     if not starts or ordinal.isna().all():

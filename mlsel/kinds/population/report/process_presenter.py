@@ -41,6 +41,10 @@ _ONE_SHOCK = (
     "counts are of some classes alone, so in a small population its intervals are too narrow. Run "
     "the study in a new folder before you publish it."
 )
+_APPROXIMATE_HUNTS = (
+    "With removals, the approximate method can give intervals that are far too narrow. Use the "
+    "exact method before you publish these."
+)
 _EXACT_REMOVALS = (
     "This run was planned by an earlier mlsel, in which the removals took the same mix of ages in "
     "every year. If that mix changed, survival may show a false trend. Run the study in a new "
@@ -113,6 +117,8 @@ class ProcessPresenter(CarcassPresenter):
         cautions += [_EXACT_REMOVALS] * bool(data.before_format_4 and data.settings.removals)
         if sampled := self.analysis.sampled:
             cautions += sampling.rough_weights(sampled)
+        elif data.hunts:
+            cautions.append(_APPROXIMATE_HUNTS)
         cautions += self.explained.cautions()
         cautions += [
             f"The data cannot tell {_RIVALS[rival.factor]}: {rival.source} is {rival.with_it:.2f} "
