@@ -53,7 +53,8 @@ def test_a_count_during_the_season_has_had_part_of_the_hunt():
 
 def test_the_first_census_has_borne_the_fitted_hunt_of_bulls():
     bulls = rows("year,sex,age,n 2001,M,1+,30 2002,M,1+,30 2003,M,1+,30")
-    path = somewhere(herd(removals=bulls, survival={}, process={"start_sd": 0, "year_sd": 0}))[1]
+    even = dict.fromkeys(("start_sd", "year_sd", "curve_sd"), 0)
+    path = somewhere(herd(removals=bulls, survival={}, process=even))[1]
     first, spared = path.alive[0, 0], np.exp(-path.hunting[0, :, 0, 1, 1].mean())
     # Both sexes' open classes fill from the class before, and drain as their survivors do.
     lasting = first[0, 2] / first[0, 1:].sum() * np.array([1, spared])

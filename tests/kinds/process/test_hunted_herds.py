@@ -98,3 +98,11 @@ def test_the_north_sea_cod(tmp_path):
     ours = result.tables["stage_abundance"].query("stage == 'older'").groupby("year")["estimate"]
     assert (abs(ours.sum() / sam["older"] - 1) < 0.25).mean() >= 0.9
     assert failed(result) == {}
+
+
+def test_the_harp_seals(tmp_path):
+    result = published("harp_seals", tmp_path)
+    assert set(failed(result)) <= {"The sources agree"}
+    pups = pd.read_csv(outside("data", "published", "harp_seals") / "pups.csv").set_index("year")
+    expected = result.tables["fitted_counts"].set_index("year")["expected"][pups.index]
+    assert (abs(expected - pups["total"]) < 3 * pups["total_se"]).sum() >= 10
