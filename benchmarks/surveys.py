@@ -2,7 +2,7 @@
 
     python -m benchmarks.surveys [--sets 20] [--seed 2026] [CASE ...]
 
-A change over time is found if it has 95% of the weight, or if a headline states one.
+A change in natural survival is found if it has 95% of the weight, or if a headline states one.
 """
 
 import argparse
@@ -41,7 +41,8 @@ def trial(case: str, seed: Any) -> dict[str, Any]:
     (keys, truth), began = simulate(CASES[case][0], seed), time.perf_counter()
     with scratch() as folder:
         result = mlsel.Result(analysed(keys | CASES[case][1], folder))
-        tables, said = result.tables, " ".join(result._presenter.headlines()[1:])
+        tables, headlines = result.tables, result._presenter.headlines()[1:]
+    said = " ".join(line for line in headlines if "“hunting” changed" not in line)
     weight = tables["support"].set_index("factor")["weight"]["time"]
     row = {"finds a change": weight >= 0.95 or "percentage points" in said}
     for name in sorted(truth.keys() & tables.keys()):

@@ -156,7 +156,8 @@ def test_a_doubtful_table_draws_a_caution(removals, said):
 
 
 def test_a_class_may_be_of_unknown_age_and_sex():
-    table = rows("year,calves,cows,bulls,other 2001,1,2,3,9") | {"classes": HERD | {"other": {}}}
+    table = rows("year,calves,cows,bulls,other 2001,1,2,3,9 ,,,,")
+    table |= {"classes": HERD | {"other": {}}}
     study = read_study(herd(removals=table))
     assert study.likelihood().hunts[0].hunt.kill.sum() == pytest.approx(15)
     assert not study.ledgers["removals"].cautions

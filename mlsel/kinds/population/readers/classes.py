@@ -117,7 +117,7 @@ def by_class(
     # Row by row, so that the ledger's rows stay in order.
     cells = {name: np.column_stack(parts).ravel() for name, parts in stacked.items()}
     row = np.arange(len(grid.rows)).repeat(len(places))
-    filled = ~_column(cells[tally]).map(table.is_missing, bool) | complete
+    filled = ~_column(cells[tally]).map(table.is_missing, bool) | (complete & table.live[row])
     notes = [*grid.notes, f"Each of its {len(places)} classes was read as a row."]
     if blanks := int((~filled & table.live[row]).sum()):
         notes.append(f"{counted(blanks, 'blank cell')} of those classes held no number.")
