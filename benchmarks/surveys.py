@@ -31,7 +31,6 @@ CASES: dict[str, tuple[Herd, dict[str, Any]]] = {
     "no-counts-and-hard-winters": (Herd(counted_every=0), {}),
     "no-counts-with-timing": (Herd(counted_every=0), _SEASONS),
     "hard-winters": (Herd(winter=0.8, by_month=True), _SEASONS),
-    "hard-winters-untimed": (Herd(winter=0.8, by_month=True), {}),
     "rules-change": (_HUNTED, {}),
     "rules-change-in-300": (replace(_HUNTED, size=300), {}),
 }
@@ -49,6 +48,13 @@ def trial(case: str, seed: Any) -> dict[str, Any]:
         rows = tables[name].assign(truth=truth[name]).query("se > 1e-9")
         row[f"covers: {name}"] = rows["truth"].between(rows["lower"], rows["upper"]).mean()
         row[f"bias: {name}"] = np.log(rows["estimate"].mean() / rows["truth"].mean())
+    if "harvest" in truth:  # the calves' sex is not recorded
+        shares = truth["harvest"].reshape(-1, 2, 2).copy()
+        shares[..., 0] = shares[..., 0].mean(axis=1, keepdims=True)
+        rows = tables["harvest"].assign(truth=shares.ravel()).query("se > 1e-9")
+        row["covers: harvest, as tallied"] = (
+            rows["truth"].between(rows["lower"], rows["upper"]).mean()
+        )
     failed = tables["checks"].query("result == 'failed'")["check"]
     seconds = time.perf_counter() - began
     return row | {"fails a check": len(failed) > 0, "seconds": seconds, "failed": [*failed]}

@@ -78,6 +78,8 @@ def test_a_light_harvest_and_an_index_cannot_fix_the_scale(tmp_path):
 def test_a_herd_whose_rules_change_and_every_analysis_of_it(tmp_path):
     study, truth = simulate(HERDS["rules-change"][0], 1)
     result = mlsel.run(study | {"process": {"draws": 600}}, tmp_path / "run", jobs=1)
+    calves = truth["harvest"].reshape(-1, 2, 2)[..., 0]
+    calves[:] = calves.mean(axis=1, keepdims=True)  # the table does not give their sex
     for name in ("abundance", "stages", "harvest"):
         assert near(result.tables[name], truth[name]), name
     assert mlsel.simulate(result.folder)["removals"]["during"] == ["10-01", "11-30"]

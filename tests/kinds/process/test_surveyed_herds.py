@@ -22,7 +22,7 @@ def case(name, folder):
 
 def published(name, folder):
     outside("data", "published", name)
-    return fitted(keys_of(ROOT / "benchmarks" / "studies" / f"{name}.toml"), folder)
+    return fitted(ROOT / "benchmarks" / "studies" / f"{name}.toml", folder)
 
 
 def near(table, truth):
