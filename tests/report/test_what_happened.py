@@ -32,7 +32,7 @@ def herd(survival, rain=None):
         "reproduction": {"kind": "birth_pulse", "first_age": 1, "births": 0.6},
         "survival": {"always": "(age >= 1)"},
         "stages": {"calf": [0, 0], "adult": [1, 1]},
-        "process": {"draws": 400},
+        "process": {"draws": 400, "sex_year_sd": 0},  # or one sex alone might have crashed
     }
     if rain is not None:
         keys["covariates"] = {"data": pd.DataFrame({"year": YEARS, "rain": rain})}
