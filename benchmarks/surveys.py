@@ -29,7 +29,6 @@ CASES: dict[str, tuple[Herd, dict[str, Any]]] = {
     "falling": (Herd(later=1.8), {}),
     "no-counts": (Herd(counted_every=0, winter=4 / 12), {}),
     "no-counts-and-hard-winters": (Herd(counted_every=0), {}),
-    "no-counts-with-timing": (Herd(counted_every=0), _SEASONS),
     "hard-winters": (Herd(winter=0.8, by_month=True), _SEASONS),
     "rules-change": (_HUNTED, {}),
     "rules-change-in-300": (replace(_HUNTED, size=300), {}),

@@ -95,7 +95,7 @@ def _idle_keys(settings: Settings, space: Space) -> list[str]:
     if not space.grouped.any():
         keys = ("max_groups", "contiguous", "groupings", "keep_boundaries")
         notes += not_used("survival", survival, keys, "no model has the term `group`")
-    if not any(term.form for term in space.terms):
+    if not ((space.forms >= 0).any() or any(term.form for term in space.terms)):
         notes += not_used("selection", selection, ["time"], "no model has the term `time`")
     if selection.criterion.endswith("AIC"):
         notes += not_used(

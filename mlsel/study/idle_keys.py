@@ -10,7 +10,7 @@ from mlsel.tables.table import Source
 
 from .settings import KeyPath, Settings, Tables
 
-_CHECKED_BY_READERS = ("file", "columns", "ignore", "name", "classes")
+_CHECKED_BY_READERS = ("file", "columns", "ignore", "name")
 _TRUE_ANYWAY = ("encoding", "decimal", "date_order", "missing", "year_starts")  # so only a note
 
 

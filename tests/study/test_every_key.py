@@ -222,7 +222,7 @@ def density(plan):
     parameters = data.model.parameters
     vector = first_guess(data.density, data.link) + 0.1 * np.cos(np.arange(parameters.size))
     terms = data.density.evaluated(parameters.rows_of(vector), parameters.sds_of(vector))[1]
-    return sum(terms.values()), parameters.labels, parameters.sds, plan.search.space.size
+    return sum(terms.values()), [*terms], parameters.labels, parameters.sds, plan.search.space.size
 
 
 def bites(keys, path, value, before, folder):
@@ -263,6 +263,8 @@ def test_every_key_of_a_study_bites(name, tmp_path):
     keys, idle = study(name), []
     read = read_study(keys)
     before = read.data_hash, density(Plan.of(read)), outcome(keys, tmp_path / "before")
+    if "process" in keys:  # which it implies
+        keys = changed(keys, ["population", "initial"], "estimated")
     sections = {"study", "selection", *keys, *["process.priors"] * ("process" in keys)}
     if name in ("ringed", "surveyed"):  # the hunted herd has the rest
         sections -= set(study("hunted")) - {"population"} | {"study", "selection", "process.priors"}
@@ -284,7 +286,15 @@ def test_every_key_of_a_truth_bites(name):
         keys.pop("covariates", None)
         return read_study(mlsel.simulate(keys, truth)).data_hash
 
-    truth, idle = TRUTH | {"process": {"year_sd": 0.1}}, []
+    sizes = {"log size[1]": 6.0}
+    if name == "hunted":
+        rest = [f"causes[{cause}]:(Intercept)" for cause in ("hunting", "roads", "wolves")]
+        rest += ["log recovery[area 1]", "log recovery[area 2]", "harvest:(Intercept)"]
+        sizes["log size[2]"] = 5.5
+    else:
+        rest = ["detection:(Intercept)", "reporting:(Intercept)"]
+    coefficients = TRUTH["coefficients"] | sizes | dict.fromkeys(rest, -1.0)
+    truth, idle = TRUTH | {"coefficients": coefficients, "process": {"year_sd": 0.1}}, []
     before = data(truth)
     for section in ("truth", "truth.process"):
         for key in FIELDS[section]:

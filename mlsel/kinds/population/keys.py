@@ -270,6 +270,8 @@ class CarcassCountSettings(Settings):
             ]
             if counts.minimum and counts.detection != 1:
                 raise ValueError("a minimum count has no `detection`. Remove one of the two keys")
+        if self.carcasses and self.carcasses.name:
+            raise ValueError("there is only one table of carcasses. Remove its `name`")
         if self.timing and not self.population.year_starts:
             raise ValueError(
                 "[timing] needs the day of the census. Give it under [population], as "
