@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import warnings
 from functools import cache, reduce
 from typing import Literal, get_args, get_origin
 
@@ -139,7 +140,7 @@ VALUES = {
     "extra_sd": {"carcasses": 0.5},
     **{f"truth.process.{key}": 0.3 for key in FIELDS["truth.process"]},
     "truth.process.year_df": 2,
-    **{f"truth.process.{key}": [0.5] for key in ("curve", "tilt", "selectivity")},
+    **{f"truth.process.{key}": [0.5, 0.5] for key in ("curve", "tilt", "selectivity")},
 }
 
 
@@ -295,12 +296,17 @@ def test_every_key_of_a_truth_bites(name):
         rest = ["detection:(Intercept)", "reporting:(Intercept)"]
     coefficients = TRUTH["coefficients"] | sizes | dict.fromkeys(rest, -1.0)
     truth, idle = TRUTH | {"coefficients": coefficients, "process": {"year_sd": 0.1}}, []
+    truth["count_sd"] = {"total": 0.1}
     before = data(truth)
     for section in ("truth", "truth.process"):
         for key in FIELDS[section]:
             try:
                 other = changed(truth, [*section.split(".")[1:], key], value_for(section, key))
-                idle += [f"{section}.{key}"] * (data(other) == before)
+                with warnings.catch_warnings(record=True) as said:
+                    warnings.simplefilter("always")
+                    same = data(other) == before
+                named = any(f"`{key}` had no effect" in str(own.message) for own in said)
+                idle += [f"{section}.{key}"] * (same != named)
             except InputError:
                 continue
     assert not idle, " ".join(idle)

@@ -1,6 +1,7 @@
 """A carcass-and-count study with a known truth, from which new data can be drawn."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -97,6 +98,12 @@ class Simulator:
                 f"{origin.place('process')}: the study has no [process]. Add it there, or remove "
                 "it here."
             )
+        if keys.process and (idle := _idle_keys(keys.process, study)):
+            warnings.warn(
+                f"{origin.place('process')}: {listing(f'`{key}`' for key in idle)} had no effect, "
+                "since the study has no such part. Add that part, or remove the key.",
+                stacklevel=2,
+            )
         for name in set(keys.coefficients) - set(objective.names):
             raise InputError(
                 f"{origin.place('coefficients')}: the model has no {quoted(name)}. "
@@ -165,6 +172,24 @@ class Simulator:
                 )
         path, _, rng = self._realised(seed, number)
         return self.data.simulated(path, rng, self.sds, sizes)
+
+
+def _idle_keys(truth: TrueProcess, study: Study) -> list[str]:
+    settings = study.settings
+    assert isinstance(settings, CarcassCountSettings)
+    immigration = settings.movement and settings.movement.immigration
+    needs = {
+        "local_sd": len(settings.population.extent.area_names) > 1,
+        "cause_year_sd": settings.causes,
+        "timing_year_sd": settings.timing,
+        "detection_year_sd": settings.recaptures,
+        "reporting_year_sd": settings.recoveries,
+        "movement_rate": settings.movement,
+        "immigration": immigration,
+        "immigration_sd": immigration,
+        "selectivity": settings.removals,
+    }
+    return [key for key, part in needs.items() if getattr(truth, key) and not part]
 
 
 def _stated_sds(
