@@ -54,6 +54,7 @@ def check_model(path, model, expected, folder):
     [("practice_otters", *row) for row in OTTERS]
     + [("california_carcasses", *row) for row in CALIFORNIA],
 )
+@pytest.mark.system
 def test_single_models(name, model, expected, tmp_path):
     check_model(ROOT / "models" / f"{name}.toml", model, expected, tmp_path)
 

@@ -153,6 +153,7 @@ def drawn(run, years=(2002, 2003), structure=None, **keys):
 
 
 @pytest.mark.parametrize("selection", [{}, {"c_hat": 4, "criterion": "QAIC"}])
+@pytest.mark.system
 def test_one_years_band_is_the_runs_own_interval_for_growth(run, selection):
     # Tail-area intervals allow for a mixture of models, as draws do.
     run = run.average(interval="mata", break_doubt=False, **selection)
@@ -192,6 +193,7 @@ def test_doubt_about_the_year_of_change_is_drawn_too(run):
     assert errors[1] > 1.5 * errors[0]
 
 
+@pytest.mark.system
 def test_models_are_drawn_by_weight(run):
     """Area 8 is in the growing group under one grouping, and not under the other."""
     averaged = run.growth.query("area == '8' and year == 2001").iloc[0]
@@ -215,6 +217,7 @@ def test_a_projection_starts_from_the_fitted_population(run):
     assert last["total"] == pytest.approx(totals[2002], rel=0.05)
 
 
+@pytest.mark.system
 def test_the_manuals_example_gives_chances_that_agree_with_its_bands(run, tmp_path):
     (text,) = [
         block for block in re.findall(r"```toml\n(.*?)```", PAGE, re.DOTALL) if "[run]" in block

@@ -126,6 +126,7 @@ def test_pooled_runs_count_each_model_once(tmp_path):
         mlsel.load(tmp_path / "a", tmp_path / "c")
 
 
+@pytest.mark.system
 def test_only_the_best_are_listed_and_parquet_holds_all(two_stage, tmp_path, monkeypatch):
     monkeypatch.setattr(ranking, "MOST_LISTED", 20)
     two_stage.average(best=2).report(tmp_path)
@@ -137,6 +138,7 @@ def test_only_the_best_are_listed_and_parquet_holds_all(two_stage, tmp_path, mon
     assert (len(whole), whole["weight"].sum()) == (len(two_stage.models), pytest.approx(1))
 
 
+@pytest.mark.system
 def test_figures_and_notebook_tables(two_stage, tmp_path):
     assert len(two_stage.figure("survival").axes) == 10
     assert "<table" in two_stage._repr_html_()

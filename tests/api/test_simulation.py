@@ -53,6 +53,7 @@ def test_simulated_files_are_a_study_and_a_truth(two_stage, tmp_path, cli):
     assert cli("simulate", two_stage.folder, "--out", tmp_path / "a").code == 2
 
 
+@pytest.mark.system
 def test_power_grows_with_the_carcasses(tmp_path, cli):
     keys = example(
         "california_carcasses",

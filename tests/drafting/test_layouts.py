@@ -38,6 +38,7 @@ def constant_rates(section, tmp_path, always="1", **answers):
         "sightings_as_carcasses/birds.csv": {"recode": {"age": {"A": "1+"}}},
     }.items(),
 )
+@pytest.mark.system
 def test_one_set_of_histories_in_five_layouts(file, answers, draft, tmp_path):
     assert "48 animals marked in 4 years, of which 29 were seen alive again" in draft(file)
     tables = constant_rates("recaptures", tmp_path, **answers).tables

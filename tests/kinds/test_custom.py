@@ -8,6 +8,7 @@ import mlsel
 from tests.support import ROOT
 
 
+@pytest.mark.system
 def test_the_manuals_page_gives_statsmodels_negative_binomial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "own-likelihood.md").read_text("utf-8")

@@ -138,6 +138,7 @@ def test_the_kernel_agrees_with_its_twin(life, seed, model, carcass_keys, count_
 @pytest.mark.parametrize("life", LIFE_CYCLES, ids="-".join)
 @settings(max_examples=8)
 @cases
+@pytest.mark.system
 def test_derivatives_agree_with_numdifftools(life, seed, model, carcass_keys, count_keys, link):
     _, objective, params = point(seed, life, model, carcass_keys, count_keys, link)
     basis, origin = objective.basis[0], np.zeros(len(params))
@@ -184,6 +185,7 @@ def test_a_model_does_not_depend_on_its_neighbours_in_the_lanes():
 
 @pytest.mark.parametrize("link", ["logit", "cloglog", "log_hazard"])
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: str(model[1]))
+@pytest.mark.system
 def test_each_way_of_sharing_rates_between_years_agrees_with_none(model, link, monkeypatch):
     def every_year(rows):
         return arrays.Knots(arrays.YEARLY, np.tile(np.arange(rows.shape[-1]), (len(rows), 1)))

@@ -35,6 +35,7 @@ def test_abundance_has_its_band_and_the_counts(case):
     assert len(bars.get_segments()) == 8
 
 
+@pytest.mark.system
 def test_areas_share_a_scale_that_cuts_no_band(two_stage):
     panels = two_stage.figure("stages_by_year").axes
     assert len({axes.get_ylim() for axes in panels}) == two_stage.stages["stage"].nunique()

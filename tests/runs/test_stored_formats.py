@@ -15,6 +15,7 @@ from tests.support import ROOT
 
 FIXTURES = ROOT / "tests" / "fixtures"
 SUPERSEDED = FIXTURES / "format-2" / "integrated_otters"
+SLOW = ("integrated_otters", "surveyed_herd")
 
 
 def test_the_current_format_has_a_fixture():
@@ -24,7 +25,7 @@ def test_the_current_format_has_a_fixture():
 @pytest.mark.parametrize(
     "stored",
     [
-        pytest.param(path, marks=[pytest.mark.system] * (path == SUPERSEDED))
+        pytest.param(path, marks=[pytest.mark.system] * (path.name in SLOW))
         for path in sorted(FIXTURES.glob("format-*/*"))
     ],
     ids=lambda path: "/".join(path.parts[-2:]),
@@ -49,6 +50,7 @@ def test_an_old_bootstrap_that_kept_growth_fixed_says_so(tmp_path):
     assert not any("growth" in text for text in mlsel.bootstrap(folder, seed=2, jobs=1).cautions)
 
 
+@pytest.mark.system
 def test_a_format_1_folder_whose_keys_were_reordered_is_refused(tmp_path):
     folder = shutil.copytree(FIXTURES / "format-1" / "otter_weaning", tmp_path / "run")
     manifest = json.loads((folder / "manifest.json").read_text())

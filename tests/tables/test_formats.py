@@ -136,6 +136,7 @@ def test_limits(tmp_path, monkeypatch, limit, value):
     case=st.sampled_from([str.lower, str.upper, str.title]),
     title=st.booleans(),
 )
+@pytest.mark.system
 def test_any_dialect_reads_back_the_same(
     tmp_path, numbers, remarks, delimiter, marks, ending, encoding, quoting, order, case, title
 ):

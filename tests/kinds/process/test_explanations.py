@@ -41,6 +41,7 @@ def near(table, truth):
 
 
 @pytest.mark.parametrize("name", ["stages", "fecundity", "causes", "movement", "abundance"])
+@pytest.mark.system
 def test_each_rate_is_near_the_truth(herd, name):
     """The rows of one data set err together, so each is held to a limit and none to a share."""
     result, truth, _ = herd
@@ -49,6 +50,7 @@ def test_each_rate_is_near_the_truth(herd, name):
     assert (table["se"] / table["estimate"]).median() < 0.3
 
 
+@pytest.mark.system
 def test_the_changes_are_named(herd):
     said, support = " ".join(repr(herd[0]).split()), herd[0].tables["support"].set_index("factor")
     assert (support["weight"][["fecundity:time", "causes:time"]] > 0.95).all()
@@ -58,12 +60,14 @@ def test_the_changes_are_named(herd):
     assert {"fecundity", "causes", "density", "movement"} <= figures
 
 
+@pytest.mark.system
 def test_the_causes_sum_to_the_deaths(herd):
     tables = herd[0].tables
     dying = tables["causes"].groupby(["area", "year", "sex", "stage"], sort=False)["estimate"].sum()
     assert dying.to_numpy() == pytest.approx(1 - tables["stages"]["estimate"].to_numpy())
 
 
+@pytest.mark.system
 def test_a_contrast_of_causes(herd):
     rows = herd[0].contrast("causes", year=(2008, 2001), cause="roads")
     roads = herd[1]["causes"].reshape(2, 8, 2, 3, 3)[..., 1]  # by area, year, sex and stage
@@ -80,6 +84,7 @@ def test_the_approximate_method_agrees(herd, tmp_path):
         assert ((rough[name]["estimate"] - exact["estimate"]) / exact["se"]).abs().median() < 0.5
 
 
+@pytest.mark.system
 def test_a_simulated_study_has_them_all(herd):
     world = simulator_of(herd[0].folder, None)
     assert world.keys.causes.formula == "time"

@@ -131,6 +131,7 @@ def test_refusals(herd, keys, said):
         forecast(herd, **keys)
 
 
+@pytest.mark.system
 def test_the_papers_model_is_told_to_add_a_process(two_stage):
     with pytest.raises(InputError, match=r"Add \[process\]"):
         mlsel.forecast(two_stage.folder)
@@ -223,6 +224,7 @@ def test_a_simulation_can_count_less_often_and_more_precisely(herd):
     assert (counts["total_se"] / counts["total"]).tolist() == pytest.approx([0.02] * 8, rel=0.01)
 
 
+@pytest.mark.system
 def test_future_covariates_come_from_a_table(tmp_path):
     keys, truth = simulate(Herd(years=12, year_sd=0.5), 1)
     snow = -np.log(truth["stages"][2::6] / (1 - truth["stages"][2::6]))

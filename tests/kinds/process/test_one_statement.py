@@ -175,6 +175,7 @@ def test_a_model_with_few_draws_gets_its_own(found_dead):
     assert anew["se"] == pytest.approx(whole["se"], abs=4 * error)
 
 
+@pytest.mark.system
 def test_an_emptied_area_that_is_refilled_does_not_boom(tmp_path):
     result = fitted(keys_of(CASES / "refilled_area/study.toml"), tmp_path)
     outlook = mlsel.project(CASES / "refilled_area/refill.toml", result)
@@ -188,6 +189,7 @@ def test_an_emptied_area_that_is_refilled_does_not_boom(tmp_path):
     )
 
 
+@pytest.mark.system
 def test_crowding_still_acts_above_the_sizes_that_were_fitted(tmp_path):
     keys = simulate(Herd((500,), capacity=1500, crowding=2), 1)[0] | {"process": {"draws": 400}}
     result = fitted(keys | {"survival": {"always": "(age >= 1) + density"}}, tmp_path)

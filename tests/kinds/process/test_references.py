@@ -70,6 +70,7 @@ OPTIONS = {
 
 
 @pytest.mark.parametrize("options", OPTIONS)
+@pytest.mark.system
 def test_with_no_process_variation_it_is_the_papers_model(tmp_path, options):
     search = {
         "always": AGES,

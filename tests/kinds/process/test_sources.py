@@ -312,6 +312,7 @@ def test_power_compares_collars_with_teeth(run, tmp_path, cli):
     assert widths.idxmin()[1] == 6000
 
 
+@pytest.mark.system
 def test_init_takes_every_table(tmp_path, cli):
     assert (
         cli(

@@ -280,6 +280,7 @@ def test_the_tape_has_the_gradient_of_every_survey():
     assert 2 * np.vdot(gradient, step) == pytest.approx(ahead - behind, rel=1e-5)
 
 
+@pytest.mark.system
 def test_simulated_surveys_are_read_back_as_they_were_drawn(tmp_path):
     from mlsel.api.simulations import simulated_keys, simulator_of
 
