@@ -266,6 +266,7 @@ def test_every_key_of_a_study_bites(name, tmp_path):
     before = read.data_hash, density(Plan.of(read)), outcome(keys, tmp_path / "before")
     if "process" in keys:  # which it implies
         keys = changed(keys, ["population", "initial"], "estimated")
+        keys = changed(keys, ["counts", "errors"], "lognormal")
     sections = {"study", "selection", *keys, *["process.priors"] * ("process" in keys)}
     if name in ("ringed", "surveyed"):  # the hunted herd has the rest
         sections -= set(study("hunted")) - {"population"} | {"study", "selection", "process.priors"}

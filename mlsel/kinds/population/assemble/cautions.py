@@ -114,6 +114,9 @@ def _idle_keys(
             "population", settings.population, ["habitat"], "no formula has `density`"
         )
         notes += not_used("process.priors", priors, ["density"], "no formula has `density`")
+    for name, rate in settings.other_rates.items():
+        if "time" not in rate.variables:
+            notes += not_used(name, rate, ["time"], "none of its terms holds `time`")
     if len(frame.areas) == 1:
         notes += not_used("process", process, ["local_sd"], "there is one area")
         notes += not_used("process.priors", priors, ["local_sd"], "there is one area")
