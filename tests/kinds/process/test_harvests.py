@@ -215,3 +215,22 @@ def test_a_stored_run_keeps_its_exact_removals():
 def test_a_harvest_that_cannot_be_meant_is_refused(sections, said):
     with pytest.raises(mlsel.InputError, match=said):
         read_study(herd(**sections)).likelihood()
+
+
+@pytest.mark.parametrize(
+    "removals",
+    [
+        rows("year,n 2001,40") | {"cv": 0.25},
+        rows("year,n,cv 2001,40,0.25"),
+        rows("year,n,se 2001,40,10"),
+    ],
+)
+def test_a_stated_error_widens_the_kill(removals):
+    (hunt,) = hunts(removals)
+    assert hunt.variance[0, 0] == pytest.approx(np.log1p(0.25**2) + 0.05**2)
+
+
+@pytest.mark.parametrize(("name", "number"), [("rifle", 0), ("subsistence", 1)])
+def test_the_formulas_are_of_the_hunt_that_is_named(name, number):
+    data = read_study(herd(removals=TWO_HUNTS, harvest={"hunt": name})).likelihood()
+    assert first_of(Kills, data.components).formula_of == number
