@@ -32,6 +32,7 @@ class Quantity:
     absent: float = np.nan  # a row's value in a pooled run that lacks the row
     keys: Sequence[str] | None = None  # in place of the rows' own text, if that can vary
     limits: tuple[float, float] = (-np.inf, np.inf)  # that no interval may pass
+    keeps_edges: bool = False  # whether a chance that is fitted at 0 or 1 is reported as that
 
     @cached_property
     def labels(self) -> pd.Index:

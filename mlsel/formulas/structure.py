@@ -9,6 +9,8 @@ from math import prod
 from .terms import GROUP, TIME, Term, written_terms
 from .time_forms import BREAKS
 
+_ROUTE_MARGINS = (("from", "to"), ("to",), ("from",), ())
+
 
 @dataclass(frozen=True)
 class Column:
@@ -59,6 +61,15 @@ class Structure:
         timed = any(TIME in term.factors for term in terms)
         return Structure(terms, self.time if timed else None, self.name)
 
+    def with_routes(self) -> "Structure":
+        """So that from:to gives each route a value, a term with both brings its margins in them."""
+        terms = [
+            Term(tuple(factor for factor in term.ordered if factor.text not in dropped))
+            for term in self.terms
+            for dropped in (_ROUTE_MARGINS if {"from", "to"} <= _names(term) else [()])
+        ]
+        return Structure(tuple(dict.fromkeys(terms)), self.time, self.name)
+
     def width(self, names: Mapping[str, Sequence[str]], n_groups: int) -> int:
         sizes = {factor: len(columns) for factor, columns in names.items()} | {GROUP: n_groups - 1}
         return sum(prod(sizes[factor] for factor in t.factors) for t in self.terms if not t.rate)
@@ -77,6 +88,10 @@ class Structure:
             for column in _term_columns(term, {**names, GROUP: groups})
         ]
         return sorted(columns, key=lambda column: column.group)
+
+
+def _names(term: Term) -> set[str]:
+    return {factor.text for factor in term.ordered}
 
 
 def _term_columns(term: Term, names: Mapping[str, Sequence[str]]) -> Iterable[Column]:

@@ -142,7 +142,8 @@ class Estimates(Averages):
         return cls(ranking, quantities, spills, np.array(ranks), np.array(shares))
 
     def columns(self, name: str, best: int | None = None) -> dict[str, np.ndarray]:
-        rules, scale = self.ranking.selection, self.quantities[name].scale
+        rules, quantity = self.ranking.selection, self.quantities[name]
+        how = quantity.scale, rules.variance, rules.interval, quantity.keeps_edges
         count = len(self.ranking.chosen)
         if best and best < count and len(self.ranks) < count:  # a blend cannot be taken apart
             return Estimates.of(self.ranking, {name: self.quantities[name]}, best=best).columns(
@@ -151,14 +152,12 @@ class Estimates(Averages):
         rows = self.ranks < (best or count)
         weights = self.shares[rows] / self.shares[rows].sum()
         blocks = [
-            average(weights, values[rows], variances[rows], scale, rules.variance, rules.interval)
+            average(weights, values[rows], variances[rows], *how)
             for block in self.spills[name].blocks()
             for values, variances in [block.reshape(len(block), -1, 2).T]
         ]
         found = {key: np.concatenate([block[key] for block in blocks]) for key in blocks[0]}
-        return found | {
-            end: found[end].clip(*self.quantities[name].limits) for end in ("lower", "upper")
-        }
+        return found | {end: found[end].clip(*quantity.limits) for end in ("lower", "upper")}
 
 
 def cutoff_shifts(cutoffs: pd.DataFrame) -> pd.DataFrame:

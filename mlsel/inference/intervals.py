@@ -10,6 +10,7 @@ from mlsel.formulas.links import expit, logit
 
 Z = 1.96
 MOSTLY = 0.5  # with more of its weight undetermined than this, a quantity is left blank
+_AT_AN_EDGE = 1e-3  # where a fit stops on its way to 0 or 1
 Map = Callable[[np.ndarray], np.ndarray]
 
 
@@ -40,13 +41,16 @@ def average(
     scale: Scale,
     variance: str = "revised",
     interval: str = "wald",
+    keeps_edges: bool = False,
 ) -> dict[str, np.ndarray]:
     """A variance of NaN marks a value that its model does not determine.
 
     Such a model keeps its weight and its value, and borrows the mean variance of the others. One
-    that has no value at all borrows their mean value too.
+    that has no value at all borrows their mean value too. With ``keeps_edges``, a chance that
+    is mostly fitted at 0 or 1 keeps its estimate, though it has no error or interval.
     """
     valued = ~np.isnan(values)
+    at_edge = (np.minimum(values, 1 - values) < _AT_AN_EDGE) & np.isnan(variances)
     known = valued & ~np.isnan(variances)
     if not valued.all():
         mean = weights @ np.where(valued, values, 0) / np.maximum(weights @ valued, 1e-300)
@@ -74,7 +78,13 @@ def average(
     blanked = {
         name: np.where(undetermined > MOSTLY, np.nan, column) for name, column in found.items()
     }
-    return blanked | {"undetermined": np.minimum(undetermined, 1)}
+    if not keeps_edges:
+        return blanked | {"undetermined": np.minimum(undetermined, 1)}
+    limited = (undetermined > MOSTLY) & (undetermined - weights @ at_edge <= MOSTLY)
+    at_limits = weights @ np.where(at_edge, values.round(), values)
+    blanked["estimate"] = np.where(limited, at_limits, blanked["estimate"])
+    undetermined = undetermined - weights @ at_edge * limited
+    return blanked | {"undetermined": undetermined.clip(0, 1), "at_limit": limited}
 
 
 def _tail_area_limit(

@@ -27,6 +27,8 @@ def decimals(se: Any) -> int:
 
 
 def with_interval(row: Any, sign: str = "") -> str:
+    if getattr(row, "at_limit", False):
+        return f"{row.estimate:.3g} (at its limit)"
     digits = decimals([row.se])
     return (
         f"{row.estimate:{sign}.{digits}f} (95% interval {row.lower:{sign}.{digits}f} to "

@@ -150,7 +150,8 @@ def open_fates(
     names = (*NAMES, *SHAPE_NAMES, *covariates, *optional)
     if isinstance(source, Path) and is_inp(source):
         inp = parse_inp(source, options.encoding)
-        grid = read_inp(inp, options.groups_are, options.groups, options.covariates)
+        groups = [[name] for name in options.groups]
+        grid = read_inp(inp, [options.groups_are], groups, options.covariates)
         for name in set(covariates) - {NEST_AGE}:
             if label_key(name) not in map(label_key, options.covariates):
                 raise InputError(

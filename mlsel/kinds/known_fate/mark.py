@@ -105,14 +105,16 @@ def _check_record(inp: Inp, fields: list[str], place: str, any_history: bool) ->
         )
 
 
-def read_inp(inp: Inp, group_column: str, groups: Sequence[str], covariates: Sequence[str]) -> Grid:
-    """With the columns of an ordinary table, the group if there are any, and named covariates."""
+def read_inp(
+    inp: Inp, factors: Sequence[str], groups: Sequence[Sequence[str]], covariates: Sequence[str]
+) -> Grid:
+    """With the columns of an ordinary table, each group's cells of the factors, and covariates."""
     if groups and len(groups) < len(inp.groups):
         raise InputError(
             f"{inp.name} has {len(inp.groups)} groups ({listing(inp.groups)}), but `groups` names "
             f"{len(groups)}. Name them all, or remove the key."
         )
-    groups, own = groups or inp.groups, list(_COLUMNS[inp.form])
+    groups, own = groups or [[name] for name in inp.groups], list(_COLUMNS[inp.form])
     frequencies = (len(groups) or 1) * (inp.form == "history")
     start = len(own) + frequencies
     notes = _account_for_columns(inp, groups, covariates, start)
@@ -125,16 +127,18 @@ def read_inp(inp: Inp, group_column: str, groups: Sequence[str], covariates: Seq
             intervals[group] = intervals.get(group, 0) + 1
             parts = [(group, fields[:start] + [str(intervals[group])] * (inp.form == "known"))]
         for i, cells in parts:
-            rows.append([*cells, *groups[i : i + 1], *fields[start:][: len(covariates)]])
+            rows.append(
+                [*cells, *(groups[i] if groups[i:] else ()), *fields[start:][: len(covariates)]]
+            )
             lines.append(line)
     own += {"history": ["n"], "known": ["interval"], "nest": []}[inp.form]
-    headers = [*own, *[group_column] * bool(groups), *covariates]
+    headers = [*own, *(factors if groups else ()), *covariates]
     columns = gather(inp.name, rows, len(headers))[0]
     return Grid(inp.name, headers, columns, np.array(lines), ".", notes=notes)
 
 
 def _account_for_columns(
-    inp: Inp, groups: Sequence[str], covariates: Sequence[str], start: int
+    inp: Inp, groups: Sequence[object], covariates: Sequence[str], start: int
 ) -> list[str]:
     """A column that is passed over must not be another group's frequencies."""
     first = inp.records[0].fields

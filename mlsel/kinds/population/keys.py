@@ -8,7 +8,7 @@ from pydantic import model_validator
 
 from mlsel import limits
 from mlsel.errors import InputError
-from mlsel.kinds.recapture.readers.options import MarkOptions
+from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.study.seasons import USUAL_SEASONS, Seasons, months_of
 from mlsel.study.settings import Areas, Rate, Settings, Several, Span, Tables, each, table_name
 from mlsel.tables.covariates import read_covariates

@@ -1,12 +1,12 @@
 """A rate's formula, packed for the kernel. Rates recur in many models, so each piece is kept.
 
-Steps that a formula cannot tell apart share a cell. So a model pays only for the variables that
+Rows that a formula cannot tell apart share a cell. So a model pays only for the variables that
 it holds, and the cost of an individual covariate falls on no other model.
 """
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,8 +15,8 @@ from mlsel.compiled.lanes import WIDTH, aligned_zeros
 from mlsel.formulas.structure import Column, Structure
 from mlsel.formulas.terms import GROUP, TIME
 
-from .kernel import LINK_CODES, WORK_ROWS, Part, Sketch
-from .rates import Rate
+from .kernel import LINK_CODES, Part
+from .rates import LENGTH, Rate
 from .tracks import firsts, numbered
 
 _KEPT_NUMBERS = 20_000_000  # roughly, of each store
@@ -44,51 +44,41 @@ class Store:
 
 
 class Cells:
-    """A rate's steps, pooled by some variables, and padded so that a block has one place."""
+    """A rate's rows, pooled by some variables, and padded so that a block has one place."""
 
     def __init__(self, of: "Designer", variables: frozenset[str]) -> None:
         rate, self.variables = of.rate, variables
+        by_area = GROUP in variables or not variables.isdisjoint(rate.yearly)
+        self.parting = variables | {"area"} if by_area else variables  # those that part its tracks
         area, year = rate.place_of(rate.rows)
         area, year = area * (GROUP in variables), year * (TIME in variables)
         examples, place = np.unique(year * len(rate.areas) + area, True, True)[1:]
         self.area, self.year = area[examples], year[examples]
-        cell = numbered(rate.rows[sorted(variables - {TIME, GROUP})].assign(_=place))
+        traits = sorted(variables - {TIME, GROUP}) + [LENGTH] * rate.is_timed
+        cell = numbered(rate.rows[traits].assign(_=place))
         self.example = firsts(cell)
         place = place[self.example]
         # The lower tiers come first in each place, so that a sketch touches few blocks.
         tier = np.full(len(place), 2)
-        np.minimum.at(tier, cell, rate.tracks.tier[rate.tracks.track[rate.steps]])
+        np.minimum.at(tier, cell, rate.tracks.tier[rate.track])
         order, sizes = np.lexsort((tier, place)), np.bincount(place)
         blocks = -(-sizes // WIDTH)
         gaps = WIDTH * (np.cumsum(blocks) - blocks) - (np.cumsum(sizes) - sizes)
         self.slot = np.empty(len(place), dtype=np.int64)
         self.slot[order] = np.arange(len(place)) + gaps[place[order]]
-        self.of_step, self.size = self.slot[cell], int(WIDTH * blocks.sum())
+        self.of_row, self.size = self.slot[cell], int(WIDTH * blocks.sum())
         self.place, self.starts = (
             np.repeat(np.arange(len(sizes)), blocks),
             np.cumsum(blocks) - blocks,
         )
-        self.counts, self.probes = self.pooled(of.counts), self.pooled(of.probes)
-        self.weights = np.bincount(self.of_step, minlength=self.size) / len(cell)
-        # A step in which the rate does not act has the spare cell after the last.
-        self.of_any_step = np.full(len(rate.tracks.track), self.size, dtype=np.int32)
-        self.of_any_step[rate.steps] = self.of_step
-        self._sketches: dict[tuple[int, int], Sketch] = {}
+        self.probes = self.pooled(of.probes)
+        self.weights = np.bincount(self.of_row, minlength=self.size) / len(cell)
+        self.lengths = aligned_zeros(self.size * rate.is_timed) + 1
+        if rate.is_timed:
+            self.lengths[self.slot] = rate.rows[LENGTH].to_numpy()[self.example]
 
-    def pooled(self, by_step: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(self.of_step, own, self.size) for own in by_step])
-
-    def sketch(self, of: "Designer", count: int, tier: int) -> Sketch:
-        if (count, tier) not in self._sketches:
-            sampled, counts = of.sketches(count, tier)
-            block, lane = np.divmod(self.of_step[sampled], WIDTH)
-            blocks, block = np.unique(block, return_inverse=True)
-            pooled = [
-                np.bincount(block * WIDTH + lane, own, len(blocks) * WIDTH)
-                for own in counts.reshape(2 * count, -1)
-            ]
-            self._sketches[count, tier] = Sketch(blocks, np.reshape(pooled, (count, 2, -1)))
-        return self._sketches[count, tier]
+    def pooled(self, by_row: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(self.of_row, own, self.size) for own in by_row])
 
 
 @dataclass(frozen=True)
@@ -129,7 +119,7 @@ class Design:
 
     @cached_property
     def gram(self) -> np.ndarray:
-        """(designs, columns, columns), as a mean over the rate's steps."""
+        """(designs, columns, columns), as a mean over the rate's rows."""
         gram = np.zeros((len(self.shared), len(self.columns), len(self.columns)))
         for u, squares in enumerate(self.packed.squares):
             weighted = (self.shared * squares[self.own_of]).transpose(0, 2, 1)
@@ -141,33 +131,26 @@ class Design:
         return np.asarray((sums[:, self.own_of] * self.shared[design]).sum(axis=2))
 
     def predictor(self, design: int, coefficients: np.ndarray) -> np.ndarray:
-        """At each of the rate's steps."""
+        """At each of the rate's rows."""
         cells, own = self.packed.cells, self.packed.own
         by_place = np.zeros((own.shape[1], self.shared.shape[2]))
         np.add.at(by_place, self.own_of, coefficients[:, None] * self.shared[design])
-        return np.asarray((by_place.T[cells.place][:, None] @ own).ravel()[cells.of_step])
+        return np.asarray((by_place.T[cells.place][:, None] @ own).ravel()[cells.of_row])
 
-    def part(self, parameter: np.ndarray) -> Part:
-        """With scratch of its own, since threads may share a design."""
+    def part(self, first: int, blocks: np.ndarray, parameter: np.ndarray) -> Part:
         cells, own = self.packed.cells, self.packed.own
         return Part(
             LINK_CODES[self.rate.link_name],
+            first,
+            blocks,
             own.reshape(len(own), -1),
             cells.place,
-            cells.counts,
+            cells.lengths,
             self.shared,
             self.own_of,
             parameter,
             np.zeros((len(cells.starts), own.shape[1])),
-            aligned_zeros(WORK_ROWS, cells.size + WIDTH),
         )
-
-
-def no_part() -> Part:
-    """For a rate that the study lacks."""
-    none, empty = np.zeros(0, dtype=np.int64), np.zeros((0, 0))
-    work = np.zeros((WORK_ROWS, WIDTH))
-    return Part(0, empty, none, empty, np.zeros((0, 0, 0)), none, none, empty, work)
 
 
 @dataclass
@@ -176,18 +159,10 @@ class Designer:
     _store: Store = field(default_factory=Store)
 
     @cached_property
-    def counts(self) -> np.ndarray:
-        return self.rate.tracks.counts(self.rate.name)
-
-    @cached_property
     def probes(self) -> np.ndarray:
-        """Fixed noise at each step, by whose projection two designs are compared."""
-        steps, rng = len(self.rate.steps), np.random.default_rng(list(self.rate.name.encode()))
-        return rng.normal(size=(_PROBES, steps)) / np.sqrt(steps)
-
-    def sketches(self, count: int, tier: int) -> tuple[np.ndarray, np.ndarray]:
-        make = partial(self.rate.tracks.sketches, self.rate.name, count, tier)
-        return self._store.get((count, tier), make, lambda own: own[1].size)
+        """Fixed noise at each row, by whose projection two designs are compared."""
+        rows, rng = len(self.rate.rows), np.random.default_rng(list(self.rate.name.encode()))
+        return rng.normal(size=(_PROBES, rows)) / np.sqrt(rows)
 
     def design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
         """``structure`` is this rate's part of a model."""
@@ -215,7 +190,7 @@ class Designer:
 
     def _packed(self, variables: frozenset[str], columns: list[Column]) -> Packed:
         cells = self._store.get(
-            variables, lambda: Cells(self, variables), lambda own: 8 * own.size + len(own.of_step)
+            variables, lambda: Cells(self, variables), lambda own: 8 * own.size + len(own.of_row)
         )
         factors, used = self.rate.factors, {key for c in columns for key, _ in c.parts}
         parts = {key: [own[cells.example] for own in factors.own[key]] for key in used}

@@ -10,20 +10,21 @@ from mlsel.report.figures.style import BLUE, COLOURS, RED, add_legend, panels, s
 def rates_by_year(table: pd.DataFrame, label: str) -> Figure:
     """Colours for the trait with fewest values, and panels for the rest. Blanks leave gaps."""
     names = table.columns[: table.columns.get_loc("year")]
+    time = "occasion" if "occasion" in table and "occasion" not in names else "year"
     traits = sorted((n for n in names if table[n].nunique() > 1), key=lambda n: table[n].nunique())
     coloured = [name for name in traits[:1] if table[name].nunique() <= 4]
     parts = parts_by(table, [name for name in traits if name not in coloured])
     titles, series = some_of(list(parts)), list(parts_by(table, coloured))
-    figure, grid = panels(titles, "Year", label, legend=bool(coloured))
+    figure, grid = panels(titles, time.capitalize(), label, legend=bool(coloured))
     for axes, title in zip(grid, titles, strict=True):
         for name, rows in parts_by(parts[title], coloured).items():
             index = series.index(name)
-            x = rows["year"] + 0.16 * (index - (len(series) - 1) / 2)
+            x = rows[time] + 0.16 * (index - (len(series) - 1) / 2)
             axes.vlines(x, rows["lower"], rows["upper"], color=COLOURS[index], linewidth=1)
             axes.plot(x, rows["estimate"], "o", color=COLOURS[index], markersize=3, label=name)
         axes.locator_params(axis="x", min_n_ticks=2)
-        axes.set_xlim(table["year"].min() - 0.6, table["year"].max() + 0.6)
-    grid[0].set_ylim(0, min(1.02, 1.15 * table["upper"].max()))
+        axes.set_xlim(table[time].min() - 0.6, table[time].max() + 0.6)
+    grid[0].set_ylim(0, min(1.02, 1.15 * table[["estimate", "upper"]].max(axis=None) + 1e-6))
     if coloured:
         add_legend(figure, max(grid, key=lambda axes: len(axes.lines)))
     return figure
@@ -31,12 +32,19 @@ def rates_by_year(table: pd.DataFrame, label: str) -> Figure:
 
 def found_against_fit(m_array: pd.DataFrame) -> Figure:
     names = list(m_array["table"].unique())
+    time = "year" if "year" in m_array else "occasion"
     figure, grid = panels(
-        [name.capitalize() for name in names], "Year found", "Animals", legend=True, shared_y=False
+        [name.capitalize() for name in names],
+        f"{time.capitalize()} found",
+        "Animals",
+        legend=True,
+        shared_y=False,
     )
     for axes, name in zip(grid, names, strict=True):
         rows = (
-            m_array[m_array["table"] == name].groupby("next_year")[["observed", "expected"]].sum()
+            m_array[m_array["table"] == name]
+            .groupby(f"next_{time}")[["observed", "expected"]]
+            .sum()
         )
         axes.bar(rows.index, rows["observed"], color=BLUE, alpha=0.4, label="Observed")
         axes.plot(rows.index, rows["expected"], "o", color=RED, markersize=4, label="Best model")

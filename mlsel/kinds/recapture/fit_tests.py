@@ -2,17 +2,18 @@
 
 Under that model, what becomes of a living animal does not depend on its past. Each test sums the
 statistics of tables that set the one against the other. Sparse tables are treated as in U-CARE and
-R2ucare (Gimenez et al. 2018), so that the results match theirs.
+R2ucare (Gimenez et al. 2018), so that the results match theirs. With states, only test 3 applies,
+since the state of an animal that was missed is unknown.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, chdtri, gammaln, softmax
 
-from .keys import NEWLY_MARKED
-from .readers.releases import NEVER, UNSAID, searched
+from .readers.releases import AREA_FOUND, NEVER, STATE_LEFT, UNSAID, of_the_living, searched
+from .tracks import NEWLY_MARKED, SEEN_BEFORE
 
 TRANSIENCE, TRAP_RESPONSE = "3.SR", "2.CT"
 ASKS = {
@@ -26,11 +27,21 @@ _LEAST_EXPECTED = 2.0  # in each cell, for a chi-square to be trusted
 
 
 def fit_tests(
-    releases: pd.DataFrame, dead: bool, traits: Sequence[str], age_classes: np.ndarray
+    releases: pd.DataFrame,
+    dead: bool,
+    traits: Sequence[str],
+    age_classes: np.ndarray,
+    year_of: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> pd.DataFrame:
     """``test, statistic, df, p, c_hat``, within strata of the traits and the classes of age."""
     sums = {name: np.zeros(2) for name in ASKS if (name == "2") == dead}
-    keys = ["unsearched", *(name for name in traits if name != NEWLY_MARKED)]
+    keys = ["unsearched", *(name for name in traits if name not in (NEWLY_MARKED, SEEN_BEFORE))]
+    states = [STATE_LEFT] * (STATE_LEFT in releases) + ["area"] * (AREA_FOUND in releases)
+    keys, releases = list(dict.fromkeys(keys + states)), of_the_living(releases)
+    idle = (
+        {"2", TRAP_RESPONSE, "2.CL"} if states else {TRAP_RESPONSE} if SEEN_BEFORE in traits else ()
+    )
+    born = year_of(releases["year"].to_numpy()) - releases["youngest"]
     for year in releases["year"].unique():
         own = releases["year"].to_numpy() == year
         waiting = (releases["year"] < year) & (releases["next_year"] >= year + (not dead))
@@ -38,11 +49,11 @@ def fit_tests(
             waiting &= searched(releases, np.array([year]))[:, 0]
         rows = releases[own | waiting]
         fresh = (rows["year"] == year) & (rows["new"] == 1)
-        age = np.searchsorted(age_classes, rows["youngest"] + year - rows["year"], "right")
+        age = np.searchsorted(age_classes, year_of(year) - born[rows.index], "right")
         strata = [*(rows[key] for key in keys), age, fresh & (NEWLY_MARKED in traits)]
         for _, stratum in rows.groupby(strata):
             for name, table in _tables(stratum, year, dead):
-                sums[name] += _statistic(table)
+                sums[name] += (0, 0) if name in idle else _statistic(table)
     rows = pd.DataFrame([*sums.values(), sum(sums.values())], columns=["statistic", "df"])
     freedom = rows["df"].where(rows["df"] > 0)
     return pd.DataFrame(

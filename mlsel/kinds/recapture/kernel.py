@@ -1,13 +1,9 @@
-"""The compiled log-likelihood, with its gradient.
+"""The compiled log-likelihood of a trellis, with its gradient.
 
-A step is one survival year of the animals that share all that a model asks of them. Those that
-were found again add only counts of successes and failures of each rate. Those that never were add
-the log of chi, the chance of that, which a step takes from the one that follows it:
-
-    chi = (1 - survival) (1 - reporting) + survival (1 - detection) chi[following]
-
-with no reporting for recaptures (Cormack-Jolly-Seber), and no detection for recoveries (Seber).
-Vectors run across a rate's cells, and not across models, since most structures have one model.
+One array holds the ``chances``: a block that starts with 1 and 0, then each rate's cells with
+their complements, and last the routes of the choices. The ``tallies`` are laid out alike, and hold
+how often each chance is expected to have come about, given the data. That is the derivative by its
+log. Vectors run across a rate's cells, and not across models, since most structures have one model.
 """
 
 from typing import Any, NamedTuple
@@ -18,10 +14,13 @@ from mlsel.compiled.jit import EntryPoint, inline, kernel
 from mlsel.compiled.lanes import WIDTH, Lanes, absolute, across, broadcast, exp, if_less, log
 from mlsel.compiled.views import in_blocks, view
 
-LINK_CODES = {"logit": 0, "cloglog": 1, "log_hazard": 2}
-_RATE, _REST, _UP, _DOWN, _YES, _NO, WORK_ROWS = range(7)
+ODDS = 3
+LINK_CODES = {"logit": 0, "cloglog": 1, "log_hazard": 2, "odds": ODDS}
+CHANCES, SLOPES, TALLIES, WORK_ROWS = range(4)
+PARTS = 6
+NOISE_STRIDE = 61
 _FARTHEST = 200.0  # on the logit scale
-_LEAST_CHI = 1e-200
+_LEAST = 1e-300
 
 
 class Part(NamedTuple):
@@ -31,39 +30,53 @@ class Part(NamedTuple):
     """
 
     link: int
-    own: np.ndarray  # (blocks, own columns * WIDTH)
-    place: np.ndarray  # (blocks,)
-    counts: np.ndarray  # (2, cells) of successes and failures; 0 in the padding
+    first: int  # block, among the chances
+    blocks: np.ndarray  # those that the trellis needs
+    own: np.ndarray  # (all its blocks, own columns * WIDTH)
+    place: np.ndarray  # (all its blocks,)
+    lengths: np.ndarray  # (cells,) the powers of a yearly rate; or none
     shared: np.ndarray  # (designs, columns, places)
     own_of: np.ndarray  # (columns,)
     parameter: np.ndarray  # (columns,)
     by_place: np.ndarray  # (places, own columns) scratch
-    work: np.ndarray  # (WORK_ROWS, cells + WIDTH) scratch; the last cell is a rate of 0
 
 
 class Chain(NamedTuple):
-    """The steps, in order of time."""
+    """A trellis, for the cells of one model."""
 
-    survival: np.ndarray  # each step's cell
-    observed: np.ndarray  # its cell of detection or of reporting
-    dead: np.ndarray  # whether it is reporting
-    following: np.ndarray  # for a last step, a spare one whose chi is 1
-    never: np.ndarray  # the animals released at it and never found; padded past the spare step
+    terminals: int
+    edges: np.ndarray  # (edges, 4) each one's node, the node that it leads to, and two chances
+    weight: np.ndarray  # (nodes,) padded
+    counts: np.ndarray  # (chances,)
+    odds: np.ndarray  # (choices, routes) where each route's odds stand among the chances
+    routes: int  # and where its own chance does
 
 
 class Problem(NamedTuple):
-    survival: Part
-    detection: Part
-    reporting: Part
+    part0: Part
+    part1: Part
+    part2: Part
+    part3: Part
+    part4: Part
+    part5: Part
+    parts: int
     chain: Chain
-    work: np.ndarray  # (2, padded steps) chi, and the derivative by it
+    work: np.ndarray  # (WORK_ROWS, chances)
+    nodes: np.ndarray  # (2, nodes) their values, and the derivatives by those
 
 
-class Sketch(NamedTuple):
-    """Made-up counts for one rate, which hold animals that were found again and no others."""
+@inline
+def _part(problem: Problem, number: int) -> Part:
+    if number < 3:
+        return problem.part0 if number == 0 else problem.part1 if number == 1 else problem.part2
+    return problem.part3 if number == 3 else problem.part4 if number == 4 else problem.part5
 
-    blocks: np.ndarray  # those that have any
-    counts: np.ndarray  # (sketches, 2, their cells)
+
+@inline
+def _of_hazard(hazard: Lanes) -> tuple[Lanes, Lanes]:
+    """The chances of being spared and struck."""
+    spared = exp(0.0 - if_less(hazard, 700.0, hazard, 700.0))
+    return spared, if_less(hazard, 1e-4, hazard * (1 - hazard * (0.5 - hazard / 6)), 1.0 - spared)
 
 
 @inline
@@ -77,11 +90,13 @@ def _link(link: int, predictor: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lane
         rest = if_less(predictor, 0.0, large, small * large)
         log_rate = log_large + if_less(predictor, 0.0, predictor, 0.0)
         return rate, rest, log_rate, log_rate - predictor, rest, 0.0 - rate
+    most, one = _FARTHEST if link == ODDS else 5.3, broadcast(1.0)
     hazard = exp(
-        if_less(predictor, -_FARTHEST, -_FARTHEST, if_less(5.3, predictor, 5.3, predictor))
+        if_less(predictor, -_FARTHEST, -_FARTHEST, if_less(most, predictor, most, predictor))
     )
-    spared = exp(0.0 - hazard)
-    struck = if_less(hazard, 1e-4, hazard * (1 - hazard * (0.5 - hazard / 6)), 1.0 - spared)
+    if link == ODDS:
+        return hazard, one, predictor, predictor, one, one
+    spared, struck = _of_hazard(hazard)
     slope = hazard * spared / struck
     if link == 1:
         return struck, spared, log(struck), 0.0 - hazard, slope, 0.0 - hazard
@@ -89,8 +104,8 @@ def _link(link: int, predictor: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lane
 
 
 @kernel
-def _fill(part: Part, design: int, params: Any) -> float:
-    """Work out the rates, and return the log-likelihood of their counts."""
+def _fill(problem: Problem, part: Part, design: int, params: Any, timed: bool) -> float:
+    """Work out a rate's chances, and return the log-likelihood of their counts."""
     by_place, shared = part.by_place, part.shared[design]
     n_places, n_own = by_place.shape
     for place in range(n_places):
@@ -100,128 +115,178 @@ def _fill(part: Part, design: int, params: Any) -> float:
         u, value = part.own_of[column], params[part.parameter[column]]
         for place in range(n_places):
             by_place[place, u] += value * shared[column, place]
-    own, counts, work = in_blocks(part.own), in_blocks(part.counts), in_blocks(part.work)
-    total, link, places = broadcast(0.0), part.link, part.place
-    for block in range(len(own)):
-        predictor = broadcast(0.0)
+    own, counts, work = (
+        in_blocks(part.own),
+        in_blocks(problem.chain.counts),
+        in_blocks(problem.work),
+    )
+    total, link, places, blocks = broadcast(0.0), part.link, part.place, part.blocks
+    lengths, first, timed = in_blocks(part.lengths), part.first, timed and len(part.lengths) > 0
+    for i in range(len(blocks)):
+        block, predictor = blocks[i], broadcast(0.0)
         for u in range(n_own):
             predictor += by_place[places[block], u] * own[block, u]
         rate, rest, log_rate, log_rest, up, down = _link(link, predictor)
-        total += counts[0, block] * log_rate + counts[1, block] * log_rest
-        work[_RATE, block], work[_REST, block] = rate, rest
-        work[_UP, block], work[_DOWN, block] = up, down
-        work[_YES, block], work[_NO, block] = counts[0, block], counts[1, block]
-    work[_REST, len(own)], work[_NO, len(own)] = broadcast(1.0), broadcast(0.0)
+        if timed:
+            log_rate = if_less(rest, 1e-8, 0.0 - rest, log_rate) * lengths[block]
+            rate, rest = _of_hazard(0.0 - log_rate)
+            up *= lengths[block]
+            log_rest, down = log(rest), 0.0 - up * rate / rest
+        yes = first + 2 * block
+        total += counts[yes] * log_rate + counts[yes + 1] * log_rest
+        work[CHANCES, yes], work[CHANCES, yes + 1] = rate, rest
+        work[SLOPES, yes], work[SLOPES, yes + 1] = up, down
+        work[TALLIES, yes], work[TALLIES, yes + 1] = counts[yes], counts[yes + 1]
     return across(total)
 
 
 @kernel
-def _never_found(problem: Problem) -> float:
-    """Their log-likelihood. Their expected successes and failures join the counts."""
-    chain, chi, bar = problem.chain, problem.work[0], problem.work[1]
-    cell, observed, dead, following = chain.survival, chain.observed, chain.dead, chain.following
-    lives, dies = problem.survival.work[_RATE], problem.survival.work[_REST]
-    unseen, unreported = problem.detection.work[_REST], problem.reporting.work[_REST]
-    for step in range(len(cell), len(chi)):
-        chi[step] = 1.0
-    for step in range(len(cell) - 1, -1, -1):
-        died, lived = dies[cell[step]], lives[cell[step]] * chi[following[step]]
-        if dead[step]:
-            chi[step] = died * unreported[observed[step]] + lived
-        else:
-            chi[step] = died + lived * unseen[observed[step]]
-
-    total, never = broadcast(0.0), in_blocks(chain.never)
-    for block in range(len(never)):
-        chance = in_blocks(chi)[block] + _LEAST_CHI
-        total += never[block] * log(chance)
-        in_blocks(bar)[block] = never[block] / chance
-
-    yes, no = problem.survival.work[_YES], problem.survival.work[_NO]
-    missed, lost = problem.detection.work[_NO], problem.reporting.work[_NO]
-    for step in range(len(cell)):
-        died, onward = bar[step] * dies[cell[step]], bar[step] * lives[cell[step]]
-        if dead[step]:
-            died *= unreported[observed[step]]
-            lost[observed[step]] += died
-        else:
-            onward *= unseen[observed[step]]
-            missed[observed[step]] += onward * chi[following[step]]
-        no[cell[step]] += died
-        yes[cell[step]] += onward * chi[following[step]]
-        bar[following[step]] += onward
-    return across(total)
+def _chances(problem: Problem, design: int, params: Any, timed: bool) -> float:
+    """Of every rate and route. It returns the log-likelihood of their counts."""
+    total = 0.0
+    for number in range(problem.parts):
+        total += _fill(problem, _part(problem, number), design, params, timed)
+    odds, chances, first = problem.chain.odds, problem.work[CHANCES], problem.chain.routes
+    choices, width = odds.shape
+    for choice in range(choices):
+        together = 0.0
+        for route in range(width):
+            together += chances[odds[choice, route]]
+        for route in range(width):
+            chances[first + choice * width + route] = chances[odds[choice, route]] / together
+    counts, work, logs = in_blocks(problem.chain.counts), in_blocks(problem.work), broadcast(0.0)
+    for block in range(first // WIDTH, len(counts)):
+        logs += counts[block] * log(work[CHANCES, block] + _LEAST)
+        work[TALLIES, block] = counts[block]
+    return total + across(logs)
 
 
 @kernel
-def _spread(part: Part, design: int, gradient: Any) -> None:
-    """From the derivatives by each place's coefficients to those by the parameters."""
-    by_place, shared = part.by_place, part.shared[design]
-    for column in range(len(shared)):
-        total, u = 0.0, part.own_of[column]
-        for place in range(len(by_place)):
-            total += by_place[place, u] * shared[column, place]
-        gradient[part.parameter[column]] = total
+def _sum_paths(problem: Problem) -> None:
+    """Each node's value, from those of the terminals."""
+    edges, chances, value = problem.chain.edges, problem.work[CHANCES], problem.nodes[0]
+    node, total = -1, 0.0
+    for edge in range(len(edges)):
+        onward = chances[edges[edge, 2]] * chances[edges[edge, 3]] * value[edges[edge, 1]]
+        total = onward + (total if edges[edge, 0] == node else 0.0)
+        node = edges[edge, 0]
+        value[node] = total
 
 
 @kernel
-def _gradient(part: Part, design: int, gradient: Any) -> None:
-    own, work, by_place = in_blocks(part.own), in_blocks(part.work), part.by_place
-    first, places = 0, part.place
-    for block in range(len(own)):
-        work[_YES, block] = work[_YES, block] * work[_UP, block]
-        work[_YES, block] += work[_NO, block] * work[_DOWN, block]
-        if block + 1 == len(own) or places[block + 1] != places[block]:
+def _tally(problem: Problem) -> None:
+    """From the derivatives by the nodes that animals start from, back to each rate's cells."""
+    edges, chances, tallies = problem.chain.edges, problem.work[CHANCES], problem.work[TALLIES]
+    value, slope = problem.nodes[0], problem.nodes[1]
+    for edge in range(len(edges) - 1, -1, -1):
+        to, first, second = edges[edge, 1], edges[edge, 2], edges[edge, 3]
+        onward = slope[edges[edge, 0]] * chances[first] * chances[second]
+        animals = onward * value[to]
+        slope[to] += onward
+        tallies[first] += animals
+        tallies[second] += animals
+    odds = problem.chain.odds
+    choices, width = odds.shape
+    for choice in range(choices):
+        first, together = problem.chain.routes + choice * width, 0.0
+        for route in range(width):
+            together += tallies[first + route]
+        for route in range(1, width):
+            excess = tallies[first + route] - together * chances[first + route]
+            tallies[odds[choice, route]] += excess
+
+
+@kernel
+def _gradient(problem: Problem, part: Part, design: int, gradient: Any) -> None:
+    """It clears the tallies that it uses."""
+    own, work, by_place = in_blocks(part.own), in_blocks(problem.work), part.by_place
+    opening, places, blocks, first = 0, part.place, part.blocks, part.first
+    for place in range(len(by_place)):
+        for u in range(by_place.shape[1]):
+            by_place[place, u] = 0.0
+    for i in range(len(blocks)):
+        yes = first + 2 * blocks[i]
+        slope = work[TALLIES, yes] * work[SLOPES, yes]
+        work[TALLIES, yes] = slope + work[TALLIES, yes + 1] * work[SLOPES, yes + 1]
+        if i + 1 == len(blocks) or places[blocks[i + 1]] != places[blocks[i]]:
             for u in range(by_place.shape[1]):
                 total = broadcast(0.0)
-                for member in range(first, block + 1):
-                    total += work[_YES, member] * own[member, u]
-                by_place[places[block], u] = across(total)
-            first = block + 1
-    _spread(part, design, gradient)
+                for member in range(opening, i + 1):
+                    total += work[TALLIES, first + 2 * blocks[member]] * own[blocks[member], u]
+                by_place[places[blocks[i]], u] = across(total)
+            for member in range(opening, i + 1):
+                work[TALLIES, first + 2 * blocks[member]] = broadcast(0.0)
+                work[TALLIES, first + 2 * blocks[member] + 1] = broadcast(0.0)
+            opening = i + 1
+    shared = part.shared[design]
+    for column in range(len(shared)):
+        summed, u = 0.0, part.own_of[column]
+        for place in range(len(by_place)):
+            summed += by_place[place, u] * shared[column, place]
+        gradient[part.parameter[column]] = summed
 
 
 @EntryPoint
 def evaluate(problem: Problem, designs: np.ndarray, params: np.ndarray, found: np.ndarray) -> None:
     """Each row of ``found`` gets a gradient, and then its log-likelihood."""
     own = view(problem)
+    weight, nodes = in_blocks(own.chain.weight), in_blocks(own.nodes)
     for row in range(len(designs)):
         design, point, result = designs[row], view(params)[row], view(found)[row]
-        total = _fill(own.survival, design, point) + _fill(own.detection, design, point)
-        total += _fill(own.reporting, design, point)
-        result[len(point)] = total + _never_found(own)
-        _gradient(own.survival, design, result)
-        _gradient(own.detection, design, result)
-        _gradient(own.reporting, design, result)
+        counted, total = _chances(own, design, point, True), broadcast(0.0)
+        _sum_paths(own)
+        for block in range(len(weight)):
+            chance = nodes[0, block] + 1e-200
+            total += weight[block] * log(chance)
+            nodes[1, block] = weight[block] / chance
+        result[len(point)] = counted + across(total)
+        _tally(own)
+        for number in range(own.parts):
+            _gradient(own, _part(own, number), design, result)
 
 
 @EntryPoint
-def nearest_edge(part: Part, designs: np.ndarray, params: np.ndarray, least: np.ndarray) -> None:
+def nearest_edge(
+    problem: Problem, designs: np.ndarray, params: np.ndarray, least: np.ndarray
+) -> None:
     """Lower ``least`` to each model's smallest distance of a rate from 0 or 1."""
-    own = view(part)
+    own = view(problem)
+    chances, odds = own.work[CHANCES], own.chain.odds
     for row in range(len(designs)):
-        _fill(own, designs[row], view(params)[row])
-        rate, rest, nearest = own.work[_RATE], own.work[_REST], least[row]
-        for cell in range(WIDTH * len(own.own)):
-            nearest = min(nearest, rate[cell], rest[cell])
+        _chances(own, designs[row], view(params)[row], False)
+        nearest = least[row]
+        for number in range(own.parts):
+            part = _part(own, number)
+            for cell in range(2 * WIDTH * len(part.own) * (part.link != ODDS)):
+                nearest = min(nearest, chances[WIDTH * part.first + cell])
+        for choice in range(len(odds)):
+            for route in range(odds.shape[1]):
+                if chances[odds[choice, route]] > 0:
+                    at = own.chain.routes + choice * odds.shape[1] + route
+                    nearest = min(nearest, chances[at])
         least[row] = nearest
 
 
 @EntryPoint
-def sketch_slopes(part: Part, sketch: Sketch, params: np.ndarray, slopes: np.ndarray) -> None:
-    """Into (designs, sketches, P): the gradient of each sketch, at each design's parameters."""
-    rate, blocks = view(part), view(sketch).blocks
-    own, work, by_place = in_blocks(rate.own), in_blocks(rate.work), rate.by_place
+def sketch_slopes(
+    problem: Problem, noise: np.ndarray, params: np.ndarray, slopes: np.ndarray
+) -> None:
+    """Into (designs, sketches, P): the gradients of random sums of the chances of all finds.
+
+    A sketch weighs each release, and each way of being found, by its own stretch of the noise.
+    """
+    own, random = view(problem), view(noise)
+    weight, nodes, work = own.chain.weight, own.nodes, in_blocks(own.work)
     for design in range(len(params)):
-        _fill(rate, design, view(params)[design])
+        _chances(own, design, view(params)[design], True)
         for k in range(slopes.shape[1]):
-            counts = in_blocks(view(sketch).counts[k])
-            for place in range(len(by_place)):
-                for u in range(by_place.shape[1]):
-                    by_place[place, u] = 0.0
-            for i in range(len(blocks)):
-                block = blocks[i]
-                slope = counts[0, i] * work[_UP, block] + counts[1, i] * work[_DOWN, block]
-                for u in range(by_place.shape[1]):
-                    by_place[rate.place[block], u] += across(slope * own[block, u])
-            _spread(rate, design, view(slopes)[design, k])
+            for node in range(len(weight)):
+                nodes[1, node] = random[k * NOISE_STRIDE + node] if weight[node] > 0 else 0.0
+            for node in range(own.chain.terminals):
+                nodes[0, node] = random[k * NOISE_STRIDE + node]
+            _sum_paths(own)
+            _tally(own)
+            for number in range(own.parts):
+                _gradient(own, _part(own, number), design, view(slopes)[design, k])
+            for block in range(own.chain.routes // WIDTH, work.shape[1]):
+                work[TALLIES, block] = broadcast(0.0)

@@ -1,29 +1,31 @@
-"""Apparent survival from live recaptures (Cormack-Jolly-Seber), and survival from dead recoveries.
+"""Marked animals alone, by maximum likelihood.
 
-With both tables, they are independent samples that share one survival.
+Tables that share no animal are independent samples, with one survival.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mlsel import limits
-from mlsel.compiled.lanes import WIDTH
 from mlsel.errors import InputError, counted, located, quoted, suggestion
 from mlsel.fitting.protocol import Likelihood, Quantity
 from mlsel.formulas.structure import Structure
-from mlsel.formulas.terms import GROUP
 from mlsel.space.rules import OtherRate, build_search
 from mlsel.study.study import Study
 
-from .designs import Cells, Designer, Store
-from .kernel import Chain
-from .keys import BUILT_IN, COVARIATES, NEWLY_MARKED, REPORTING, SURVIVAL, RecaptureSettings
+from .chains import Chains
+from .designs import Designer
+from .keys import COVARIATES, MovementKeys, RecaptureSettings, survival_years
 from .objective import MarkObjective
+from .options import TransitionKeys, position_among, routes_among
+from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
 from .rates import Rate
-from .readers.releases import NEVER, UNSAID
-from .tracks import Tracks
+from .readers.releases import AREA_FOUND, NEVER, STATE_LEFT, UNSAID
+from .samples import Sample
+from .tracks import NEWLY_MARKED, SEEN_BEFORE, Design, Tracks
 
 _FEW = 20  # animals found again
 
@@ -34,16 +36,18 @@ class Recapture(Likelihood):
     def __init__(self, study: Study) -> None:
         assert isinstance(study.settings, RecaptureSettings)
         self.settings = settings = study.settings
-        self.tables = {name: study.tables[name] for name in settings.marks}
-        self.areas, years = settings.areas_of(self.tables), settings.survival_years(self.tables)
-        place = study.origin.place
-        with located(place(next(iter(self.tables)))):
+        samples, place = settings.samples_of(study.tables), study.origin.place
+        self.tables = {own.name: own.table for own in samples}
+        self.areas, years = settings.areas_of(study.tables), survival_years(samples)
+        design = self._design(samples, place)
+        with located(place(samples[0].name)):
             self._check_extent(years)
-            self.tracks = Tracks(self.tables, years)
+            self.tracks = Tracks(samples, design)
+            self.chains = Chains(self.tracks)
         # As in MARK, each release with a chance of being found again is an observation.
-        self.n_observations = int(self.tracks.released.sum())
+        self.n_observations = int(self.tracks.n.sum())
 
-        names = {rate: [*keys.variables, *BUILT_IN] for rate, keys in settings.rates.items()}
+        names = {r: [*keys.variables, *settings.built_in(r)] for r, keys in settings.rates.items()}
         others = {
             rate: OtherRate(keys, names[rate], partial(place, rate))
             for rate, keys in settings.rates.items()
@@ -59,11 +63,11 @@ class Recapture(Likelihood):
         )
         space, self.rates = self.search.space, {}
         for name in settings.rates:
-            terms = Structure(space.terms).of(_as_in_terms(name)).terms
+            terms = _part_of(Structure(space.terms), name).terms
             link = settings.survival.link if name == SURVIVAL else "logit"
-            yearly = study.tables.get(COVARIATES[name])
+            yearly = study.tables.get(COVARIATES[name == DETECTION])
             with located(place(name)):
-                self._check_newly_marked(names[name][: -len(BUILT_IN)])
+                self._check_newly_marked(settings.rates[name].variables)
                 self.rates[name] = Rate(
                     name, link, terms, self.tracks, space.timeline, self.areas, yearly
                 )
@@ -71,7 +75,34 @@ class Recapture(Likelihood):
             self._check_predict()
             self.predictions = {n: rate.asked(settings.predict) for n, rate in self.rates.items()}
         self.designers = {name: Designer(rate) for name, rate in self.rates.items()}
-        self.notes, self._chains = self._cautions(), Store()
+        self.notes = self._cautions()
+
+    def _design(self, samples: Sequence[Sample], place: Callable[..., str]) -> Design:
+        settings, live = self.settings, samples[0]
+        rates, states = settings.rates, settings.states
+        if FIDELITY in rates and not live.is_joint:
+            raise InputError(
+                f"{place(FIDELITY)}: it needs live and dead encounters of the same animals. Add "
+                "live_dead = true under [recaptures], or an `animal` column to both tables."
+            )
+        if MOVEMENT in rates and not live.follows_areas:
+            raise InputError(
+                f"{place(MOVEMENT)}: no animal is seen in a second area. Give each sighting its "
+                "`area`, or each letter of `states`; or remove the section."
+            )
+        for own in (own for own in samples if states and STATE_LEFT not in own.table):
+            raise InputError(f'{place(own.name)}: give the state at marking in a column "state".')
+        paths = Paths(may_leave=FIDELITY in rates)
+        if isinstance(keys := rates.get(TRANSITIONS), TransitionKeys):
+            with located(place(TRANSITIONS, "allowed")):
+                paths = replace(paths, changes=routes_among(keys.allowed, states, "state"))
+        if isinstance(keys := rates.get(MOVEMENT), MovementKeys):
+            with located(place(MOVEMENT)):
+                paths = replace(paths, moves=routes_among(keys.routes, self.areas, "area"))
+        unseen = settings.recaptures.unseen if settings.recaptures else ()
+        paths = replace(paths, unseen=tuple(position_among(own, states, "state") for own in unseen))
+        remembers = any(SEEN_BEFORE in keys.variables for keys in rates.values())
+        return Design(paths, self.areas, states, remembers)
 
     def _check_extent(self, years: range) -> None:
         if len(years) > limits.YEARS or len(self.areas) > limits.AREAS:
@@ -79,7 +110,8 @@ class Recapture(Likelihood):
                 f"the limits are {limits.YEARS} years and {limits.AREAS} areas. Look for a "
                 "mistyped one."
             )
-        held = {area for rows in self.tables.values() for area in rows["area"].unique()}
+        columns = (rows.get(n, ()) for rows in self.tables.values() for n in ("area", AREA_FOUND))
+        held = {area for column in columns for area in set(column)}
         if empty := [area for area in self.areas if area not in held]:
             raise InputError(f"no animal is in area {empty[0]}. Remove it from `areas`.")
 
@@ -96,7 +128,7 @@ class Recapture(Likelihood):
             name
             for rate in self.rates.values()
             for name in rate.variables
-            if name not in ("area", "year", *rate.yearly)
+            if name not in ("area", "year", "from", "to", *rate.given, *rate.yearly)
         }
         for name in set(self.settings.predict) - free:
             hint = suggestion(name, sorted(free)) if free else "Remove it."
@@ -116,10 +148,13 @@ class Recapture(Likelihood):
         return notes
 
     def quantities(self) -> Mapping[str, Quantity]:
-        return {name: Quantity(own.labels, "logit") for name, own in self.predictions.items()}
+        return {
+            name: Quantity(own.labels, "logit", keeps_edges=True)
+            for name, own in self.predictions.items()
+        }
 
     def parts(self, structure: Structure) -> dict[str, Structure]:
-        return {name: structure.of(_as_in_terms(name)) for name in self.rates}
+        return {name: _part_of(structure, name) for name in self.rates}
 
     def width(self, structure: Structure, n_groups: int) -> int:
         return sum(
@@ -139,34 +174,9 @@ class Recapture(Likelihood):
             name: self.designers[name].design(own, groupings, breaks)
             for name, own in self.parts(structure).items()
         }
-        cells = {name: own.packed.cells for name, own in designs.items()}
-        chain = self._chains.get(
-            tuple(own.variables for own in cells.values()),
-            lambda: self._chain(cells),
-            lambda own: 3 * len(own.never),
-        )
-        return MarkObjective(
-            self.tables, self.designers, self.predictions, designs, chain, groupings, design
-        )
-
-    def _chain(self, cells: Mapping[str, Cells]) -> Chain:
-        variables = {name for own in cells.values() for name in own.variables}
-        if variables & {GROUP, *(name for rate in self.rates.values() for name in rate.yearly)}:
-            variables.add("area")
-        example, following, never = self.tracks.merged(variables)
-        dead = self.tracks.dead[self.tracks.track[example], 0]
-        observed = np.zeros(len(example), dtype=np.int32)
-        for name, own in list(cells.items())[1:]:
-            acts = dead == (name == REPORTING)
-            observed[acts] = own.of_any_step[example[acts]]
-        return Chain(
-            cells[SURVIVAL].of_any_step[example],
-            observed,
-            dead,
-            following.astype(np.int32),
-            np.pad(never, (0, WIDTH - len(never) % WIDTH)),
-        )
+        return MarkObjective(self.chains, self.predictions, designs, groupings, design)
 
 
-def _as_in_terms(rate: str) -> str:
-    return rate * (rate != SURVIVAL)
+def _part_of(structure: Structure, rate: str) -> Structure:
+    own = structure.of(rate * (rate != SURVIVAL))
+    return own.with_routes() if rate in CHOICES else own

@@ -1,28 +1,40 @@
 """The models of one structure: their likelihood, what they can estimate, and their rates."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from mlsel.compiled.lanes import aligned_zeros
 from mlsel.fitting.protocol import Objective
 from mlsel.formulas.links import EDGE
 from mlsel.formulas.orthonormal import orthonormal_basis
 
 from . import kernel
-from .designs import Design, Designer, no_part
-from .expected import expected_m_arrays, pearson
-from .keys import DETECTION, REPORTING, SURVIVAL
+from .chains import Chains
+from .designs import Design
+from .expected import m_arrays, pearson
+from .paths import DETECTION, FIDELITY, MOVEMENT, REPORTING, SURVIVAL, TRANSITIONS
 from .rates import Predictions
 from .simulation import simulated
+from .tracks import CERTAIN, Tracks
 
-_STARTS = {SURVIVAL: 0.6, DETECTION: 0.45, REPORTING: 0.15}
+_STARTS = {
+    SURVIVAL: 0.6,
+    DETECTION: 0.45,
+    REPORTING: 0.15,
+    FIDELITY: 0.85,
+    TRANSITIONS: 0.2,
+    MOVEMENT: 0.1,
+}
 _REDUNDANT = 1e-10  # of the largest singular value
 _MOVED = 1e-6  # on the link scale, by a unit step that changes no chance of the data
 _SPARE_SKETCHES = 4
-_MANY_STEPS = 3_000  # from which it pays to try a few tracks first
+
+
+@cache
+def _noise(bits: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=1 << bits)
 
 
 class MarkObjective(Objective):
@@ -30,16 +42,14 @@ class MarkObjective(Objective):
 
     def __init__(
         self,
-        tables: Mapping[str, pd.DataFrame],
-        designers: Mapping[str, Designer],
+        chains: Chains,
         predictions: Mapping[str, Predictions],
         designs: Mapping[str, Design],
-        chain: kernel.Chain,
         groupings: np.ndarray,
         design: np.ndarray,
     ) -> None:
         """``groupings`` has a row for each design."""
-        self.tables, self.designers, self.predictions = tables, designers, predictions
+        self.chains, self.tracks, self.predictions = chains, chains.tracks, predictions
         self.designs, self.groupings, self.design = designs, groupings, design
         columns = [(own.rate.prefix, c) for own in designs.values() for c in own.columns]
         group = np.array([column.group for _, column in columns])
@@ -53,11 +63,12 @@ class MarkObjective(Objective):
             at, rest = rest[: len(own.columns)], rest[len(own.columns) :]
             self.positions[name], self.gram[:, at[:, None], at] = at, own.gram
         self.basis = orthonormal_basis(self.gram)
-        self.parts = {name: own.part(self.positions[name]) for name, own in designs.items()}
-        survival, detection, reporting = (self.parts.get(name) or no_part() for name in _STARTS)
-        work = aligned_zeros(2, len(chain.never))
-        self.problem = kernel.Problem(survival, detection, reporting, chain, work)
+        self.problem = self._problem()
         self._predicting: tuple[int, dict[str, np.ndarray]] = -1, {}
+
+    def _problem(self, tier: int | None = None) -> kernel.Problem:
+        cells = {name: own.packed.cells for name, own in self.designs.items()}
+        return self.chains.layout(cells, tier).problem(self.designs, self.positions)
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -77,8 +88,7 @@ class MarkObjective(Objective):
 
     def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
         least = np.ones(len(which))
-        for part in self.parts.values():
-            kernel.nearest_edge(part, self.design[which], np.ascontiguousarray(params), least)
+        kernel.nearest_edge(self.problem, self.design[which], np.ascontiguousarray(params), least)
         return least < EDGE
 
     def _jacobian(self, tier: int) -> tuple[np.ndarray, np.ndarray]:
@@ -91,16 +101,15 @@ class MarkObjective(Objective):
         step = np.cos(np.arange(1.0, width + 1) ** 2) / np.sqrt(width)
         points = self._start + self.basis @ step
         slopes = np.zeros((len(points), width + _SPARE_SKETCHES, width))
-        count = 1 << max(5, (slopes.shape[1] - 1).bit_length())
-        for name, part in self.parts.items():
-            sketch = self.designs[name].packed.cells.sketch(self.designers[name], count, tier)
-            kernel.sketch_slopes(part, sketch, points, slopes)
+        problem = self._problem(tier)
+        needed = len(problem.chain.weight) + kernel.NOISE_STRIDE * slopes.shape[1]
+        kernel.sketch_slopes(problem, _noise(needed.bit_length()), points, slopes)
         values = np.linalg.svd(slopes @ self.basis, compute_uv=False)
         return slopes, (values > _REDUNDANT * values[:, :1]).sum(axis=1)
 
     @cached_property
     def _estimable(self) -> tuple[np.ndarray, np.ndarray]:
-        if len(self.problem.chain.never) > _MANY_STEPS:
+        if self.chains.has_many_tracks:
             slopes, ranks = self._jacobian(tier=0)
             if (ranks == self.basis.any(axis=1).sum(axis=1)).all():
                 return slopes, ranks
@@ -132,7 +141,7 @@ class MarkObjective(Objective):
                 matrix[moved.any(axis=1)] = np.nan
             self._predicting = design, matrices
         return {
-            name: self.designs[name].rate.link.rate(params[:, self.positions[name]] @ matrix.T)
+            name: self.predictions[name].rates(params[:, self.positions[name]] @ matrix.T)
             for name, matrix in matrices.items()
         }
 
@@ -160,24 +169,25 @@ class MarkObjective(Objective):
         )
         return np.asarray(np.square(products).sum(axis=1))
 
-    def expected(self, which: int, params: np.ndarray) -> np.ndarray:
-        """As ``Tracks.m_array``."""
-        tracks = self.designs[SURVIVAL].rate.tracks
-        rates = {name: np.zeros(tracks.released.shape) for name in _STARTS}
+    def _factors(self, which: int, params: np.ndarray, tracks: Tracks) -> np.ndarray:
+        """Their values, for the study's own tracks or for others."""
+        factors = 1.0 * (np.arange(tracks.n_factors) == CERTAIN)
         for name, own in self.designs.items():
-            at = tracks.track[own.rate.steps], tracks.time[own.rate.steps]
-            rates[name][at] = own.rate.link.rate(self._predictor(which, params, name))
-        return expected_m_arrays(tracks, *rates.values())
+            if tracks is self.tracks:
+                own.rate.fill(factors, tracks, self._predictor(which, params, name))
+            elif len(rows := own.rate.rows_of(tracks)):
+                matrix = self._matrix(self.design[which], Predictions(own.rate, rows))
+                own.rate.fill(factors, tracks, np.nan_to_num(matrix) @ params[self.positions[name]])
+        return factors
+
+    def m_arrays(self, which: int, params: np.ndarray) -> pd.DataFrame:
+        return m_arrays(self.tracks, self._factors(which, params, self.tracks))
 
     def goodness_of_fit(self, which: int, params: np.ndarray) -> float:
-        return pearson(self.designs[SURVIVAL].rate.tracks, self.expected(which, params))
+        return pearson(self.tracks, self.m_arrays(which, params))
 
     def simulate(
         self, which: int, params: np.ndarray, rng: np.random.Generator
     ) -> Mapping[str, pd.DataFrame]:
-        def chances(name: str, animals: pd.DataFrame) -> np.ndarray:
-            rate = self.designs[name].rate
-            matrix = self._matrix(self.design[which], Predictions(rate, rate.seen_from(animals)))
-            return rate.link.rate(np.nan_to_num(matrix) @ params[self.positions[name]])
-
-        return {name: simulated(name, rows, chances, rng) for name, rows in self.tables.items()}
+        factors, design = partial(self._factors, which, params), self.tracks.design
+        return {own.name: simulated(own, design, factors, rng) for own in self.tracks.samples}

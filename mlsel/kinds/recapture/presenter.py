@@ -14,15 +14,28 @@ from mlsel.report.presenter import Listing, Plot, Presenter, Section
 from mlsel.report.wording import estimate_range, joined, label_columns, support
 
 from .fit_tests import ASKS, TRANSIENCE, TRAP_RESPONSE, fit_tests
-from .keys import DETECTION, NEWLY_MARKED, RECAPTURES, RECOVERIES, REPORTING, SURVIVAL
 from .likelihood import Recapture
 from .objective import MarkObjective
+from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, REPORTING, SURVIVAL, TRANSITIONS
+from .readers.joins import RECAPTURES, RECOVERIES
+from .readers.releases import FOUND_DEAD
+from .samples import Sample
+from .tracks import NEWLY_MARKED, SEEN_BEFORE
 
 _RARE = 0.003  # as the other checks' three standard errors
 _STRATUM_LEVELS = 10  # a number with more values makes no strata
-_MODELS = {
-    RECAPTURES: "the Cormack-Jolly-Seber model (Lebreton et al. 1992)",
-    RECOVERIES: "Seber's model (Seber 1970)",
+_LABELS = {
+    DETECTION: "Detection",
+    REPORTING: "Reporting",
+    FIDELITY: "Fidelity",
+    TRANSITIONS: "The chance of a transition",
+    MOVEMENT: "The chance of a move",
+}
+_PREPOSITIONS = {"year": "in", "from": "from", "to": "to"}
+_FINDS = {
+    (RECAPTURES, False): "recaptures",
+    (RECAPTURES, True): "live and dead encounters",
+    (RECOVERIES, False): "recoveries",
 }
 _DEPARTURES = {
     TRANSIENCE: (
@@ -32,9 +45,9 @@ _DEPARTURES = {
     ),
     TRAP_RESPONSE: (
         "Trap response",
-        "Whether an animal is seen depends on whether it was seen the year before, which biases "
-        "survival. If some animals are always easier to see, add what marks them out to "
-        "[detection]; mlsel has no model of a response to capture itself.",
+        "Whether an animal is seen depends on whether it was seen on the occasion before, which "
+        f"biases survival. Add {SEEN_BEFORE} to [detection]. If some animals are always easier to "
+        "see, add what marks them out instead.",
     ),
 }
 
@@ -47,13 +60,23 @@ class RecapturePresenter(Presenter):
 
     @property
     def _labels(self) -> dict[str, str]:
-        survival = "Apparent survival" if RECAPTURES in self.data.tables else "Survival"
-        labels = {SURVIVAL: survival, DETECTION: "Detection", REPORTING: "Reporting"}
+        labels = _LABELS | {SURVIVAL: "Apparent survival" if self._is_apparent else "Survival"}
         return {name: labels[name] for name in self.data.rates}
+
+    @property
+    def _is_apparent(self) -> bool:
+        return RECAPTURES in self.data.tables and not self.data.tracks.samples[0].is_joint
 
     def premises(self) -> list[str]:
         said = ["Survival is apparent survival: an animal that leaves for good counts as dead."]
-        said *= RECAPTURES in self.data.tables
+        said *= self._is_apparent
+        rates = self.data.rates
+        if self.data.tracks.samples[0].is_joint and FIDELITY not in rates:
+            said.append("No animal was taken to leave the study area. [fidelity] would allow it.")
+        if rates[SURVIVAL].is_timed:
+            others = [name for name in (DETECTION, *CHOICES) if name in rates]
+            said.append("Survival is given for a whole year, whatever the interval.")
+            said += [f"The chances of {joined(others)} are for each occasion."] * bool(others)
         pooled = any(
             0 < len(rate.age_classes) < rate.rows["age"].nunique()
             for rate in self.data.rates.values()
@@ -65,7 +88,7 @@ class RecapturePresenter(Presenter):
     def own_findings(self) -> list[str]:
         found, shares = [], findings.factors(self.analysis)
         for name, label in self._labels.items():
-            found += estimate_range(label, self.averaged[name])
+            found += estimate_range(label, _changes(self.averaged[name]))
             if name == SURVIVAL:
                 own = {factor for factor in shares if ":" not in factor}
                 effects = findings.effects(self.analysis, own - {"sex", "time", "group"})
@@ -83,7 +106,8 @@ class RecapturePresenter(Presenter):
         values = best.objective.estimates(best.which, best.params[None])
         rows = {name: own.labels for name, own in self.data.predictions.items()}
         confounded = [
-            f"{label.lower()} {_where(rows[name], np.isnan(values[name][0]))}"
+            f"{name if name in CHOICES else label.lower()} "
+            f"{_where(rows[name], np.isnan(values[name][0]))}"
             for name, label in self._labels.items()
             if np.isnan(values[name]).any()
         ]
@@ -93,18 +117,25 @@ class RecapturePresenter(Presenter):
                 "confounded. K counts only what can be estimated, and such a model gives these "
                 "rates no value. A simpler formula for one of the rates would part them."
             )
-        for name in list(self._labels)[1:]:
+        for name in self._labels:
             table = self.analysis.averaged[name]
-            if (blank := table["estimate"].isna().to_numpy()).any():
+            labels = table[label_columns(table)]
+            if name != SURVIVAL and (blank := table["estimate"].isna().to_numpy()).any():
                 found.append(
-                    f"The data do not determine {name} {_where(table[label_columns(table)], blank)}"
-                    ", which is left blank."
+                    f"The data do not determine {name} {_where(labels, blank)}, which is left "
+                    "blank."
+                )
+            if (limited := table["at_limit"].to_numpy()).any():
+                found.append(
+                    f"The estimate of {name} {_where(labels, limited)} is at its limit of 0 or 1, "
+                    "where it has no standard error or interval. Few animals may lie behind it."
                 )
         if len(self.data.tables) > 1:
             found.append(
                 "The two tables share one survival. That holds only if no animal leaves for good, "
                 "since recaptures count those as dead and recoveries do not. They must also hold "
-                "different animals, or intervals are too narrow."
+                "different animals, or intervals are too narrow; give both an `animal` column to "
+                "join those that are the same."
             )
         return found
 
@@ -114,14 +145,16 @@ class RecapturePresenter(Presenter):
         used = {name.replace("group", "area") for rate in rates for name in rate.variables}
         classes = np.unique(np.concatenate([rate.age_classes - rate.lag for rate in rates]))
         tests = []
-        for name, rows in self.data.tables.items():
-            traits = sorted(used & {"area", "sex", NEWLY_MARKED}) + [
+        for sample in self.data.tracks.samples:
+            name, rows = sample.name, sample.table
+            traits = sorted(used & {"area", "sex", NEWLY_MARKED, SEEN_BEFORE}) + [
                 own
                 for own in self.data.tracks.covariates
                 if own in rows
                 and (holds_labels(rows[own]) or rows[own].nunique() <= _STRATUM_LEVELS)
             ]
-            tests.append(fit_tests(rows, name == RECOVERIES, traits, classes).assign(table=name))
+            tested = fit_tests(rows, name == RECOVERIES, traits, classes, sample.occasions.year_of)
+            tests.append(tested.assign(table=name))
         return pd.concat(tests, ignore_index=True)[["table", *tests[0].columns[:-1]]]
 
     def own_checks(self) -> list[Check]:
@@ -135,7 +168,7 @@ class RecapturePresenter(Presenter):
             elif row.test in _DEPARTURES:
                 name, fault = _DEPARTURES[row.test]
                 said = f"chi-square = {row.statistic:.1f} on {row.df} df"
-                why = "No table has enough animals, or the formulas allow for it already."
+                why = "Too few animals, states, or the formulas leave nothing for it to test."
                 checks.append(
                     Check.judged(
                         name,
@@ -151,32 +184,50 @@ class RecapturePresenter(Presenter):
     def methods(self) -> str:
         ledgers, settings = self.analysis.study.ledgers, self.data.settings
         sources = [
-            f"{_MODELS[name]} to {name} ({ledgers[name].holds})" for name in self.data.tables
+            f"{self._model_of(own)} to {_FINDS[own.name, own.is_joint]} ({ledgers[own.name].holds})"
+            for own in self.data.tracks.samples
         ]
+        choices = [name for name in CHOICES if name in self.data.rates]
+        others = [name for name in self._labels if name not in (SURVIVAL, *choices)]
         forms = {term.form for term in self.data.search.space.terms if term.rate == DETECTION}
         return (
             f"We fitted {joined(sources)}, with {self._labels[SURVIVAL].lower()} on the "
-            f"{settings.survival.link.replace('_', ' ')} scale, and {joined([*self._labels][1:])} "
-            "on the logit scale. K counted the estimable parameters, as the rank of the Jacobian "
+            f"{settings.survival.link.replace('_', ' ')} scale, and {joined(others)} "
+            "on the logit scale. "
+            + (
+                f"We modelled {joined(choices)} by multinomial logits against staying, and "
+                "survival belonged to the state that an animal left. "
+                if choices
+                else ""
+            )
+            + "Yearly rates were raised to the length of each interval. "
+            * self.data.rates[SURVIVAL].is_timed
+            + "K counted the estimable parameters, as the rank of the Jacobian "
             "of the cell probabilities, and n counted the releases. "
             + "Detection changed at the census that ended a break year. " * bool(forms & {*BREAKS})
             + super().methods()
         )
 
+    def _model_of(self, sample: Sample) -> str:
+        if self.data.rates.keys() & {*CHOICES}:
+            return "a multistate model (Brownie et al. 1993)"
+        if sample.is_joint:
+            return "Burnham's model (Burnham 1993)"
+        if sample.name == RECOVERIES:
+            return "Seber's model (Seber 1970)"
+        return "the Cormack-Jolly-Seber model (Lebreton et al. 1992)"
+
     def _m_array(self) -> pd.DataFrame:
-        best, tracks = self.analysis.best, self.data.tracks
+        best, samples = self.analysis.best, self.data.tracks.samples
         assert isinstance(best.objective, MarkObjective)
-        expected = best.objective.expected(best.which, best.params)
-        dead, start, end = cells = np.nonzero((expected > 0) | (tracks.m_array > 0))
-        return pd.DataFrame(
-            {
-                "table": np.where(dead, RECOVERIES, RECAPTURES),
-                "year": tracks.years[start],
-                "next_year": tracks.years[end] + 1 - dead,
-                "observed": tracks.m_array[cells].astype(np.int64),
-                "expected": expected[cells],
-            }
-        )
+        table = best.objective.m_arrays(best.which, best.params)
+        table.insert(0, "table", np.where(table[FOUND_DEAD], RECOVERIES, RECAPTURES))
+        if not all(self.data.settings.marks[own.name].is_yearly for own in samples):
+            table = table.rename(columns={"year": "occasion", "next_year": "next_occasion"})
+        cell = [
+            name for name in table if name not in ("sample", FOUND_DEAD, "observed", "expected")
+        ]
+        return table.groupby(cell, as_index=False)[["observed", "expected"]].sum()
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
         return {"fit_tests": self._tests, "m_array": self._m_array()}
@@ -193,13 +244,13 @@ class RecapturePresenter(Presenter):
                 caption += " A gap is a rate that is not estimable." * bool(
                     table["se"].isna().any()
                 )
-                items.append(Plot(name, caption, partial(rates_by_year, table, label)))
+                items.append(Plot(name, caption, partial(rates_by_year, _changes(table), label)))
             items.append(Listing(label, table, folded=len(table) > 20))
         tests = self._tests.assign(asks=self._tests["test"].map(ASKS).fillna("Their sum"))
         fit: list[Plot | Listing] = [
             Plot(
                 "found",
-                "Marked animals found in each year, and the number that the best model expects.",
+                "Marked animals found at each time, and the number that the best model expects.",
                 partial(found_against_fit, self.tables["m_array"]),
             ),
             Listing(
@@ -212,6 +263,14 @@ class RecapturePresenter(Presenter):
         return [Section("Rates", items), Section("Goodness of fit", fit)]
 
 
+def _changes(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a choice, all but staying."""
+    if "to" not in table:
+        return table
+    moves = table[table["from"].astype(str) != table["to"].astype(str)]
+    return moves.drop(columns="area") if moves["area"].equals(moves["from"].astype(str)) else moves
+
+
 def _p(statistic: float, freedom: int) -> float:
     from scipy.special import chdtrc
 
@@ -221,7 +280,7 @@ def _p(statistic: float, freedom: int) -> float:
 def _where(labels: pd.DataFrame, chosen: np.ndarray) -> str:
     """Some rows, by the labels that they do not all take."""
     parts = [
-        f"{'in' if name == 'year' else f'for {name}'} {listing(own[chosen].unique(), 6)}"
+        f"{_PREPOSITIONS.get(name, f'for {name}')} {listing(own[chosen].unique(), 6)}"
         for name, own in labels.items()
         if own[chosen].nunique() < own.nunique()
     ]

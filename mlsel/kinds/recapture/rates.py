@@ -16,12 +16,14 @@ from mlsel.formulas.structure import Column, Structure
 from mlsel.formulas.terms import GROUP, TIME, Term
 from mlsel.formulas.time_forms import Timeline
 
-from .keys import DETECTION, NEWLY_MARKED, SURVIVAL
-from .tracks import Tracks
+from .paths import CHOICES, DETECTION, FIDELITY, SURVIVAL
+from .tracks import CERTAIN, NEWLY_MARKED, SEEN_BEFORE, Tracks, numbered
 
 _LONGEST_RANGE = 100  # years of an age range that are tried
 _MOST_TRIED = 2_000  # such ranges, the youngest first
 _CELL = ["area", "year"]
+_GIVEN = ("state", "occasion")
+LENGTH = "step length"
 
 
 class Rate:
@@ -36,27 +38,54 @@ class Rate:
         covariates: pd.DataFrame | None,
     ) -> None:
         """``terms`` are its own, as its section has them. ``covariates`` are by area and year."""
-        self.name, self.link_name, self.link = name, link, LINKS[link]
+        self.name, self.link, self.is_choice = name, LINKS[link], name in CHOICES
+        self.link_name = "odds" if self.is_choice else link
         self.tracks, self.timeline, self.areas, self.covariates = (
             tracks,
             timeline,
             areas,
             covariates,
         )
-        self.lag = int(name == DETECTION)  # from a survival year to the year that labels the rate
+        # From a survival year to the year that labels the rate.
+        self.lag = int(name == DETECTION and tracks.samples[0].occasions.at_censuses)
         self.prefix = f"{name}:" * (name != SURVIVAL)
         self.yearly = [] if covariates is None else list(covariates.columns.drop(_CELL))
         used = (v for term in terms for factor in term.ordered for v in sorted(factor.variables))
         self.variables = [v for v in dict.fromkeys(used) if v not in (TIME, GROUP)]
-        self.steps = tracks.steps_of(name)
-        self.rows = self.seen_from(tracks.frame(self.steps))
-        self.factors = Factors(terms, self.rows, as_labels=["year"])
+        self.track = tracks.acting[name].track[tracks.acting[name].routes[0]]
+        self.rows = self.rows_of(tracks)
+        if self.rows.empty:
+            raise InputError("it acts on no marked animal before the study ends. Check the table.")
+        self.is_timed = name in (SURVIVAL, FIDELITY) and bool((self.rows[LENGTH] != 1).any())
+        # The variables that an animal's place and time decide, unless they are its own covariates.
+        self.given = [n for n in self.variables if n in _GIVEN and n not in tracks.covariates]
+        self.factors = Factors(terms, self.rows, as_labels=["year", *self.given])
         self.age_classes = self._age_classes()
 
-    def seen_from(self, animals: pd.DataFrame) -> pd.DataFrame:
-        """The rate's variables, for animals at the start of a survival year."""
-        rows = animals.assign(year=animals["year"] + self.lag, age=animals["age"] + self.lag)
+    def rows_of(self, tracks: Tracks) -> pd.DataFrame:
+        """The rate's variables. Those of detection are as they are at the end of a step."""
+        rows = tracks.frame(self.name)
+        if self.name == DETECTION:
+            year = (rows["year"] + rows["turns year"]).clip(
+                upper=self.timeline.years[-1] + self.lag
+            )
+            rows = rows.assign(year=year, age=rows["age"] + rows["turns year"])
+            if "occasion" not in tracks.covariates:
+                rows["occasion"] += 1
         return self._with_covariates(rows)
+
+    def fill(self, factors: np.ndarray, tracks: Tracks, predictor: np.ndarray) -> None:
+        """Put in its own factors, from its predictor at each of the rows of those tracks."""
+        acting = tracks.acting[self.name]
+        own = factors[acting.first : acting.stop].reshape(-1, acting.phase.width)
+        if self.is_choice:
+            row, arc = acting.routes
+            own[:, 0], own[row, acting.phase.outcome[arc]] = factors[CERTAIN], _odds(predictor)
+            own /= own.sum(axis=1, keepdims=True)
+        else:
+            length = tracks.of_steps("length", acting.track, acting.step) if self.is_timed else 1
+            own[:, 0] = self.link.rate(predictor) ** length
+            own[:, 1] = 1 - own[:, 0]
 
     def _with_covariates(self, rows: pd.DataFrame) -> pd.DataFrame:
         return rows if self.covariates is None else rows.merge(self.covariates, "left", _CELL)
@@ -106,14 +135,16 @@ class Rate:
 
     def asked(self, predict: Mapping[str, Sequence[Any]]) -> "Predictions":
         """Each area and year in which the rate acts, at chosen values of the other variables."""
-        traits = [name for name in self.variables if name not in (*_CELL, *self.yearly)]
+        given = ["from", "to"] * self.is_choice + [name for name in self.given if name == "state"]
+        times = ["year", *(name for name in self.given if name == "occasion")]
+        traits = [n for n in self.variables if n not in ("area", *given, *times, *self.yearly)]
         traits.sort(key=lambda name: (name != "sex", name != "age"))
         usual: dict[str, Sequence[Any]] = {"age": self.age_classes.tolist()}
         tracks = self.tracks
         # A mean is over the animals that were marked, which a bootstrap leaves as they are.
         marked = tracks.traits["marked"].to_numpy()
-        weights = tracks.released.sum(axis=1) * ((marked >= 0) | (marked < 0).all())
-        for name in set(traits) - {"age", "sex", NEWLY_MARKED}:
+        weights = np.bincount(tracks.track, tracks.n) * ((marked >= 0) | (marked < 0).all())
+        for name in set(traits) - {"age", "sex", NEWLY_MARKED, SEEN_BEFORE}:
             own = tracks.traits[name]
             if (
                 not holds_labels(own)
@@ -123,24 +154,51 @@ class Rate:
                 usual[name] = [float(f"{mean:.6g}")]
         chosen = {name: own for name, own in (usual | dict(predict)).items() if name in traits}
         values = prediction_rows(self.rows[traits], chosen, every_whole=True)
-        cells = self.rows[_CELL].drop_duplicates()
+        cells = self.rows[["area", *given, *times]].drop_duplicates()
         if (size := len(cells) * len(values)) > limits.PREDICTIONS:
             raise InputError(
                 f"there would be {size:,} rates; the limit is {limits.PREDICTIONS:,}. List fewer "
                 "values under [predict]."
             )
         rows = cells.merge(values.assign(order=range(len(values))), "cross")
-        area, year = self.place_of(rows)
-        rows = rows.iloc[np.lexsort((year, rows["order"], area))][["area", *traits, "year"]]
-        return Predictions(self, rows.reset_index(drop=True))
+        if "age" in traits and "age" not in predict and (states := {"from", "state"} & {*given}):
+            # A state may have no animals of some ages, as breeders have no young.
+            classes = self.age_classes[
+                np.searchsorted(self.age_classes, self.rows["age"], "right") - 1
+            ]
+            rows = rows.merge(self.rows[sorted(states)].assign(age=classes).drop_duplicates())
+        if self.is_choice:
+            rows = pd.concat([rows, rows.assign(to=rows["from"]).drop_duplicates()])
+        order = [self.place_of(rows)[0], *(rows[name].cat.codes for name in given), rows["order"]]
+        rows = rows.iloc[np.lexsort([*order, *(rows[name] for name in times)][::-1])]
+        labels = rows[["area", *given, *traits, *times]].astype(dict.fromkeys(given, str))
+        return Predictions(self, labels.reset_index(drop=True))
+
+
+def _odds(predictor: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(predictor, -200, 200))
 
 
 class Predictions:
-    """Rows at which any model's rate can be worked out."""
+    """Rows at which any model's rate can be worked out. Those of a choice include staying."""
 
     def __init__(self, rate: Rate, labels: pd.DataFrame) -> None:
         self.rate, self.labels = rate, labels
         self.area, self.year = rate.place_of(labels)
+
+    @cached_property
+    def _choices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's choice, the rows in order of that, and where each choice starts."""
+        choice = numbered(self.labels.drop(columns="to"))
+        order = np.argsort(choice, kind="stable")
+        return choice, order, np.flatnonzero(np.diff(choice[order], prepend=-1))
+
+    def rates(self, predictor: np.ndarray) -> np.ndarray:
+        """(m, rows)"""
+        if not self.rate.is_choice:
+            return self.rate.link.rate(predictor)
+        (choice, order, starts), odds = self._choices, _odds(predictor)
+        return np.asarray(odds / np.add.reduceat(odds[:, order], starts, axis=1)[:, choice])
 
     @cached_property
     def _parts(self) -> Mapping[str, list[np.ndarray]]:
@@ -155,4 +213,7 @@ class Predictions:
         """(rows, columns) of one model's design."""
         shared = times_and_groups(columns, times[None], grouping[None])[0]
         own = self.rate.factors.products(columns, self._parts, len(self.labels))
-        return np.asarray((own * shared[:, self.area, self.year]).T)
+        matrix = np.asarray((own * shared[:, self.area, self.year]).T)
+        if self.rate.is_choice:
+            matrix[(self.labels["from"] == self.labels["to"]).to_numpy()] = 0
+        return matrix

@@ -7,7 +7,7 @@ import pytest
 
 from mlsel.drafting.draft import draft
 from mlsel.errors import InputError
-from mlsel.kinds.recapture.readers.options import MarkOptions
+from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.kinds.recapture.readers.recaptures import read_recaptures
 from mlsel.kinds.recapture.readers.recoveries import read_recoveries
 from mlsel.kinds.recapture.readers.releases import OPEN, searched
@@ -139,13 +139,13 @@ def test_doubts(text, said, write):
         ("ch\n1.011E+18\n", FIRST, "row 2.*rounded it"),
         ("ch\n10110000000000000\n11\n", FIRST | {"occasions": 17}, "after the 15th"),
         ("ch\n101\n", {}, "first_year"),
-        ("ch\nA0B\n", FIRST, "row 2.*Multistate, robust-design and spatial"),
-        ("ch\n102\n", FIRST, "Multistate"),
-        ("ch\n110 010\n", FIRST, "robust-design"),
-        ("id,2001_1,2001_2,2002_1\na,1,0,1\n", {}, "robust-design"),
+        ("ch\nA0B\n", FIRST, "row 2.*list the letters in `states`"),
+        ("ch\n102\n", FIRST, "live_dead = true"),
+        ("ch\n110 010\n", FIRST, "Robust-design"),
+        ("id,2001_1,2001_2,2002_1\na,1,0,1\n", {}, "Robust-design"),
         ("animal,year,trap\na,2001,A1\na,2002,B2\n", {}, "spatial"),
         ("animal,year,x,y\na,2001,1,2\na,2002,3,4\n", {}, "spatial"),
-        ("animal,year,area\na,2001,n\na,2002,s\n", {}, "row 3.*Multistate"),
+        ("animal,year,area\na,2001,n\na,2002,s\n", {}, "row 3.*Add .movement."),
         ("animal,year,sex\na,2001,F\na,2002,M\n", {}, "row 3.*has two"),
         ("animal,year,lost\na,2001,1\na,2002,0\n", {}, "row 3.*after it was lost"),
         ("animal,ch\na,110\na,110\n", FIRST, "row 3.*second row"),
@@ -168,7 +168,7 @@ def test_refused_recaptures(text, keys, said, write):
         ("year_marked,year_found\n2002,2001\n2001,\n", "row 2.*before the year of marking"),
         ("year_marked,year_found\n2001,2002\n", "every animal in it was recovered"),
         ("year_marked,year_found\n2001,?\n2001,2002\n", "row 2.*unclear"),
-        ("ch\n101001\n", "Joint live and dead"),
+        ("ch\n101001\n", "live_dead = true"),
         ("ch\n011000\n", "one marking"),
     ],
 )

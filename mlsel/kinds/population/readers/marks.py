@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError, counted, listing
-from mlsel.kinds.recapture.readers.options import MarkOptions
+from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.kinds.recapture.readers.recaptures import read_recaptures
 from mlsel.kinds.recapture.readers.recoveries import read_recoveries
 from mlsel.kinds.recapture.readers.releases import OPEN, searched

@@ -17,7 +17,7 @@ from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.processes import SURVIVAL
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.readers.marks import read_marks
-from mlsel.kinds.recapture.readers.options import MarkOptions
+from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.kinds.recapture.readers.releases import NEVER, searched
 
 from .source import (

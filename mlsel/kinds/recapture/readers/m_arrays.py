@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from mlsel.errors import InputError, listing
+from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.tables import wide
 from mlsel.tables.dates import read_year
 from mlsel.tables.table import Table
 
 from .opening import check_years, read_tally
-from .options import MarkOptions
 from .releases import FILL_IN, NEVER, UNSAID, Found, years_text
 
 NAMES = ("released", "never")
@@ -21,6 +21,11 @@ def is_m_array(table: Table) -> bool:
 
 
 def from_m_array(table: Table, options: MarkOptions, dead: bool) -> Found:
+    if not options.is_yearly or options.states or options.live_dead:
+        raise InputError(
+            f"{table.grid.name} is an m-array, which has no states, no deaths among recaptures and "
+            "no intervals but years. Give the animals' histories, or remove those keys."
+        )
     columns = wide.years_across(table)
     years = np.array(list(columns.values()))
     if len(set(years)) < len(years):

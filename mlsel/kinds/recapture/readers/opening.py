@@ -10,6 +10,7 @@ from mlsel import limits
 from mlsel.errors import InputError, listing, quoted
 from mlsel.kinds.known_fate.fates import is_inp
 from mlsel.kinds.known_fate.mark import parse_inp, read_inp, statements
+from mlsel.kinds.recapture.options import UNSUPPORTED, MarkOptions
 from mlsel.tables import values, wide
 from mlsel.tables.choices import UNDECIDED, Choice, Question
 from mlsel.tables.encoding import decode, read_bytes
@@ -17,11 +18,10 @@ from mlsel.tables.grid import Grid, gather, header_key
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import headed
 
-from .options import UNSUPPORTED, MarkOptions
-
 _MATRIX = re.compile(r"recovery ?matrix ?group ?= ?([1-9][0-9]{0,2})", re.IGNORECASE)
+_OF_STATES = r"states?|strat(um|a)"
 _OTHER_DESIGNS = (
-    r"states?|strat(um|a)|(primary|secondary)( (occasion|period|session))?|(trap|detector)( id)?"
+    rf"{_OF_STATES}|(primary|secondary)( (occasion|period|session))?|(trap|detector)( id)?"
 )
 _LOOKALIKES = {
     "n": ("count", "frequency", "number", "tally", "animals", "birds", "individuals"),
@@ -41,9 +41,13 @@ def open_marks(
     names = (*names, *used)
     if isinstance(source, Path) and is_inp(source):
         grid = _read_inp(source, options, role)
-        given = {header_key(header) for header in (*grid.headers, "year", "area")}
+        lettered = ["age"] * any(own.age for own in options.letters.values())
+        given = {header_key(header) for header in (*grid.headers, "year", "area", *lettered)}
         for name in (name for name in used if header_key(name) not in given):
-            groups = f'groups_are = "{name}" if its groups are that, or ' * (name in ("sex", "age"))
+            groups = (
+                f'groups_are = "{name}" if its groups are that; a table for each group, as groups '
+                f'= [{{ {name} = "...", area = "..." }}, ...], if they cross two factors; or '
+            ) * (name in ("sex", "age") or bool(options.groups))
             raise InputError(
                 f"{grid.name} has no {name}, which the study uses. Under [{role}], add {groups}"
                 "covariates = [...] with the names of its last columns, in order."
@@ -52,7 +56,8 @@ def open_marks(
         grid = read_grid(source, options, wide.or_wide(header_score(names, options)), role)
     table = Table(grid, options, names)
     keys = ["ch", "animal", "year", "year_marked", "area"]
-    table.set_aside_other_rows(keys, [*(areas or ()), *options.groups])
+    labels = [label for own in _groups(options)[1] for label in own]
+    table.set_aside_other_rows(keys, [*(areas or ()), *labels])
     if "freq" in table and "n" not in table:
         table.assign("n", table.position["freq"])  # RMark's name
     for name, header in {"ch": "H:", "n": "S:"}.items():  # U-CARE's and E-SURGE's
@@ -63,6 +68,13 @@ def open_marks(
         with table.unread():
             if len(found := table.written(position)) > 1:
                 header = quoted(table.header(position))
+                if position in headed(table, _OF_STATES):
+                    choice = {"columns": {"state": table.header(position)}, "states": found}
+                    raise Question(
+                        f"{grid.name} has a column {header} ({listing(found, 4)}). If animals move "
+                        f"between these, list them in `states`; if not, add ignore = [{header}].",
+                        [Choice(choice, "the states between which animals move")],
+                    )
                 raise InputError(
                     f"{grid.name} has a column {header} ({listing(found, 4)}). {UNSUPPORTED}. If "
                     f"that will do for your data, add ignore = [{header}]."
@@ -70,8 +82,17 @@ def open_marks(
     return table
 
 
+def _groups(options: MarkOptions) -> tuple[list[str], list[list[str]]]:
+    """The columns that an .inp file's groups make, and each group's cells."""
+    first = options.groups[0] if options.groups else ""
+    columns: list[str] = list(first) if isinstance(first, dict) else [options.groups_are]
+    cells = [[g[name] for name in columns] if isinstance(g, dict) else [g] for g in options.groups]
+    return columns, cells
+
+
 def first_year(table: Table | str, options: MarkOptions) -> int:
-    if options.first_year is None:
+    """The number of the first occasion: its year, unless they are not yearly."""
+    if options.first_year is None and not options.dates:
         raise Question(
             f"{table if isinstance(table, str) else table.grid.name} does not name its years. "
             "Give the year of its first occasion, as first_year = 1981.",
@@ -82,12 +103,22 @@ def first_year(table: Table | str, options: MarkOptions) -> int:
                 )
             ],
         )
-    return options.first_year
+    return options.first_year if options.is_yearly and options.first_year else 1
 
 
-def check_years(table: Table, options: MarkOptions, first: int, last: int) -> None:
+def check_years(
+    table: Table, options: MarkOptions, first: int, last: int, pairs: bool = False
+) -> None:
     """For a table whose own columns or histories say where it ends."""
-    for key, own in (("first_year", first), ("last_year", last)):
+    if (given := options.listed_intervals) not in (None, needed := last - first + pairs):
+        key, extra = ("dates", 1) if options.dates else ("intervals", 0)
+        raise InputError(
+            f"{table.grid.name} has {last - first + 1} occasions, so `{key}` needs "
+            f"{needed + extra} values, and has {(given or 0) + extra}. Correct it."
+            + " The last closes the time in which deaths were found."
+            * pairs
+        )
+    for key, own in (("first_year", first), ("last_year", last)) if options.is_yearly else ():
         if (given := getattr(options, key)) not in (None, own):
             raise InputError(
                 f"{table.grid.name} runs from {first} to {last}, but {key} = {given}. Remove or "
@@ -141,7 +172,7 @@ def _read_inp(path: Path, options: MarkOptions, role: str) -> Grid:
     inp = parse_inp(path, options.encoding, any_history=True)
     if inp.form != "history":
         raise InputError(f"{path.name} holds known fates. Put it under [fates].")
-    return read_inp(inp, options.groups_are, options.groups, options.covariates)
+    return read_inp(inp, *_groups(options), options.covariates)
 
 
 def _read_matrices(path: Path, options: MarkOptions) -> Grid:
@@ -165,6 +196,7 @@ def _read_matrices(path: Path, options: MarkOptions) -> Grid:
             [Choice({"groups": [UNDECIDED] * len(blocks)}, "name the groups")],
         )
     first, rows, lines = first_year(path.name, options), [], []
+    columns, groups = _groups(options)
     width = max((len(cells) for own in blocks.values() for _, cells in own[:1]), default=0)
     for group, own in blocks.items():
         if not own or len(own[-1][1]) != len(own) - 1:
@@ -179,8 +211,8 @@ def _read_matrices(path: Path, options: MarkOptions) -> Grid:
                     "numbers. Look for a missing value or semicolon."
                 )
             padded = [""] * (width - len(cells)) + cells
-            rows.append([*options.groups[group - 1 : group], str(first + i), marked, *padded])
+            rows.append([*(groups[group - 1] if groups else ()), str(first + i), marked, *padded])
             lines.append(line)
-    headers = [*[options.groups_are] * bool(options.groups), "year", "released"]
+    headers = [*columns * bool(groups), "year", "released"]
     headers += [str(first + i) for i in range(width)]
     return Grid(path.name, headers, gather(path.name, rows, len(headers))[0], np.array(lines), ".")
