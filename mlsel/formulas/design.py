@@ -69,7 +69,8 @@ class Factors:
         self.levels: dict[str, tuple[str, list[Any]]] = {}
         for key, factor in self.factors.items():
             check_labels(factor, data)
-            name = factor.column if by_level else None
+            name = factor.column
+            name = name if name and (by_level or holds_labels(data[name])) else None
             if name and (factor.function or holds_labels(data[name]) or name in as_labels):
                 self.levels[key] = name, levels_of(data[name])
                 if not 1 < (count := len(self.levels[key][1])) <= _MOST_LEVELS:

@@ -53,6 +53,22 @@ def label_columns(table: pd.DataFrame) -> list[str]:
     return list(table.columns[: table.columns.get_loc("estimate")])
 
 
+def without_staying(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a table of transitions or moves, only the changes. Any other is as it was."""
+    if "to" not in table:
+        return table
+    changes = table[table["from"] != table["to"]]
+    return changes.drop(columns="area") if (changes["area"] == changes["from"]).all() else changes
+
+
+def as_routes(table: pd.DataFrame) -> pd.DataFrame:
+    """With one label for `from` and `to`, for a figure."""
+    if "to" not in table:
+        return table
+    routes = table.assign(**{"from": table["from"] + " to " + table["to"]})
+    return routes.drop(columns="to").rename(columns={"from": "route"})
+
+
 def estimate_range(subject: str, table: pd.DataFrame) -> list[str]:
     """A sentence on the lowest and highest estimates, if there are any."""
     known = table.dropna(subset="estimate")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlsel.errors import InputError, listing, quoted
+from mlsel.errors import InputError, listing, quoted, suggestion
 
 from .grid import label_key
 from .table import Table
@@ -18,6 +18,7 @@ class Extent:
     areas: tuple[str, ...] | None
     year_starts: str | None = None
     hunted: bool = False  # whether animals are removed, so that a few weeks can change their number
+    states: tuple[str, ...] = ()
 
     @property
     def area_names(self) -> tuple[str, ...]:
@@ -51,3 +52,16 @@ def read_areas(table: Table, areas: tuple[str, ...] | None) -> np.ndarray:
             "the study lists none. List them in order in `areas`, or pool them with `recode`."
         )
     return np.zeros(len(table.live), dtype=int)
+
+
+def read_states(table: Table, states: tuple[str, ...], key: str | None) -> np.ndarray:
+    """Each row's state, or the key's where it has none; blank for any."""
+    known = {label_key(state): state for state in states}
+    if key and label_key(key) not in known:
+        remedy = suggestion(key, states) if states else "List `states` under [population]."
+        raise InputError(f"{table.grid.name}: the population has no state {quoted(key)}. {remedy}")
+    found = np.full(len(table.live), -1)
+    if states and "state" in table:
+        remedy = f"not one of the study's states ({listing(states)}). Correct it, or `recode` it"
+        found = table.labels("state", states, remedy)
+    return np.asarray(np.array([*states, known.get(label_key(key or ""), "")], dtype=object)[found])

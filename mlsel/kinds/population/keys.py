@@ -4,17 +4,19 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import AfterValidator, model_validator
 
 from mlsel import limits
 from mlsel.errors import InputError
-from mlsel.kinds.recapture.options import MarkOptions
+from mlsel.kinds.recapture.options import DEAD, MarkOptions, TransitionKeys
 from mlsel.study.seasons import USUAL_SEASONS, Seasons, months_of
 from mlsel.study.settings import Areas, Rate, Settings, Several, Span, Tables, each, table_name
 from mlsel.tables.covariates import read_covariates
 from mlsel.tables.extent import Extent
-from mlsel.tables.options import DayOfYear, Section, TableOptions
+from mlsel.tables.grid import label_key
+from mlsel.tables.options import DayOfYear, Labels, Section, TableOptions
 
+from .model.formulas import OF_ROUTES
 from .model.harvest import HARVEST
 from .model.process_keys import ANY_LEVEL, Process
 from .model.rate_keys import (
@@ -34,7 +36,7 @@ from .readers.classes import ClassOptions, check_classes
 from .readers.estimates import FECUNDITY, EstimateKeys, label_of, with_counts_apart
 from .readers.fates import FateKeys
 from .readers.given_survival import read_given_survival
-from .readers.marks import OBSERVED_BY
+from .readers.marks import OBSERVED_BY, read_marks
 from .readers.removals import RemovalKeys
 from .sources.births import Births
 from .sources.carcasses import Carcasses, StandingAges
@@ -55,10 +57,21 @@ from .sources.totals import Totals
 GIVEN = table_name(("survival", "given"))
 
 
+def _distinct_states(states: tuple[str, ...]) -> tuple[str, ...]:
+    keys = {label_key(state) for state in states} - {"", DEAD}
+    if states and not 2 <= len(keys) == len(states) <= limits.STATES:
+        raise ValueError(f"list 2 to {limits.STATES} states of the living, each with its own name")
+    return states
+
+
+States = Annotated[Labels, AfterValidator(_distinct_states)]
+
+
 class PopulationKeys(Section):
     years: Span
     ages: Span
     areas: Areas | None = None
+    states: States = ()
     sexes: tuple[Literal["F", "M"], ...] = ("F", "M")
     last_age: Literal["closed", "open"] = "closed"
     initial: Literal["observed", "estimated"] = "observed"
@@ -68,7 +81,7 @@ class PopulationKeys(Section):
 
     @property
     def extent(self) -> Extent:
-        return Extent(self.years, self.areas, self.year_starts)
+        return Extent(self.years, self.areas, self.year_starts, states=self.states)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -81,7 +94,7 @@ class PopulationKeys(Section):
             )
         if not 2 <= ages <= limits.AGE_CLASSES:
             raise ValueError(f"`ages` must span 2 to {limits.AGE_CLASSES} classes, not {ages}")
-        if areas * years * ages * 2 > limits.CELLS:
+        if areas * years * ages * 2 * (len(self.states) or 1) > limits.CELLS:
             raise ValueError(
                 f"areas, years, sexes and ages make over {limits.CELLS:,} rates. Merge areas with "
                 "`recode`"
@@ -123,6 +136,8 @@ class CarcassCountSettings(Settings):
     seasons: Seasons | None = None
     detection: ObservedRate | None = None
     reporting: ObservedRate | None = None
+    fidelity: ObservedRate | None = None
+    transitions: TransitionKeys | None = None
     movement: MovementKeys | None = None
     process: Process | None = None
     stages: dict[str, Span] = {}
@@ -147,8 +162,23 @@ class CarcassCountSettings(Settings):
             for name in ("fecundity", "causes", TIMING, HARVEST)
             if (keys := getattr(self, name))
         }
-        marked = (rate for table, rate in OBSERVED_BY.items() if getattr(self, table))
-        return rates | {name: getattr(self, name) or ObservedRate() for name in marked}
+        marked = [rate for table, rate in OBSERVED_BY.items() if getattr(self, table)]
+        marked += ["reporting"] * bool(self.recaptures and self.recaptures.finds_dead)
+        marked += ["fidelity"] * bool(self.fidelity)
+        rates |= {name: getattr(self, name) or ObservedRate() for name in marked}
+        if self.population.states:
+            rates["transitions"] = self.transitions or TransitionKeys()
+        if self.movement and self.movement.has_formulas:
+            rates["movement"] = self.movement
+        return rates
+
+    @property
+    def own_variables(self) -> dict[str, list[str]]:
+        """Those that only some rates have."""
+        return {"detection": ["seen_before"]} | {name: ["from", "to"] for name in OF_ROUTES}
+
+    def variables_of(self, rate: str) -> list[str]:
+        return keys.variables if (keys := self.other_rates.get(rate)) else []
 
     @property
     def females_only(self) -> bool:
@@ -259,6 +289,7 @@ class CarcassCountSettings(Settings):
         further += [
             f"[{name}]" for name in ("fecundity", "movement", TIMING) if getattr(self, name)
         ]
+        further += ["`states`"] * bool(self.population.states)
         further += ["`sexes`"] * self.females_only + ["`given`"] * (self.survival.given is not None)
         further += ["a second table of counts"] * (len(each(self.counts)) > 1)
         for counts in each(self.counts):
@@ -285,8 +316,11 @@ class CarcassCountSettings(Settings):
                 f"{asked[0]} needs the state-space model. Add a line that says [process]{alone}"
             )
         for table, rate in OBSERVED_BY.items():
-            if getattr(self, rate) and not getattr(self, table):
+            if getattr(self, rate) and rate not in self.other_rates:
                 raise ValueError(f"[{rate}] needs [{table}]. Add that, or remove this")
+        if (self.transitions or self.reproduction.states) and not self.population.states:
+            key = "[transitions]" if self.transitions else "`states` under [reproduction]"
+            raise ValueError(f"{key} needs `states` under [population]. List them")
         if self.harvest and not self.removals:
             raise ValueError("[harvest] needs [removals]. Add them, or remove this")
         if self.females_only and "sex" in self.variables:
@@ -325,8 +359,10 @@ class CarcassCountSettings(Settings):
         tables = {
             name: kinds[0].read(sources[name], keys, reading)
             for name, keys, kinds in self.sections_with_sources()
-            if isinstance(keys, TableOptions)
+            if isinstance(keys, TableOptions) and name not in OBSERVED_BY
         }
+        marks = {name: keys for name in OBSERVED_BY if (keys := getattr(self, name))}
+        tables |= read_marks(marks, sources, extent, ages, bool(self.movement))
         for rows, ledger in tables.values() if self.females_only else ():
             if "sex" in rows and (rows["sex"] == "M").any():
                 raise InputError(
@@ -343,7 +379,11 @@ class CarcassCountSettings(Settings):
             tables[GIVEN] = read_given_survival(sources[GIVEN], given, extent, ages)
         if self.causes:
             tables |= split_causes(tables, self.causes)
-        used = [name for name in self.variables if name not in VARIABLES]
+        built_in = [*VARIABLES, *["state"] * bool(self.population.states)]
+        built_in += [
+            v for r, own in self.own_variables.items() if r in self.other_rates for v in own
+        ]
+        used = [name for name in self.variables if name not in built_in]
         used = [name for name in used if not (name == "effort" and self.hunting_effort)]
         for name, variables in (("covariates", used), ("effort", ["effort"])):
             if options := getattr(self, name):

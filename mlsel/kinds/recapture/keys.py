@@ -15,7 +15,7 @@ from mlsel.tables.headers import Headers
 from mlsel.tables.options import TableOptions
 from mlsel.tables.table import Source, header_score, read_grid
 
-from .options import MarkOptions, Pairs, TransitionKeys
+from .options import MarkOptions, MoveKeys, TransitionKeys
 from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, REPORTING, SURVIVAL, TRANSITIONS
 from .readers.joins import RECAPTURES, RECOVERIES, read_marked_animals
 from .readers.letters import Setting
@@ -26,15 +26,6 @@ from .tracks import NEWLY_MARKED, SEEN_BEFORE
 OBSERVED_BY = {RECAPTURES: DETECTION, RECOVERIES: REPORTING}
 # Detection is at the census that ends a survival year, and takes that census's covariates.
 COVARIATES = ("covariates", "census_covariates")
-
-
-class MovementKeys(TransitionKeys):
-    neighbours: Pairs | None = None
-
-    @property
-    def routes(self) -> Pairs | None:
-        both_ways = [way for pair in self.neighbours or () for way in (pair, pair[::-1])]
-        return (*(self.allowed or ()), *both_ways) or self.allowed
 
 
 class Marks(MarkOptions):
@@ -53,7 +44,7 @@ class RecaptureSettings(Settings):
     reporting: Rate = Rate()
     fidelity: Rate | None = None
     transitions: TransitionKeys | None = None
-    movement: MovementKeys | None = None
+    movement: MoveKeys | None = None
     predict: Predict = {}
 
     @property
@@ -74,7 +65,7 @@ class RecaptureSettings(Settings):
             REPORTING: (self.recoveries or (live and live.finds_dead)) and self.reporting,
             FIDELITY: self.fidelity,
             TRANSITIONS: len(self.states) > 1 and (self.transitions or TransitionKeys()),
-            MOVEMENT: self.movement or (len(places) > 1 and MovementKeys()),
+            MOVEMENT: self.movement or (len(places) > 1 and MoveKeys()),
         }
         return {name: keys for name, keys in rates.items() if isinstance(keys, Rate)}
 

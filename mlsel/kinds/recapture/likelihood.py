@@ -18,13 +18,13 @@ from mlsel.study.study import Study
 
 from .chains import Chains
 from .designs import Designer
-from .keys import COVARIATES, MovementKeys, RecaptureSettings, survival_years
+from .keys import COVARIATES, RecaptureSettings, survival_years
 from .objective import MarkObjective
-from .options import TransitionKeys, position_among, routes_among
+from .options import MoveKeys, TransitionKeys, position_among, routes_among
 from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
 from .rates import Rate
 from .readers.releases import AREA_FOUND, NEVER, STATE_LEFT, UNSAID
-from .samples import Sample
+from .samples import NEEDS_JOINT, Sample
 from .tracks import NEWLY_MARKED, SEEN_BEFORE, Design, Tracks
 
 _FEW = 20  # animals found again
@@ -81,10 +81,7 @@ class Recapture(Likelihood):
         settings, live = self.settings, samples[0]
         rates, states = settings.rates, settings.states
         if FIDELITY in rates and not live.is_joint:
-            raise InputError(
-                f"{place(FIDELITY)}: it needs live and dead encounters of the same animals. Add "
-                "live_dead = true under [recaptures], or an `animal` column to both tables."
-            )
+            raise InputError(f"{place(FIDELITY)}: {NEEDS_JOINT}")
         if MOVEMENT in rates and not live.follows_areas:
             raise InputError(
                 f"{place(MOVEMENT)}: no animal is seen in a second area. Give each sighting its "
@@ -96,7 +93,7 @@ class Recapture(Likelihood):
         if isinstance(keys := rates.get(TRANSITIONS), TransitionKeys):
             with located(place(TRANSITIONS, "allowed")):
                 paths = replace(paths, changes=routes_among(keys.allowed, states, "state"))
-        if isinstance(keys := rates.get(MOVEMENT), MovementKeys):
+        if isinstance(keys := rates.get(MOVEMENT), MoveKeys):
             with located(place(MOVEMENT)):
                 paths = replace(paths, moves=routes_among(keys.routes, self.areas, "area"))
         unseen = settings.recaptures.unseen if settings.recaptures else ()

@@ -191,6 +191,15 @@ class TransitionKeys(Rate):
     allowed: Pairs | None = None
 
 
+class MoveKeys(TransitionKeys):
+    neighbours: Pairs | None = None
+
+    @property
+    def routes(self) -> Pairs | None:
+        both_ways = [way for pair in self.neighbours or () for way in (pair, pair[::-1])]
+        return (*(self.allowed or ()), *both_ways) or self.allowed
+
+
 def position_among(name: str, levels: Sequence[str], what: str) -> int:
     known = [label_key(level) for level in levels]
     if label_key(name) not in known:

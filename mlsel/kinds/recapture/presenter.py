@@ -11,7 +11,14 @@ from mlsel.formulas.time_forms import BREAKS
 from mlsel.report import findings
 from mlsel.report.checks import Check, overdispersion
 from mlsel.report.presenter import Listing, Plot, Presenter, Section
-from mlsel.report.wording import estimate_range, joined, label_columns, support
+from mlsel.report.wording import (
+    as_routes,
+    estimate_range,
+    joined,
+    label_columns,
+    support,
+    without_staying,
+)
 
 from .fit_tests import ASKS, TRANSIENCE, TRAP_RESPONSE, fit_tests
 from .likelihood import Recapture
@@ -19,7 +26,7 @@ from .objective import MarkObjective
 from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, REPORTING, SURVIVAL, TRANSITIONS
 from .readers.joins import RECAPTURES, RECOVERIES
 from .readers.releases import FOUND_DEAD
-from .samples import Sample
+from .samples import model_of
 from .tracks import NEWLY_MARKED, SEEN_BEFORE
 
 _RARE = 0.003  # as the other checks' three standard errors
@@ -32,11 +39,6 @@ _LABELS = {
     MOVEMENT: "The chance of a move",
 }
 _PREPOSITIONS = {"year": "in", "from": "from", "to": "to"}
-_FINDS = {
-    (RECAPTURES, False): "recaptures",
-    (RECAPTURES, True): "live and dead encounters",
-    (RECOVERIES, False): "recoveries",
-}
 _DEPARTURES = {
     TRANSIENCE: (
         "Transients",
@@ -88,7 +90,7 @@ class RecapturePresenter(Presenter):
     def own_findings(self) -> list[str]:
         found, shares = [], findings.factors(self.analysis)
         for name, label in self._labels.items():
-            found += estimate_range(label, _changes(self.averaged[name]))
+            found += estimate_range(label, without_staying(self.averaged[name]))
             if name == SURVIVAL:
                 own = {factor for factor in shares if ":" not in factor}
                 effects = findings.effects(self.analysis, own - {"sex", "time", "group"})
@@ -184,7 +186,7 @@ class RecapturePresenter(Presenter):
     def methods(self) -> str:
         ledgers, settings = self.analysis.study.ledgers, self.data.settings
         sources = [
-            f"{self._model_of(own)} to {_FINDS[own.name, own.is_joint]} ({ledgers[own.name].holds})"
+            f"{model_of(own, self.data.tracks.paths)} to {own.finds} ({ledgers[own.name].holds})"
             for own in self.data.tracks.samples
         ]
         choices = [name for name in CHOICES if name in self.data.rates]
@@ -207,15 +209,6 @@ class RecapturePresenter(Presenter):
             + "Detection changed at the census that ended a break year. " * bool(forms & {*BREAKS})
             + super().methods()
         )
-
-    def _model_of(self, sample: Sample) -> str:
-        if self.data.rates.keys() & {*CHOICES}:
-            return "a multistate model (Brownie et al. 1993)"
-        if sample.is_joint:
-            return "Burnham's model (Burnham 1993)"
-        if sample.name == RECOVERIES:
-            return "Seber's model (Seber 1970)"
-        return "the Cormack-Jolly-Seber model (Lebreton et al. 1992)"
 
     def _m_array(self) -> pd.DataFrame:
         best, samples = self.analysis.best, self.data.tracks.samples
@@ -244,7 +237,13 @@ class RecapturePresenter(Presenter):
                 caption += " A gap is a rate that is not estimable." * bool(
                     table["se"].isna().any()
                 )
-                items.append(Plot(name, caption, partial(rates_by_year, _changes(table), label)))
+                items.append(
+                    Plot(
+                        name,
+                        caption,
+                        partial(rates_by_year, as_routes(without_staying(table)), label),
+                    )
+                )
             items.append(Listing(label, table, folded=len(table) > 20))
         tests = self._tests.assign(asks=self._tests["test"].map(ASKS).fillna("Their sum"))
         fit: list[Plot | Listing] = [
@@ -261,14 +260,6 @@ class RecapturePresenter(Presenter):
             ),
         ]
         return [Section("Rates", items), Section("Goodness of fit", fit)]
-
-
-def _changes(table: pd.DataFrame) -> pd.DataFrame:
-    """Of a choice, all but staying."""
-    if "to" not in table:
-        return table
-    moves = table[table["from"].astype(str) != table["to"].astype(str)]
-    return moves.drop(columns="area") if moves["area"].equals(moves["from"].astype(str)) else moves
 
 
 def _p(statistic: float, freedom: int) -> float:

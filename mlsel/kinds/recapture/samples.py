@@ -9,8 +9,14 @@ import pandas as pd
 
 from .occasions import Occasions
 from .options import MarkOptions
+from .paths import Paths
 from .readers.joins import RECAPTURES
 from .readers.releases import AREA_FOUND, DEAD_UNSEARCHED, FOUND_DEAD, LAST_DEAD, NEVER, searched
+
+NEEDS_JOINT = (
+    "it needs live and dead encounters of the same animals. Add live_dead = true under "
+    "[recaptures], or an `animal` column to both tables."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +40,16 @@ class Sample:
         rows = _as_joint(self.name, self.table)
         return rows.assign(end=_ends(rows))
 
+    def joint(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return _as_joint(self.name, rows)
+
     @property
     def is_joint(self) -> bool:
         return FOUND_DEAD in self.table
+
+    @property
+    def finds(self) -> str:
+        return "live and dead encounters" if self.is_joint else self.name
 
     @property
     def follows_areas(self) -> bool:
@@ -58,8 +71,19 @@ class Sample:
         )
 
 
+def model_of(sample: Sample, paths: Paths) -> str:
+    """Its name, for the methods."""
+    if len(paths.changes) > 1 or len(paths.moves) > 1:
+        return "a multistate model (Brownie et al. 1993)"
+    if sample.is_joint:
+        return "Burnham's model (Burnham 1993)"
+    if sample.name == RECAPTURES:
+        return "the Cormack-Jolly-Seber model (Lebreton et al. 1992)"
+    return "Seber's model (Seber 1970)"
+
+
 def _as_joint(name: str, table: pd.DataFrame) -> pd.DataFrame:
-    if FOUND_DEAD in table:
+    if LAST_DEAD in table:
         return table
     if name == RECAPTURES:
         return table.assign(**{FOUND_DEAD: 0, LAST_DEAD: NEVER, DEAD_UNSEARCHED: ""})

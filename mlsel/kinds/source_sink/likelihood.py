@@ -13,7 +13,7 @@ from mlsel.formulas.links import EDGE, LINKS, expit
 from mlsel.formulas.orthonormal import orthonormal_basis
 from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
-from mlsel.kinds.population.model.classes import Frame
+from mlsel.kinds.population.model.classes import Classes, Frame
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.reproduction import by_age, life_cycle
 from mlsel.kinds.population.paper.records import CarcassRecords
@@ -46,7 +46,10 @@ class SourceSink(Likelihood):
         self.years = range(*population.years)
         self.ages = ages = np.arange(population.ages[0], population.ages[1] + 1.0)
         life = life_cycle(settings.reproduction, population.last_age, ages, origin)
-        frame, self.baseline = Frame((ONLY_AREA,), self.years, ages), np.zeros((2, len(ages)))
+        frame, self.baseline = (
+            Frame((ONLY_AREA,), self.years, Classes(ages)),
+            np.zeros((2, len(ages))),
+        )
         self.carcasses = Carcasses(study.tables["carcasses"], settings.carcasses, frame, origin)
         counts = CountTable(study.tables["counts"], settings.counts, origin)
         self.counts = Counts({"counts": counts}, frame, from_first=True)

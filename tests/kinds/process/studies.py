@@ -4,10 +4,51 @@ from io import StringIO
 
 import numpy as np
 import pandas as pd
+import pytest
+
+from mlsel.kinds.population.posterior.first_guess import first_guess
+from mlsel.kinds.registry import read_study
 
 
 def rows(text):
     return {"data": pd.read_csv(StringIO(text.replace(" ", "\n")), dtype=str)}
+
+
+POPULATION = {"years": [2001, 2004], "ages": [0, 2], "last_age": "open", "year_starts": "06-01"}
+HERD_COUNTS = rows("year,total 2001,300 2002,310 2004,280")
+
+
+def herd(**sections):
+    return {
+        "counts": HERD_COUNTS,
+        "population": POPULATION,
+        "reproduction": {"kind": "birth_pulse", "first_age": 1, "births": 0.7},
+        "survival": {"always": "(age >= 1) + sex"},
+        "process": {},
+    } | sections
+
+
+def _arbitrary(keys):
+    data = read_study(keys).likelihood()
+    parameters = data.model.parameters
+    vector = first_guess(data.density, data.link) + 0.1 * np.cos(np.arange(parameters.size))
+    return data, parameters.rows_of(vector), parameters.sds_of(vector)
+
+
+def somewhere(keys):
+    """Its likelihood, its path and the terms of its density, at arbitrary parameters."""
+    data, given, sds = _arbitrary(keys)
+    return data, *data.density.evaluated(given, sds)
+
+
+def check_gradient(keys, length=1e-6, rel=1e-5):
+    """The tape's, against a difference of the density in plain NumPy."""
+    data, given, sds = _arbitrary(keys)
+    step = length * np.sin(np.arange(given.size)).reshape(given.shape) * data.density.free()
+    ahead, behind = (sum(data.density.evaluated(given + s, sds)[1].values()) for s in (step, -step))
+    (value,), (gradient,) = data.density.scores(given[None], sds[None])
+    assert value == pytest.approx((ahead + behind) / 2)
+    assert 2 * np.vdot(gradient, step) == pytest.approx(ahead - behind, rel=rel)
 
 
 AGEING = (

@@ -18,6 +18,7 @@ from mlsel.kinds.population.analyses.forecast.futures import Futures
 from mlsel.kinds.population.analyses.hindcasts import hindcast
 from mlsel.kinds.population.analyses.retrospective import peeled
 from mlsel.kinds.population.model.life_cycle import LifeCycle
+from mlsel.kinds.population.model.processes import closed_year
 from mlsel.kinds.population.model.projection import advanced
 from mlsel.kinds.registry import read_study
 
@@ -190,7 +191,9 @@ def test_contributions_name_the_one_rate_that_varies(source):
     sizes = np.sum(alive, axis=(1, 2))
     rates = {"shares": (alive / sizes[:, None, None])[:-1], "survival": survival, "births": births}
     rates = {name: own[None, None] for name, own in (rates | {"spared": survival**0}).items()}
-    parts = linear_parts(life, rates, stages) | {"total": (sizes[1:] / sizes[:-1])[None, None]}
+    parts = linear_parts(closed_year(life), rates, stages) | {
+        "total": (sizes[1:] / sizes[:-1])[None, None]
+    }
     found = {name: own.item() for name, own in split(parts, np.arange(30) > 14)["variance"].items()}
     assert found.keys() == {source, "age structure", "remainder", "total"}
     assert found[source] > 0.7 * found["total"]

@@ -13,8 +13,8 @@ from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.population.sources.removals import Kills
 from mlsel.kinds.registry import read_study
 
-from .studies import rows
-from .test_surveys import HERD, POPULATION, WINTERS, herd, somewhere
+from .studies import POPULATION, check_gradient, herd, rows, somewhere
+from .test_surveys import HERD, WINTERS
 
 BAG = rows("year,calves,cows,bulls 2001,10,8,20 2002,0,9,25 2003,12,2,18") | {"classes": HERD}
 FATES = rows("year,sex,age,at_risk,deaths 2001,F,1+,40,9 2002,F,1+,35,6")
@@ -117,14 +117,7 @@ def test_the_gradient_with_hunts_at_any_scale(scale):
         fates=FATES | {"includes_removals": True},
         population=POPULATION | {"ages": [0, 5]},
     )
-    data = read_study(keys).likelihood()
-    parameters = data.model.parameters
-    vector = first_guess(data.density, data.link) + 0.1 * np.cos(np.arange(parameters.size))
-    given, sds = parameters.rows_of(vector), parameters.sds_of(vector)
-    step = 1e-5 * np.sin(np.arange(given.size)).reshape(given.shape) * data.density.free()
-    ahead, behind = (sum(data.density.evaluated(given + s, sds)[1].values()) for s in (step, -step))
-    gradient = data.density.scores(given[None], sds[None])[1][0]
-    assert 2 * np.vdot(gradient, step) == pytest.approx(ahead - behind, rel=1e-3)
+    check_gradient(keys, 1e-5, rel=1e-3)
 
 
 @pytest.mark.parametrize("included", [True, False])

@@ -16,34 +16,14 @@ from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.population.posterior.guides import GuidedShocks
 from mlsel.kinds.registry import read_study
 
-from .studies import rows
+from .studies import HERD_COUNTS, POPULATION, check_gradient, herd, rows, somewhere
 
 HERD = {
     "calves": {"ages": 0},
     "cows": {"sex": "F", "ages": "1+"},
     "bulls": {"sex": "M", "ages": "1+"},
 }
-POPULATION = {"years": [2001, 2004], "ages": [0, 2], "last_age": "open", "year_starts": "06-01"}
-COUNTS = rows("year,total 2001,300 2002,310 2004,280")
 WINTERS = {"timing": {}, "seasons": {"winter": [12, 3], "rest": [4, 11]}}
-
-
-def herd(**sections):
-    return {
-        "counts": COUNTS,
-        "population": POPULATION,
-        "reproduction": {"kind": "birth_pulse", "first_age": 1, "births": 0.7},
-        "survival": {"always": "(age >= 1) + sex"},
-        "process": {},
-    } | sections
-
-
-def somewhere(keys):
-    """Its likelihood, its path and the terms of its density, at arbitrary parameters."""
-    data = read_study(keys).likelihood()
-    parameters = data.model.parameters
-    vector = first_guess(data.density, data.link) + 0.1 * np.cos(np.arange(parameters.size))
-    return data, *data.density.evaluated(parameters.rows_of(vector), parameters.sds_of(vector))
 
 
 def cleaned(name, **sections):
@@ -182,7 +162,7 @@ def test_each_estimate_is_of_its_quantity():
 def test_a_minimum_count_only_bounds_the_population():
     def term(count):
         bound = rows(f"year,total 2003,{count}") | {"minimum": True}
-        return somewhere(herd(counts=[COUNTS, bound]))[2]["minimum_counts"]
+        return somewhere(herd(counts=[HERD_COUNTS, bound]))[2]["minimum_counts"]
 
     size = somewhere(herd())[1].total[0, 2]
     assert [term(0), term(10), term(round(0.8 * size))] == pytest.approx([0, 0, 0], abs=1e-4)
@@ -191,11 +171,11 @@ def test_a_minimum_count_only_bounds_the_population():
 
 def test_minimum_counts_alone_are_named_as_unused():
     fates = rows("year,age,at_risk,deaths 2001,1+,50,5")
-    data = read_study(herd(counts=COUNTS | {"minimum": True}, fates=fates)).likelihood()
+    data = read_study(herd(counts=HERD_COUNTS | {"minimum": True}, fates=fates)).likelihood()
     assert any("minimum counts were not used" in note for note in data.notes)
 
 
-@pytest.mark.parametrize("beside", [[], [COUNTS]], ids=["alone", "beside a count"])
+@pytest.mark.parametrize("beside", [[], [HERD_COUNTS]], ids=["alone", "beside a count"])
 def test_an_index_gives_the_same_density_in_any_units(beside):
     def density(unit):
         index = pd.DataFrame({"year": [2001, 2002, 2003], "total": np.array([5, 7, 4]) * unit})
@@ -269,15 +249,7 @@ def test_steering_the_shocks_leaves_their_prior_as_it_is():
 
 
 def test_the_tape_has_the_gradient_of_every_survey():
-    data = read_study(EVERYTHING).likelihood()
-    parameters = data.model.parameters
-    vector = first_guess(data.density, data.link) + 0.1 * np.cos(np.arange(parameters.size))
-    given, sds = parameters.rows_of(vector), parameters.sds_of(vector)
-    step = 1e-6 * np.sin(np.arange(given.size)).reshape(given.shape) * data.density.free()
-    ahead, behind = (sum(data.density.evaluated(given + s, sds)[1].values()) for s in (step, -step))
-    (value,), (gradient,) = data.density.scores(given[None], sds[None])
-    assert value == pytest.approx((ahead + behind) / 2)
-    assert 2 * np.vdot(gradient, step) == pytest.approx(ahead - behind, rel=1e-5)
+    check_gradient(EVERYTHING)
 
 
 @pytest.mark.system
@@ -328,10 +300,16 @@ def test_a_peel_keeps_the_surveys_up_to_its_last_census():
         ({"estimates": rows("quantity,estimate,se survival,1,0")}, "it has no error"),
         ({"estimates": rows("quantity,estimate,se ratio,0.3,0.1")}, "a ratio needs two classes"),
         ({"estimates": rows("quantity,estimate,se lambda,1,0.1")}, 'not one of "survival"'),
-        ({"counts": [COUNTS | {"name": "a"}, COUNTS | {"name": "a"}]}, "two series are named"),
-        ({"counts": [COUNTS, COUNTS | {"sexx": "F"}]}, 'unknown key "sexx"'),
         (
-            {"counts": COUNTS | {"on": "01-15"}, "population": POPULATION | {"year_starts": None}},
+            {"counts": [HERD_COUNTS | {"name": "a"}, HERD_COUNTS | {"name": "a"}]},
+            "two series are named",
+        ),
+        ({"counts": [HERD_COUNTS, HERD_COUNTS | {"sexx": "F"}]}, 'unknown key "sexx"'),
+        (
+            {
+                "counts": HERD_COUNTS | {"on": "01-15"},
+                "population": POPULATION | {"year_starts": None},
+            },
             "day of the census",
         ),
         ({"survival": {"given": rows("age,survival 0,0.5 1,0.8")["data"]}}, "no rate for age 2"),

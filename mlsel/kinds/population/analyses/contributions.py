@@ -4,14 +4,14 @@ A year's growth is taken as linear in its rates and age structure, about their m
 years. Each source's part of that line gives its contribution, and the remainder is the error.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.model.life_cycle import LifeCycle
-from mlsel.kinds.population.model.processes import FECUNDITY, SURVIVAL
-from mlsel.kinds.population.model.projection import advanced
+from mlsel.kinds.population.model.processes import FECUNDITY, SURVIVAL, Process, closed_year
+from mlsel.kinds.population.model.projection import expected_after
+from mlsel.kinds.population.model.routes import TRANSITIONS
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
 from .forecast.futures import TAILS
@@ -23,23 +23,27 @@ _NUMBERS = 400_000  # of drawn rates
 Parts = dict[str, np.ndarray]  # by source, each (draws, areas, years)
 
 
-def _growth(life: LifeCycle, rates: Mapping[str, np.ndarray]) -> np.ndarray:
-    present = rates["shares"] * rates["spared"]
-    return advanced(life, present, rates["survival"], rates["births"]).sum(axis=(-2, -1))
+def _growth(year: Sequence[Process], rates: Mapping[str, np.ndarray]) -> np.ndarray:
+    natural = {SURVIVAL: rates["survival"], FECUNDITY: rates["births"]}
+    natural |= {TRANSITIONS: np.exp(rates[TRANSITIONS])} if TRANSITIONS in rates else {}
+    return expected_after(year, rates["shares"] * rates["spared"], natural).sum(axis=(-2, -1))
 
 
 def linear_parts(
-    life: LifeCycle, rates: Mapping[str, np.ndarray], stages: Mapping[str, np.ndarray]
+    year: Sequence[Process], rates: Mapping[str, np.ndarray], stages: Mapping[str, np.ndarray]
 ) -> Parts:
-    """From shares, spared, survival and births (draws, areas, years, ., A), and stages (A,)."""
+    """From shares, spared, survival, births and any log odds of transitions.
+
+    Those are (draws, areas, years, ., A), and the stages are (A,).
+    """
     means = {name: part.mean(axis=2, keepdims=True) for name, part in rates.items()}
     sources = {f"survival, {name}": ("survival", ages) for name, ages in stages.items()}
-    every = np.ones(len(life.late))
-    sources |= {"births": ("births", every), "removals": ("spared", every)}
-    sources |= {"age structure": ("shares", every)}
-    usual = _growth(life, means)
+    whole = {"births": "births", "removals": "spared", TRANSITIONS: TRANSITIONS}
+    whole["age structure"] = "shares"
+    sources |= {source: (name, np.ones(1)) for source, name in whole.items() if name in rates}
+    usual = _growth(year, means)
     return {
-        source: (_growth(life, means | {name: means[name] + _STEP * change}) - usual) / _STEP
+        source: (_growth(year, means | {name: means[name] + _STEP * change}) - usual) / _STEP
         for source, (name, ages) in sources.items()
         if np.abs(change := (rates[name] - means[name]) * ages).max() > 1e-12
     }
@@ -68,9 +72,13 @@ def _parts(data: StateSpace, vectors: np.ndarray, years: np.ndarray) -> tuple[Pa
         "survival": path.rates[SURVIVAL][:, :, years],
         "births": path.rates[FECUNDITY][:, :, years],
     }
-    parts = linear_parts(data.life, rates, _stages(data))
+    year = closed_year(data.life)
+    if changing := data.routes.get(TRANSITIONS):
+        rates[TRANSITIONS] = np.log(path.rates[TRANSITIONS][:, :, years])
+        year.insert(1, changing)
+    parts = linear_parts(year, rates, _stages(data))
     if data.settings.movement:
-        parts["movement"] = expected - _growth(data.life, rates)
+        parts["movement"] = expected - _growth(year, rates)
     if parameters.shocks[-1]:
         parts["demographic stochasticity"] = realised - expected
     return parts | {TOTAL: realised}, sizes

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mlsel.kinds.population.model.formulas import DENSITY
-from mlsel.kinds.population.model.movement import MOVEMENT
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.rate_tables import capacities
 from mlsel.kinds.population.posterior.likelihood import StateSpace
@@ -70,7 +69,7 @@ class Explanations:
     def movement(self) -> pd.DataFrame:
         """The draws of each rate."""
         assert self.data.model.movement
-        draws = self.data.density.tables(self.rows, self.sds)[MOVEMENT]
+        draws = self.data.density.tables(self.rows, self.sds)[self.data.model.movement.table]
         return pd.DataFrame(draws, columns=list(self.data.model.movement.quantities))
 
     def traded_with_births(self, names: list[str]) -> list[str]:

@@ -10,6 +10,7 @@ from mlsel.inference.average import chosen_models
 from mlsel.inference.delta_method import FittedModel
 from mlsel.inference.intervals import Z
 from mlsel.kinds.population.model.classes import SEXES
+from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
 from mlsel.kinds.population.readers.counts import MEASURES
@@ -112,7 +113,10 @@ def over_all_areas(totals: pd.DataFrame, areas: int) -> pd.DataFrame:
 
 
 def elasticities(
-    data: CarcassCount, averaged: Mapping[str, pd.DataFrame], log_births: float = 0.0
+    data: CarcassCount,
+    averaged: Mapping[str, pd.DataFrame],
+    life: LifeCycle,
+    log_births: float = 0.0,
 ) -> pd.DataFrame:
     """Of the first year's growth to each stage's female survival, and to all births."""
     step = 1e-6
@@ -124,15 +128,17 @@ def elasticities(
     lowered = np.ones((1 + len(data.stages), 2, len(data.ages)))
     lowered[1:, 0] = np.exp(-step * data.stage_ages.T)
     growth = np.log(
-        data.life.growth(np.nan_to_num(rates, nan=0.5)[:, None] * lowered, np.exp(log_births))
+        life.growth(np.nan_to_num(rates, nan=0.5)[:, None] * lowered, np.exp(log_births))
     )
     elasticity = np.where(
         np.isnan(rates[:, 0]).any(axis=1)[:, None],
         np.nan,
         (growth[:, :1] - growth[:, 1:]) / step,
     )
-    fewer = data.life.growth(np.nan_to_num(rates, nan=0.5) * lowered[0], np.exp(log_births - step))
-    of_births = (growth[:, :1] - np.log(fewer)[:, None]) / step + 0 * elasticity
+    fewer = life.growth(
+        np.nan_to_num(rates, nan=0.5)[:, None] * lowered[0], np.exp(log_births - step)
+    )
+    of_births = (growth[:, :1] - np.log(fewer)) / step + 0 * elasticity
     changes = averaged["changes"].query("sex == 'F'")
     return (
         changes[["area", "stage"]]

@@ -10,6 +10,7 @@ import pandas as pd
 from mlsel.formulas.terms import TIME
 from mlsel.inference.delta_method import shares_of
 from mlsel.kinds.population.model.formulas import DENSITY
+from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_tables import RELATIVE, TYPICAL
@@ -117,6 +118,10 @@ class ProcessResults(Results):
     @property
     def count_noise(self) -> Sds:
         return dict(zip(self.process["source"], self.process["estimate"], strict=True))
+
+    @property
+    def life(self) -> LifeCycle:
+        return self.data.typical_life(self.vectors, 0)
 
     @property
     def log_births(self) -> float:

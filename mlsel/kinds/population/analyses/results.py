@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.inference.average import chosen_models
+from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
 from mlsel.kinds.population.sources.source import Sds
@@ -125,6 +126,11 @@ class Results:
         return float(weight.min(axis=0).max())
 
     @property
+    def life(self) -> LifeCycle:
+        """Of a typical first year."""
+        return self.data.life
+
+    @property
     def log_births(self) -> float:
         """The fitted births, as the log of a multiple of those given."""
         return 0.0
@@ -135,7 +141,7 @@ class Results:
     def tables(self) -> dict[str, pd.DataFrame]:
         data = self.data
         tables = {
-            "elasticities": fit_tables.elasticities(data, self.typical, self.log_births),
+            "elasticities": fit_tables.elasticities(data, self.typical, self.life, self.log_births),
             "births_sensitivity": births_sensitivity.shifts(
                 self.refits, self.typical, data.fixed_years
             ),

@@ -225,15 +225,16 @@ def _of_others(sources: Sequence[Source], settings: CarcassCountSettings) -> lis
             and settings.movement
             and settings.movement.rate != 0
             and len(source.frame.areas) > 1
+            and not source.sample.follows_areas
         ):
             notes.append(
                 f"The animals of [{source.name}] are taken to stay in the area of their release. "
                 "If they move out of reach, survival is too low."
             )
-        if isinstance(source, Marks) and source.dead and settings.removals:
+        if isinstance(source, Marks) and "reporting" in source.rates and settings.removals:
             notes.append(
-                "In [recoveries], a marked animal that was hunted is taken to be reported as often "
-                "as one that died naturally. If hunters report more, leave their marks out."
+                f"In [{source.name}], a marked animal that was hunted is taken to be reported as "
+                "often as one that died naturally. If hunters report more, leave their marks out."
             )
         if isinstance(source, Fates) and settings.population.last_age == "closed":
             oldest = source.table[source.table["youngest"] == settings.population.ages[1]]

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mlsel.errors import InputError, located
+from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
 from mlsel.formulas.terms import GROUP, TIME
 from mlsel.kinds.population.model.formulas import (
@@ -19,6 +21,7 @@ from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.process_keys import Process
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.seasons import TIMING
+from mlsel.kinds.recapture.paths import DETECTION, MOVEMENT
 from mlsel.study.study import Study
 
 from .study import PopulationStudy
@@ -99,10 +102,20 @@ def other_formulas(data: PopulationStudy, process: Process, study: Study) -> dic
             )
         options[TIMING] = {"labels": list(settings.calendar.seasons)}
     options |= {name: {} for name in (*OF_MARKS, HARVEST) if name in settings.other_rates}
+    if "seen_before" in settings.variables_of(DETECTION):
+        cells = crossed(seen_before=[0, 1]).merge(data.frame.classes.cells, "cross")
+        options[DETECTION] = {"cells": cells}
+    options |= {name: {"cells": routes.cells} for name, routes in data.routes.items()}
+    if moves := data.routes.get(MOVEMENT):
+        start = pd.Categorical(np.repeat(data.areas, len(data.years)), data.areas)
+        options[MOVEMENT]["covariates"] = data.covariates.assign(**{"from": start})
+        if "to" in moves.cells:
+            options[MOVEMENT]["acts"] = moves.allowed[..., 0, 0][:, moves.cells["to"].cat.codes]
+    usual = {"cells": data.frame.classes.cells, "covariates": data.covariates}
     formulas, slopes = {}, _slope_sds(data, process) if options else {}
     for name, keys in options.items():
         formulas[name] = formula = RateFormula(
-            name, space, data.ages, data.covariates, data.has_density, slopes.get(name, 1), **keys
+            name, space, has_density=data.has_density, slope_sd=slopes.get(name, 1), **usual | keys
         )
         with located(study.origin.place("survival" if name == DENSITY else name)):
             formula.bases  # noqa: B018 (its faults are then told at its section)

@@ -79,7 +79,7 @@ def _told_apart(data: PopulationStudy) -> list[np.ndarray]:
     """The sets of classes (2, A) whose numbers some source observes, other than the whole."""
     whole = data.frame.classes.select("F" if data.life.females_only else None)
     covers = (cover for source in data.components for cover in source.covers)
-    parts = [cover for cover in covers if (cover < whole).any()]
+    parts = [cover for cover in covers if (cover < whole & data.frame.classes.held).any()]
     return [] if data.before_format_4 else parts
 
 
@@ -174,7 +174,8 @@ def model_of(data: PopulationStudy, process: Process, study: Study) -> Model:
     rates, blocks = rates_of(data, process, survival, formulas, sexed), survival.blocks
     for formula in formulas.values():
         blocks |= formula.blocks
-    if settings.movement:
+    processes += data.routes.values()
+    if settings.movement and (settings.movement.immigration or not settings.movement.has_formulas):
         movement, of_movement = movement_of(settings.movement, data, study.origin)
         processes, rates = [*processes, movement], rates | of_movement
     return Model(

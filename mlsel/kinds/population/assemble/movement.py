@@ -1,35 +1,19 @@
 """[movement] to who moves where, and to the priors of its rates."""
 
-from itertools import pairwise
-
 import numpy as np
 
-from mlsel.errors import InputError, located, quoted, suggestion
+from mlsel.errors import InputError, located
 from mlsel.kinds.population.model.movement import IMMIGRATION, MOVEMENT, Movement
 from mlsel.kinds.population.model.rate_keys import Estimated, MovementKeys, SexSchedules
 from mlsel.kinds.population.model.rates import Effect, Rate
 from mlsel.kinds.population.model.reproduction import by_age
 from mlsel.study.toml import Origin
-from mlsel.tables.grid import label_key
 
+from .states import moves_of
 from .study import PopulationStudy
 
 # The medians of the priors, and their SD on the logit and the log scale.
 USUAL_RATE, USUAL_IMMIGRATION, PRIOR_SD = 0.03, 0.05, 1.5
-
-
-def _neighbours(keys: MovementKeys, areas: tuple[str, ...]) -> np.ndarray:
-    """(areas, areas)"""
-    adjacent, known = np.zeros((len(areas),) * 2, dtype=bool), [*map(label_key, areas)]
-    pairs = pairwise(areas) if keys.neighbours is None else keys.neighbours
-    for pair in pairs:
-        for area in (name for name in pair if label_key(name) not in known):
-            raise InputError(f"there is no area {quoted(area)}. {suggestion(area, areas)}")
-        first, second = (known.index(label_key(name)) for name in pair)
-        if first == second:
-            raise InputError(f"area {quoted(pair[0])} is paired with itself. Name its neighbour.")
-        adjacent[first, second] = adjacent[second, first] = True
-    return adjacent
 
 
 def _relative(keys: MovementKeys, ages: np.ndarray) -> np.ndarray:
@@ -55,8 +39,8 @@ def movement_of(
     keys: MovementKeys, data: PopulationStudy, origin: Origin
 ) -> tuple[Movement, dict[str, Rate]]:
     frame = data.frame
-    with located(origin.place("movement", "neighbours")):
-        neighbours = _neighbours(keys, frame.areas)
+    neighbours = moves_of(keys.model_copy(update={"rate": None}), frame.areas, origin)
+    neighbours = neighbours & (not keys.has_formulas)
     with located(origin.place("movement", "relative")):
         relative = _relative(keys, frame.ages)
     with located(origin.place("movement", "immigrant_ages")):
@@ -82,12 +66,14 @@ def movement_of(
         sd = rate.se / (median * (1 - median / most))
     fitted = keys.immigration == "fit"
     immigration = USUAL_IMMIGRATION if fitted else float(keys.immigration)
-    movement = Movement(neighbours, relative, float(most), median, immigration, immigrants)
+    table = IMMIGRATION if keys.has_formulas else MOVEMENT
+    movement = Movement(neighbours, relative, float(most), median, immigration, immigrants, table)
     arriving = [
         Effect(IMMIGRATION, PRIOR_SD * fitted),
         Effect("immigration_year", "immigration_sd", yearly=True),
     ]
-    return movement, {
+    rates = {
         MOVEMENT: Rate(movement.leaving, (1, 1), [Effect(MOVEMENT, sd)] * bool(most)),
         IMMIGRATION: Rate(movement.arriving, (1, 1), arriving * bool(immigration)),
     }
+    return movement, {name: rates[name] for name in movement.rates}

@@ -48,7 +48,7 @@ def rates_of(
     sexes_apart: bool,
 ) -> dict[str, Rate]:
     """All but those of movement. If the data tell the ``sexes_apart``, they start unequal."""
-    shape, scaled = data.frame.classes.shape, np.linspace(0, 1, len(data.ages))
+    shape, scaled = data.frame.classes.shape, (data.ages - data.ages[0]) / np.ptp(data.ages)
     young, finer_when_young = 1.0 * (scaled == 0)[None, None], np.sqrt(scaled)
 
     def formula(name: str) -> list[RateFormula]:
@@ -108,7 +108,9 @@ def rates_of(
         rates[HARVEST] = Rate(_as_it_is, shape, formulas=formula(HARVEST))
     for name in (name for name in OF_MARKS if name in formulas):
         yearly = Effect(f"{name} year", f"{name}_year_sd", yearly=True)
-        rates[name] = Rate(logistic, shape, [yearly], formula(name))
+        rates[name] = Rate(logistic, (2, len(formulas[name].cells)), [yearly], formula(name))
+    for name, routes in data.routes.items():
+        rates[name] = Rate(exponential, (2, len(routes.cells)), formulas=formula(name))
     lengths = np.log(data.settings.calendar.lengths)[:, None, None] * np.ones(
         (len(data.years), 1, 1, 1)
     )

@@ -12,8 +12,10 @@ from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.classes import CLASS_AXES, Frame
 from mlsel.kinds.population.readers.estimates import ABUNDANCE, HARVEST
 from mlsel.kinds.population.sources.counts import Counts
+from mlsel.kinds.population.sources.marks import Marks
 from mlsel.kinds.population.sources.removals import RemovedAges
 from mlsel.kinds.population.sources.source import Context, Source, Steady
+from mlsel.kinds.recapture.samples import NEEDS_JOINT
 from mlsel.study.toml import Origin
 
 _USUAL_HARVEST = 0.15  # of a population, where nothing else suggests its size
@@ -110,6 +112,9 @@ def refuse_the_unsized(settings: CarcassCountSettings, context: Context, origin:
             f"{origin.place('estimates')}: an estimate of the harvest rate needs [removals]. Add "
             "them, or `drop` those rows."
         )
+    marks = [own.sample for own in context.earlier.values() if isinstance(own, Marks)]
+    if settings.fidelity and not any(own.is_joint for own in marks):
+        raise InputError(f"{origin.place('fidelity')}: {NEEDS_JOINT}")
     sized = counted or len(estimates_of(ABUNDANCE, tables))
     if settings.movement and not sized:
         raise InputError(

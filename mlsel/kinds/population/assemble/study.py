@@ -20,7 +20,7 @@ from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.population import first_of
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_keys import VARIABLES
-from mlsel.kinds.population.model.reproduction import by_age, life_cycle
+from mlsel.kinds.population.model.reproduction import by_age
 from mlsel.kinds.population.model.seasons import AT_THE_CENSUS
 from mlsel.kinds.population.sources.births import Births
 from mlsel.kinds.population.sources.carcasses import Carcasses
@@ -28,6 +28,7 @@ from mlsel.kinds.population.sources.causes import Causes
 from mlsel.kinds.population.sources.counts import Counts
 from mlsel.kinds.population.sources.estimates import FecundityEstimates
 from mlsel.kinds.population.sources.growth import Growth
+from mlsel.kinds.population.sources.marks import Recaptures
 from mlsel.kinds.population.sources.removals import Recorded, RemovedAges, exact_removals
 from mlsel.kinds.population.sources.source import Context, Sds, Source, Steady
 from mlsel.kinds.population.sources.totals import Totals
@@ -38,6 +39,7 @@ from mlsel.tables.options import TableOptions
 from .cautions import cautions
 from .hunts import hunts_of
 from .sources import refuse_the_unsized, rough_sizes, sources_of
+from .states import breeders_of, classes_of, life_of, moves_of, routes_of, stages_of
 
 
 class PopulationStudy(Likelihood):
@@ -50,14 +52,16 @@ class PopulationStudy(Likelihood):
         assert isinstance(study.settings, CarcassCountSettings)
         self.settings = settings = study.settings
         population, origin = settings.population, study.origin
-        self.ages = np.arange(population.ages[0], population.ages[1] + 1.0)
+        classes = classes_of(settings, origin)
+        self.ages, self._stages = classes.ages, stages_of(settings, classes)
         self.years, self.areas = range(*population.years), population.extent.area_names
-        self.stages = settings.stages or {"all": population.ages}
+        self.stages = {name: ages for name, (ages, _) in self._stages.items()}
         self.link = LINKS[settings.survival.link]
-        self.life = life_cycle(settings.reproduction, population.last_age, self.ages, origin)
+        self.life = life_of(settings, classes, origin)
         self.life = self.life.of_females() if settings.females_only else self.life
         self.sexes = ["F"] if settings.females_only else ["F", "M"]
-        self.frame = frame = Frame(self.areas, self.years, self.ages)
+        self.frame = frame = Frame(self.areas, self.years, classes)
+        self.routes = routes_of(settings, frame, origin)
 
         covariates = crossed(area=self.areas, year=self.years)
         if "covariates" in study.tables:
@@ -77,13 +81,12 @@ class PopulationStudy(Likelihood):
                 f"{origin.place('population', 'habitat')}: only the term `density` uses it. Add "
                 "that to a formula, or remove the key."
             )
-        names = [*VARIABLES, *covariates, *["density"] * self.has_density]
+        plain = [*VARIABLES, *covariates, *["state"] * bool(classes.states)]
+        names = [*plain, *["density"] * self.has_density]
+        of_rate = dict.fromkeys((*OF_MARKS, HARVEST), plain)
+        of_rate |= {name: [*plain, *own] for name, own in settings.own_variables.items()}
         others = {
-            name: OtherRate(
-                rate,
-                [*VARIABLES, *covariates] if name in (*OF_MARKS, HARVEST) else names,
-                partial(origin.place, name),
-            )
+            name: OtherRate(rate, of_rate.get(name, names), partial(origin.place, name))
             for name, rate in settings.other_rates.items()
         }
         self.search = build_search(
@@ -91,7 +94,7 @@ class PopulationStudy(Likelihood):
         )
         with located(place()):
             terms = self.survival_part(Structure(self.search.space.terms)).terms
-            self.factors = SurvivalFactors(terms, self.ages, covariates, len(self.areas))
+            self.factors = SurvivalFactors(terms, classes.cells, covariates, len(self.areas))
 
         keys, estimated = (
             settings.reproduction,
@@ -99,7 +102,8 @@ class PopulationStudy(Likelihood):
         )
         self.tables, self.schedule = (
             study.tables,
-            by_age(keys.births, self.ages, first_age=keys.first_age),
+            by_age(keys.births, self.ages, first_age=keys.first_age)
+            * breeders_of(settings, classes, origin)[classes.state],
         )
         self.given = self._given_survival(study)
         self.before_format_4 = (study.planned_in or 4) < 4
@@ -128,6 +132,8 @@ class PopulationStudy(Likelihood):
             hunts=self.hunts,
             formula_of=formula_of,
             before_format_4=self.before_format_4,
+            moves=moves_of(settings.movement, self.areas, origin),
+            may_leave=bool(settings.fidelity),
         )
         self.components, self.scaled = sources_of(settings, context), context.scaled
         refuse_the_unsized(settings, context, origin)
@@ -171,7 +177,9 @@ class PopulationStudy(Likelihood):
         """(T, 2, A)"""
         shape, given = (len(self.years), *self.frame.classes.shape), self.settings.survival.given
         if isinstance(given, TableOptions):
-            return study.tables[GIVEN]["survival"].to_numpy().reshape(shape)
+            return (
+                study.tables[GIVEN]["survival"].to_numpy().repeat(self.life.states).reshape(shape)
+            )
         if given is None:
             return None
         with located(study.origin.place("survival", "given")):
@@ -181,6 +189,11 @@ class PopulationStudy(Likelihood):
     def notes(self) -> list[str]:  # type: ignore[override]
         sources, fixed = self.sources, self.fixed_years
         return cautions(self.settings, sources, self.frame, self.search, fixed, self.scaled)
+
+    @property
+    def survival_is_apparent(self) -> bool:
+        """Whether marked animals that leave for good are taken for dead."""
+        return any(isinstance(s, Recaptures) and not s.sample.is_joint for s in self.sources)
 
     def survival_part(self, structure: Structure) -> Structure:
         """Survival's formula, but for its terms in density."""
@@ -258,10 +271,9 @@ class PopulationStudy(Likelihood):
 
     @property
     def stage_ages(self) -> np.ndarray:
-        """(A, stages) whether each age is in each."""
-        return np.array(
-            [self.frame.classes.select(ages=ages)[0] for ages in self.stages.values()]
-        ).T
+        """(A, stages) whether each class is in each."""
+        select = self.frame.classes.select
+        return np.array([select(None, *own)[0] for own in self._stages.values()]).T
 
 
 def _hunting_effort(study: Study, settings: CarcassCountSettings) -> pd.DataFrame:

@@ -36,12 +36,12 @@ class Models(NamedTuple):
 
 
 class SurvivalFactors:
-    """The columns of every factor in a study: by age, or for a covariate by area and year."""
+    """The columns of every factor in a study: by class, or for a covariate by area and year."""
 
     def __init__(
-        self, terms: Sequence[Term], ages: np.ndarray, covariates: pd.DataFrame, n_areas: int
+        self, terms: Sequence[Term], cells: pd.DataFrame, covariates: pd.DataFrame, n_areas: int
     ) -> None:
-        self.of_age = Factors(terms, pd.DataFrame({"age": ages}), by_level=False)
+        self.of_age = Factors(terms, cells, by_level=False)
         self.of_place, self.n_areas = Factors(terms, covariates, by_level=False), n_areas
         self.names = {"sex": ["sex"], **self.of_age.names, **self.of_place.names}
         for factor in (factor for term in terms for factor in term.ordered):

@@ -21,16 +21,19 @@ from mlsel.space.space import Space
 
 from .design import SurvivalFactors
 from .harvest import HARVEST
+from .movement import MOVEMENT
 from .processes import FECUNDITY
 from .rates import Role
 from .rates import Term as RateTerm
+from .routes import TRANSITIONS
 from .seasons import TIMING
 
 DENSITY, CAUSES = "density", "causes"
-OF_MARKS = ("detection", "reporting")
+OF_MARKS = ("detection", "reporting", "fidelity")
+OF_ROUTES = (TRANSITIONS, MOVEMENT)
 _OF_SHARES = (CAUSES, TIMING)  # multinomial logits
-_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, TIMING: 1.0} | dict.fromkeys(
-    (CAUSES, HARVEST, *OF_MARKS), 3.0
+_PRIOR_SDS = {DENSITY: 0.0, FECUNDITY: 1.0, TIMING: 1.0, TRANSITIONS: 2.0} | dict.fromkeys(
+    (CAUSES, HARVEST, *OF_MARKS, MOVEMENT), 3.0
 )
 
 
@@ -115,16 +118,18 @@ class RateFormula:
 
     name: str
     space: Space
-    ages: np.ndarray
+    cells: pd.DataFrame  # the variables along its last axis: those of the classes, and any others
     covariates: pd.DataFrame  # by area and year
     has_density: bool  # whether `density` is the population's, and no covariate
     slope_sd: float  # of the prior of its slope on density
     labels: Sequence[str] = ("",)  # of what it gives: the causes or the seasons
     centred_on: np.ndarray | None = field(default=None)  # (A,) ages over which its mean is 0
+    acts: np.ndarray | None = field(default=None)  # (areas, cells) if some have no route
 
     def part_of(self, structure: Structure) -> Structure:
         if self.name != DENSITY:
-            return structure.of(self.name)
+            own = structure.of(self.name)
+            return own.with_routes() if self.name in OF_ROUTES else own
         return Structure(tuple(t for t in structure.terms if DENSITY in t.variables))
 
     @cached_property
@@ -138,20 +143,21 @@ class RateFormula:
     @cached_property
     def factors(self) -> SurvivalFactors:
         for term in self.terms if self.has_density else ():
-            others = term.variables - {DENSITY, "age", "sex", "group"}
+            others = term.variables - {DENSITY, "age", "sex", "state", "group"}
             if DENSITY in term.variables and (others or DENSITY not in term.factors):
                 raise InputError(
                     f"{term} cannot be fitted. Write density alone, or joined by a colon to age, "
                     "sex or group."
                 )
         covariates = self.covariates.assign(**{DENSITY: 1.0} if self.has_density else {})
-        return SurvivalFactors(self.terms, self.ages, covariates, len(self.space.areas))
+        return SurvivalFactors(self.terms, self.cells, covariates, len(self.space.areas))
 
     def _is_slope(self, column: Column) -> bool:
         return self.has_density and (DENSITY, 0) in column.parts
 
     def _varies(self, column: Column) -> bool:
-        placed = any(part[0] in self.factors.of_place.own for part in column.parts)
+        yearly = self.factors.of_place.own.keys() - {"from"}
+        placed = any(part[0] in yearly for part in column.parts)
         return not self._is_slope(column) and bool(column.time or placed)
 
     @cached_property
@@ -160,7 +166,16 @@ class RateFormula:
         columns = Structure(self.terms).columns(self.factors.names | {TIME: [TIME]}, 2)
         profiles = self.factors.profiles(columns)
         slope, varies = (np.array([*map(own, columns)]) for own in (self._is_slope, self._varies))
-        return _bases(profiles[varies], profiles[~varies & ~slope]) + _bases(profiles[slope])
+        yearly, lasting = (
+            np.vstack(list(own * self._acting))
+            for own in (profiles[varies], profiles[~varies & ~slope])
+        )
+        return _bases(yearly, lasting) + _bases(profiles[slope])
+
+    @property
+    def _acting(self) -> np.ndarray:
+        """(areas or 1, 1, 2 cells)"""
+        return np.ones((1, 1, 1)) if self.acts is None else np.tile(self.acts, 2)[:, None]
 
     @cached_property
     def contrasts(self) -> np.ndarray:
@@ -221,7 +236,8 @@ class RateFormula:
 
     def differs_by_area(self, structure: Structure) -> bool:
         terms = self.part_of(structure).terms
-        return any(not term.factors.isdisjoint(self.factors.by_area) for term in terms)
+        placed = any(not term.factors.isdisjoint(self.factors.by_area) for term in terms)
+        return placed or self.acts is not None
 
     def columns(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Columns:
         columns = self._columns(structure, int(groupings.max()) + 1)
@@ -234,11 +250,11 @@ class RateFormula:
         grouped = np.array([column.group > 0 for column in columns], dtype=bool)
         level, constant = np.zeros((len(breaks), 1, 1, len(columns))), np.ones(profiles.shape[1])
         if self.centred_on is not None:
-            of_ages = profiles[:, : len(self.ages)] @ self.centred_on / self.centred_on.sum()
+            of_ages = profiles[:, : len(self.cells)] @ self.centred_on / self.centred_on.sum()
             level = by_place.mean(axis=(1, 2), keepdims=True) * of_ages * ~(slope | grouped)
 
         def on(basis: np.ndarray, places: np.ndarray, level: np.ndarray | float) -> np.ndarray:
-            values = places[..., None, :] * (basis @ profiles.T)
+            values = places[..., None, :] * (basis @ (profiles * self._acting).mT)[:, None]
             values = values - np.asarray(level)[..., None, :] * (basis @ constant)[:, None]
             return values.reshape(*places.shape[:2], places.shape[2] * len(basis), len(columns))
 
@@ -255,6 +271,12 @@ class RateFormula:
         prefixes = ["" if self.name == DENSITY else f"{self.name}{label}:" for label in labels]
         names = [prefix + column.name for prefix in prefixes for column in columns]
         return Columns(names, np.tile(grouped, len(prefixes)), values)
+
+    def at_level(self, predictor: float) -> np.ndarray:
+        """(areas, block) the values that give it one predictor everywhere."""
+        whole, unbroken = (np.zeros((1, n), dtype=np.int64) for n in (len(self.space.areas), 0))
+        constant = self.columns(Structure((Term((), self.name),)), whole, unbroken)
+        return predictor * constant.values[0, ..., 0]
 
 
 def joined_columns(

@@ -39,6 +39,14 @@ class LifeCycle:
     def of_females(self) -> "LifeCycle":
         return replace(self, early=self.early / 2, late=self.late / 2, females_only=True)
 
+    def given(self, changes: np.ndarray) -> "LifeCycle":
+        """With these changes of state, if it has states."""
+        return self
+
+    @property
+    def states(self) -> int:
+        return 1
+
     @property
     def born(self) -> np.ndarray:
         return np.array([1, NO_MALES] if self.females_only else [0.5, 0.5])
@@ -50,11 +58,12 @@ class LifeCycle:
     @property
     def continuing(self) -> np.ndarray:
         """(A,) 1 if a class's survivors reach the next census. A closed last one's only breed."""
-        return np.append(np.ones(len(self.late) - 1), self.open_last)
+        return np.append(np.ones(len(self.late) - self.states), [self.open_last] * self.states)
 
     def aged(self, animals: np.ndarray) -> np.ndarray:
-        oldest = animals[..., -2:-1] + animals[..., -1:] * self.open_last
-        return np.concatenate([0 * oldest, animals[..., :-2], oldest], axis=-1)
+        each = self.states
+        oldest = animals[..., -2 * each : -each] + animals[..., -each:] * self.open_last
+        return np.concatenate([0 * oldest, animals[..., : -2 * each], oldest], axis=-1)
 
     def deaths(self, alive: np.ndarray, survival: np.ndarray) -> np.ndarray:
         return alive - alive * (survival * self.continuing)
@@ -72,6 +81,10 @@ class LifeCycle:
         half = np.sqrt(survival[..., :1, :])
         return dependent, females * (half * np.sqrt(half)) * self.early * births
 
+    def litters_each(self, survival: np.ndarray, births: Number) -> tuple[np.ndarray, np.ndarray]:
+        """Of one female that begins the year in each class."""
+        return self.litters(1.0, survival[..., :1, :], survival, births)
+
     def entering(
         self, dependent: np.ndarray, weaned: np.ndarray, survival: np.ndarray
     ) -> np.ndarray:
@@ -82,7 +95,7 @@ class LifeCycle:
 
     def recruits(self, survival: np.ndarray, births: Number = 1.0) -> np.ndarray:
         """(..., 2, A): the young of each sex that a female of a class adds to the next census."""
-        return self.entering(*self.litters(1.0, survival[..., :1, :], survival, births), survival)
+        return self.entering(*self.litters_each(survival, births), survival)
 
     def renewal(self, survival: np.ndarray, births: Number = 1.0) -> np.ndarray:
         """The long-run growth rate of the breeding females, from the Euler-Lotka equation."""
@@ -115,9 +128,12 @@ class LifeCycle:
         if not self.open_last:
             return np.cumsum(steps, -1)
         new = 1 - ratio[..., -1:]  # the share of the last class that has just entered it
-        rounding = self.corner**2 / 2 / (np.sqrt(new**2 + self.corner**2) + abs(new))
         is_last = np.arange(len(self.late)) == len(self.late) - 1
-        return np.cumsum(steps, -1) - is_last * np.log(np.maximum(new, 0.0) + rounding)
+        return np.cumsum(steps, -1) - is_last * np.log(self.above_zero(new))
+
+    def above_zero(self, share: np.ndarray) -> np.ndarray:
+        rounding = self.corner**2 / 2 / (np.sqrt(share**2 + self.corner**2) + abs(share))
+        return np.maximum(share, 0.0) + rounding
 
     def stable_numbers(self, survival: np.ndarray, growth: np.ndarray) -> np.ndarray:
         return np.exp(np.clip(self.log_stable(survival, growth), -_FARTHEST, _FARTHEST))

@@ -15,7 +15,7 @@ from .rates import exponential
 MOVEMENT, IMMIGRATION = "movement", "immigration"
 
 
-def _sent(routes: np.ndarray, animals: np.ndarray) -> np.ndarray:
+def sent(routes: np.ndarray, animals: np.ndarray) -> np.ndarray:
     return np.moveaxis(np.moveaxis(animals, -3, -1) @ routes, -1, -3)
 
 
@@ -27,7 +27,20 @@ class Movement(Process):
     median: float  # the rate with an effect of 0
     immigration: float  # for each resident, with effects of 0
     immigrants: np.ndarray  # (2, A) their shares
-    rates = (MOVEMENT, IMMIGRATION)
+    table: str = MOVEMENT  # that holds its rates
+
+    @property
+    def rates(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (MOVEMENT,) * bool(self.most) + (IMMIGRATION,)
+
+    def shares(self, rate: np.ndarray) -> np.ndarray:
+        """(..., areas, T, to, 2, A) of the survivors, from its rate by year."""
+        share, routes = (
+            (rate * self.relative)[..., None, :, :],
+            self.neighbours[:, None, :, None, None],
+        )
+        staying = np.eye(len(routes))[:, None, :, None, None]
+        return staying + share * (routes - staying * routes.sum(axis=2, keepdims=True))
 
     @property
     def quantities(self) -> dict[str, str]:
@@ -61,10 +74,11 @@ class Movement(Process):
         return [turn == number for number in range(1, 1 + turn.max() * bool(self.most))]
 
     def flows(self, year: Year, animals: np.ndarray) -> Flows:
-        flows, share = Flows(), year.rates[MOVEMENT] * self.relative
+        flows = Flows()
         if self._routes:
+            share = year.rates[MOVEMENT] * self.relative
             moves = [
-                Flow(share * routes.sum(axis=1)[:, None, None], partial(_sent, routes))
+                Flow(share * routes.sum(axis=1)[:, None, None], partial(sent, routes))
                 for routes in self._routes
             ]
             flows = Flows([*moves, Flow(1 - share * self.neighbours.sum(axis=1)[:, None, None])])

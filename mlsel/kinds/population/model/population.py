@@ -14,11 +14,12 @@ from .classes import Frame
 from .formulas import RateFormula, SurvivalFormula
 from .harvest import Removals
 from .life_cycle import LifeCycle
-from .movement import Movement
+from .movement import MOVEMENT, Movement
 from .parameters import Parameters
 from .processes import FECUNDITY, SURVIVAL, Process
 from .projection import Trajectory, first_census, project
 from .rates import ALL_YEARS, Predictor, Rate, Rates
+from .routes import TRANSITIONS, Routes
 from .seasons import Calendar
 
 START = "start"  # the rate by which the first census departs from the stable ages
@@ -68,7 +69,16 @@ class Population:
 
     @property
     def joins_areas(self) -> bool:
-        return bool(self.movement and self.movement.most)
+        return bool(self.movement and self.movement.most) or MOVEMENT in self.routes
+
+    @cached_property
+    def routes(self) -> dict[str, Routes]:
+        return {own.rates[0]: own for own in self.processes if isinstance(own, Routes)}
+
+    def life_at(self, rate: Callable[[str], np.ndarray]) -> LifeCycle:
+        """With the changes of state that go with some other rates."""
+        changing = self.routes.get(TRANSITIONS)
+        return self.life.given(changing.shares(rate(TRANSITIONS))) if changing else self.life
 
     @cached_property
     def predictors(self) -> dict[str, Predictor]:
@@ -97,12 +107,13 @@ class Population:
         survival, births, tilt = (
             rates.at(name, 0, usual, typical=True) for name in (SURVIVAL, FECUNDITY, START)
         )
-        growth = self.life.renewal(survival, births)
+        life = self.life_at(lambda name: rates.at(name, 0, usual, typical=True))
+        growth = life.renewal(survival, births)
         lived, settled = survival, growth
         at_usual = partial(rates.at, density=usual)
         if self.removals and (spared := self.removals.first_spared(at_usual)) is not None:
-            settled = self.life.renewal(lived := survival * spared, births)
-        first = chance.first(first_census(self.life, lived, births, settled, tilt))
+            settled = life.renewal(lived := survival * spared, births)
+        first = chance.first(first_census(life, lived, births, settled, tilt))
 
         def of_year(year: int, census: Census) -> dict[str, np.ndarray]:
             return self.in_year(rates, year, self.density(census.total))
@@ -111,7 +122,15 @@ class Population:
             densities = np.stack([self.density(step.year.start.total) for step in steps], axis=-1)
             return rates.at(name, ALL_YEARS, densities)
 
-        steps = list(project(self.processes, first, years, of_year, chance))
-        return Trajectory.through(
-            self.life, steps, growth=growth, rates=_OnDemand(of_all_years), calendar=self.calendar
+        def shares(name: str) -> np.ndarray:
+            if routes := self.routes.get(name):
+                return routes.shares(by_year[name], by_year=True)
+            assert self.movement
+            return self.movement.shares(by_year[name])
+
+        steps, by_year = (
+            list(project(self.processes, first, years, of_year, chance)),
+            _OnDemand(of_all_years),
         )
+        parts = {"rates": by_year, "shares": _OnDemand(shares), "calendar": self.calendar}
+        return Trajectory.through(self.life, steps, growth=growth, **parts)

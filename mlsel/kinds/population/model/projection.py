@@ -12,7 +12,7 @@ from mlsel.distributions import TINY, Number
 from .chance import Animals, Census, Chance
 from .classes import CLASS_AXES
 from .life_cycle import LifeCycle
-from .processes import FECUNDITY, SURVIVAL, Deaths, Process, Year, closed_year
+from .processes import FECUNDITY, SURVIVAL, Ageing, Deaths, Process, Year, closed_year
 from .seasons import TIMING, Calendar, killed_by
 
 YearRates = Callable[[int, Census], Mapping[str, np.ndarray]]  # given the census that opens it
@@ -45,11 +45,14 @@ def census_of(alive: np.ndarray) -> Census:
 def advanced(
     life: LifeCycle, alive: np.ndarray, survival: np.ndarray, births: Any = 1.0
 ) -> np.ndarray:
-    """The animals that are expected a year on, in a closed population."""
-    rates = {SURVIVAL: survival, FECUNDITY: births}
-    return next(project(closed_year(life), census_of(alive), range(1), lambda *_: rates, Chance()))[
-        1
-    ]
+    """The animals that are expected a year on, in a closed population with no states."""
+    return expected_after(closed_year(life), alive, {SURVIVAL: survival, FECUNDITY: births})
+
+
+def expected_after(
+    processes: Sequence[Process], alive: np.ndarray, rates: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    return next(project(processes, census_of(alive), range(1), lambda *_: rates, Chance())).expected
 
 
 def matrix(life: LifeCycle, survival: np.ndarray, births: float = 1.0) -> np.ndarray:
@@ -64,8 +67,7 @@ def first_census(
     """Of one animal: the stable ages, times any ``tilt``, with the pups that go with them."""
     alive = life.settled(survival, growth, births) * tilt
     alive = alive / alive.sum(axis=CLASS_AXES, keepdims=True)
-    females = alive[..., :1, :]
-    pups = life.litters(females, females * survival[..., :1, :], survival, births)[0]
+    pups = alive[..., :1, :] * life.litters_each(survival, births)[0]
     return Census(alive, 1 + 0 * growth, pups.sum(axis=CLASS_AXES) / growth)
 
 
@@ -90,6 +92,8 @@ class Trajectory:
     calendar: Calendar = field(default_factory=Calendar)
     growth: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of the first year's rates
     rates: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., T, 2, A) and the like
+    shares: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., T, to, 2, A) of routes
+    breeding: np.ndarray | None = None  # with states, the survivors in those that they end in
     # What the sources need beside the animals, by their names.
     fitted: Mapping[str, np.ndarray] = field(default_factory=dict)  # (..., parameters)
     sds: Mapping[str, Number] = field(default_factory=dict)  # with no axis of areas
@@ -113,6 +117,9 @@ class Trajectory:
             unshocked=np.stack([step.unshocked for step in steps], axis=-3),
             hunting=np.stack(hunting, axis=-4) if hunting else None,
             life=life,
+            breeding=np.stack([step.year.before[Ageing].number for step in steps], axis=-3)
+            if life.states > 1
+            else None,
             **others,
         )
         return replace(path, deaths=path.deaths + path.forestalled) if hunting else path

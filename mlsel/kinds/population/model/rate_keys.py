@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
+from mlsel.kinds.recapture.options import MoveKeys
 from mlsel.study.settings import Rate, Span, Terms, Whole
 from mlsel.tables.options import Label, Labels, Section, TableOptions
 
@@ -21,6 +22,7 @@ class Reproduction(Section):
     births: Schedule
     weaning: Schedule | None = None
     first_age: Whole = 0
+    states: Labels = ()  # those that breed; by default, all
     placeholder: bool = False  # as `mlsel init` wrote it
 
     @model_validator(mode="after")
@@ -85,15 +87,22 @@ class SexSchedules(Section):
     male: Schedule
 
 
-class MovementKeys(Section):
+class MovementKeys(MoveKeys):
     rate: Literal["fit"] | Share | Estimated | None = None  # "fit", but 0 with one area
-    neighbours: tuple[tuple[Label, Label], ...] | None = None
     relative: Schedule | SexSchedules = 1.0
     immigration: Literal["fit"] | Annotated[float, Field(ge=0, le=10)] = 0.0
     immigrant_ages: Span | None = None
 
+    @property
+    def has_formulas(self) -> bool:
+        return bool(self.always or self.optional or self.formulas or self.allowed)
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.has_formulas and (self.rate is not None or self.relative != 1):
+            raise ValueError("formulas take the place of `rate` and `relative`. Remove those")
+        if not self.has_formulas and (self.time or self.exclusive or self.max_k):
+            raise ValueError('`time`, `exclusive` and `max_k` need a formula, as always = "time"')
         if self.immigrant_ages and not self.immigration:
             raise ValueError('`immigrant_ages` needs immigrants. Add immigration = "fit"')
         return self

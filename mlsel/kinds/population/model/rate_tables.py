@@ -8,9 +8,10 @@ import numpy as np
 
 from mlsel.distributions import TINY
 
+from .cell_tables import cell_values
 from .formulas import CAUSES, OF_MARKS
 from .harvest import HARVEST
-from .movement import MOVEMENT
+from .life_cycle import LifeCycle
 from .population import Population
 from .processes import FECUNDITY, SURVIVAL
 from .projection import Trajectory
@@ -38,14 +39,18 @@ class _Years:
         return self.rate(SURVIVAL)
 
     @cached_property
+    def _life(self) -> LifeCycle:
+        return self.population.life_at(self.rate)
+
+    @cached_property
     def growth(self) -> np.ndarray:
-        return self.population.life.growth(self.survival, self.rate(FECUNDITY))
+        return self._life.growth(self.survival, self.rate(FECUNDITY))
 
     @cached_property
     def _present(self) -> np.ndarray:
         """In a typical year, the stable ages."""
         if self.typical:
-            return self.population.life.stable_numbers(self.survival, self.growth)
+            return self._life.stable_numbers(self.survival, self.growth)
         return self.path().present + TINY
 
     def _by_stage(self, values: np.ndarray, animals: np.ndarray) -> np.ndarray:
@@ -58,6 +63,8 @@ class _Years:
     @property
     def fecundity(self) -> np.ndarray:
         schedule, females = self.population.schedule, self._present[..., 0, :]
+        if not self.typical and (breeding := self.path().breeding) is not None:
+            females = breeding[..., 0, :] + TINY
         return (females * self.rate(FECUNDITY)[..., 0, :]) @ schedule / (females @ (schedule > 0))
 
     @property
@@ -117,7 +124,7 @@ class RateTables(Mapping[str, np.ndarray]):
         self.makers["changes"] = lambda: change(typical.stage_survival[..., sexes, :], -3)
         if population.parameters.shocks[0]:
             self.makers["abundance"] = lambda: path().total
-        if population.parameters.shocks[0] and population.removals:
+        if population.parameters.shocks[0] and (population.removals or population.life.states > 1):
             self.makers[BY_STAGE] = lambda: path().alive[..., sexes, :] @ stages + TINY
         self.makers[REALISED] = lambda: (
             (path().total[..., 1:] + TINY) / (path().total[..., :-1] + TINY)
@@ -133,17 +140,14 @@ class RateTables(Mapping[str, np.ndarray]):
             self.makers[CAUSES] = lambda: actual.causes[..., sexes, :, :]
             self.makers["cause_changes"] = lambda: change(typical.causes[..., sexes, :, :], -4)
         if movement := population.movement:
-            self.makers[MOVEMENT] = lambda: np.stack(
+            self.makers[movement.table] = lambda: np.stack(
                 [typical.rate(name)[..., 0, 0, 0, 0] for name in movement.quantities.values()], -1
             )
-        for name in (name for name in OF_MARKS if name in population.rates):
-            self.makers[name] = partial(self._of_marks, name)
+        for name in (name for name in (*OF_MARKS, *population.routes) if name in population.rates):
+            self.makers[name] = partial(self._by_cell, name)
 
-    def _of_marks(self, name: str) -> np.ndarray:
-        """By sex and by age only if a formula is."""
-        used = self.population.formulas[name].variables
-        by_sex, by_age = (slice(None if label in used else 1) for label in ("sex", "age"))
-        return self.path().rates[name][..., by_sex, by_age]
+    def _by_cell(self, name: str) -> np.ndarray:
+        return cell_values(self.population, name, self.path())
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.makers)
@@ -164,8 +168,8 @@ def capacities(population: Population, rows: np.ndarray) -> np.ndarray:
 
     def grows(log_sizes: np.ndarray) -> np.ndarray:
         density = population.density(np.exp(log_sizes))
-        survival, births = (rates.at(n, last, density, typical=True) for n in (SURVIVAL, FECUNDITY))
-        return population.life.growth(survival, births) > 1
+        rate = partial(rates.at, years=last, density=density, typical=True)
+        return population.life_at(rate).growth(rate(SURVIVAL), rate(FECUNDITY)) > 1
 
     low = np.tile(np.log(population.sizes) - _FARTHEST, (len(rows), 1))
     width = 2 * _FARTHEST

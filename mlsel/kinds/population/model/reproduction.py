@@ -14,6 +14,7 @@ def by_age(
     schedule: Schedule, ages: np.ndarray, most: float = np.inf, first_age: int = 0
 ) -> np.ndarray:
     """A number, a list or an expression as a value from 0 to ``most`` for each class."""
+    ages, of_class = np.unique(ages, return_inverse=True)
     if isinstance(schedule, tuple) and len(schedule) != len(ages):
         raise InputError(
             f"the list has {len(schedule)} values. Give one for each of the {len(ages)} age "
@@ -31,7 +32,7 @@ def by_age(
             f"it is {values[faulty[0]]:.4g} at age {ages[faulty[0]]:g}, and must be {allowed}. "
             "Correct it."
         )
-    return values
+    return values[of_class]
 
 
 def life_cycle(

@@ -77,7 +77,8 @@ class CarcassCount(PopulationStudy):
         area, year, sex, stage = self.areas, self.years, self.sexes, list(self.stages)
         return {
             "survival": Quantity(
-                crossed(area=area, year=year, sex=sex, age=self.ages.astype(int).tolist()), "logit"
+                crossed(area=area, year=year, sex=sex).merge(self.frame.classes.labels, "cross"),
+                "logit",
             ),
             "stages": Quantity(crossed(area=area, year=year, sex=sex, stage=stage), "logit"),
             "growth": Quantity(crossed(area=area, year=year), "log"),
@@ -95,7 +96,8 @@ class CarcassCount(PopulationStudy):
             return table.assign(extrapolated=by_age and "age" in self.settings.survival.variables)
         youngest, oldest = pd.concat(aged).agg(["min", "max"])
         if name == "survival":
-            return table.assign(extrapolated=~table["age"].between(youngest, oldest))
+            held = np.resize(self.frame.classes.held, len(table))
+            return table.assign(extrapolated=~(table["age"].between(youngest, oldest) & held))
         beyond = [stage for stage, (a, b) in self.stages.items() if a > oldest or b < youngest]
         return table.assign(extrapolated=table["stage"].isin(beyond))
 

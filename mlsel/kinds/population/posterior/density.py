@@ -12,6 +12,7 @@ from mlsel.compiled.tape import Tape, tape_of
 from mlsel.compiled.traced import Traced
 from mlsel.kinds.population.assemble.model import Model
 from mlsel.kinds.population.model.chance import Census
+from mlsel.kinds.population.model.classes import summed
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, NONE
 from mlsel.kinds.population.model.process_keys import Gamma
 from mlsel.kinds.population.model.projection import Trajectory
@@ -157,9 +158,14 @@ class Density:
             key: part.reshape(-1, *shapes[key]) for key, part in zip(shapes, parts, strict=True)
         }
 
-    def totals(self, rows: np.ndarray, sds: np.ndarray) -> np.ndarray:
-        """(n, areas, T + 1)"""
-        return self.replayed("totals", lambda record: {"": record.path.total}, rows, sds)[""]
+    def totals(self, rows: np.ndarray, sds: np.ndarray, of: np.ndarray | None = None) -> np.ndarray:
+        """(n, areas, T + 1) of all the animals, or ``of`` some classes (2, A)."""
+        some = None if of is None or of.all() else of
+
+        def wanted(record: _Record) -> dict[str, np.ndarray]:
+            return {"": record.path.total if some is None else summed(record.path.alive, some)}
+
+        return self.replayed(f"totals of {some is None or some.tolist()}", wanted, rows, sds)[""]
 
     def last_census(self, rows: np.ndarray, sds: np.ndarray) -> tuple[Census, np.ndarray]:
         """With the totals of every census."""

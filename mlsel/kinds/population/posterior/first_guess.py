@@ -12,6 +12,8 @@ from mlsel.kinds.population.sources.totals import Totals
 from .density import Density
 from .guides import SIZE_SD
 
+_LOG_ODDS = {"transitions": -0.7, "movement": -3.0}
+
 
 def first_guess(density: Density, link: Link) -> np.ndarray:
     """A vector for a steady population of about the counted size."""
@@ -19,6 +21,8 @@ def first_guess(density: Density, link: Link) -> np.ndarray:
     rows, formula = np.zeros(parameters.shape), model.survival_formula
     rows[:, formula.intercepts] = formula.steady
     rows[:, parameters.at[BIRTHS_LEVEL]] = np.log(model.rough_births)
+    for name in model.routes:
+        rows[:, parameters.at[f"{name} formula"]] = model.formulas[name].at_level(_LOG_ODDS[name])
     sds = parameters.sds_of(parameters.vector_of(rows))
     rows = parameters.rows_of(parameters.vector_of(rows))
     if model.removals or not formula.acts:

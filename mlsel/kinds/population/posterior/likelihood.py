@@ -15,11 +15,14 @@ from mlsel.formulas.predictions import crossed
 from mlsel.formulas.structure import Structure
 from mlsel.kinds.population.assemble.model import model_of
 from mlsel.kinds.population.keys import CarcassCountSettings
+from mlsel.kinds.population.model.cell_tables import cell_table
 from mlsel.kinds.population.model.formulas import CAUSES, DENSITY
 from mlsel.kinds.population.model.harvest import HARVEST
+from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, SHOCK
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.rate_tables import BY_STAGE, REALISED, RELATIVE, TYPICAL
+from mlsel.kinds.population.model.routes import TRANSITIONS
 from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.search.fits import Fits
@@ -29,6 +32,7 @@ from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.population.sources.marks import Marks
 from mlsel.selection.loop import fitted_in_memory
 from mlsel.selection.ranking import Ranking
+from mlsel.selection.survey import evenly
 from mlsel.space.space import Space
 from mlsel.study.settings import Selection, each
 from mlsel.study.study import Study
@@ -248,7 +252,7 @@ class StateSpace(CarcassCount, Averager):
         quantities |= {RELATIVE: censuses} if self.model.relative else {}
         quantities[REALISED] = quantities["growth"]
         quantities |= {HARVEST: quantities["stages"]} if self.settings.removals else {}
-        if self.n_sizes and self.settings.removals:
+        if self.n_sizes and (self.settings.removals or self.frame.classes.states):
             stages = crossed(sex=self.sexes, stage=list(self.stages))
             quantities[BY_STAGE] = Quantity(censuses.rows.merge(stages, "cross"), "log")
         if seasons := list(self.model.calendar.seasons):
@@ -272,14 +276,28 @@ class StateSpace(CarcassCount, Averager):
                 crossed(area=self.areas, **labels), "identity", limits=(-1, 1)
             )
         for marks in (source for source in self.sources if isinstance(source, Marks)):
-            used = self.model.formulas[marks.rate].variables
-            classes = {"sex": ["F", "M"], "age": self.ages.astype(int).tolist()}
-            by = {name: values for name, values in classes.items() if name in used}
-            rows = crossed(area=self.areas, year=marks.years.tolist(), **by)
-            quantities[marks.rate] = Quantity(rows, "logit")
+            for name in marks.rates:
+                rows = cell_table(self.model, name).labels
+                quantities[name] = Quantity(
+                    rows.assign(year=rows["year"] + marks.lag(name)), "logit"
+                )
+        for name in self.routes:
+            quantities[name] = Quantity(cell_table(self.model, name).labels, "logit")
         if movement := self.model.movement:
-            quantities["movement"] = Quantity(crossed(quantity=list(movement.quantities)), "log")
+            quantities[movement.table] = Quantity(
+                crossed(quantity=list(movement.quantities)), "log"
+            )
         return quantities
+
+    def typical_life(self, vectors: np.ndarray, year: int) -> LifeCycle:
+        """With each area's mean changes of state (areas, 1, ...), over some draws."""
+        if not (changing := self.routes.get(TRANSITIONS)):
+            return self.life
+        rates = self.model.rates_of(
+            self.model.parameters.rows_of(vectors[evenly(len(vectors), 64)])
+        )
+        odds = rates.at(TRANSITIONS, year, self.model.density(self.sizes), typical=True)
+        return self.life.given(changing.shares(odds).mean(axis=0)[:, None])
 
     def annotate(self, name: str, table: pd.DataFrame) -> pd.DataFrame:
         if name == "abundance" and table["estimate"].notna().any():

@@ -14,8 +14,9 @@ import pyarrow as pa
 from mlsel.fitting.protocol import Blank
 from mlsel.formulas.structure import Structure
 from mlsel.kinds.population.model.chance import Chance, WholeAnimals
-from mlsel.kinds.population.model.formulas import joined_columns
+from mlsel.kinds.population.model.formulas import OF_ROUTES, joined_columns
 from mlsel.kinds.population.model.harvest import SELECTIVITY
+from mlsel.kinds.population.model.movement import IMMIGRATION
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.kinds.population.model.population import START
 from mlsel.kinds.population.model.projection import Trajectory
@@ -147,12 +148,13 @@ class Fitted(_OfEveryRate):
         if name == RELATIVE:
             first = np.arange(len(data.years) + 1) == np.zeros((len(data.areas), 1))
             return unfixed_censuses(unfixed, first).ravel()
-        if name == "movement":
+        if name in (*OF_ROUTES, IMMIGRATION):
             return False
         size = self._sizes[name]
-        for marks in self.model.sources:
-            if isinstance(marks, Marks) and marks.rate == name:
-                return np.repeat(marks.unsearched, size // unfixed.size)
+        marks = [own for own in self.model.sources if isinstance(own, Marks) and name in own.rates]
+        if marks:
+            unsearched = np.all([own.unsearched(name) for own in marks], axis=0)
+            return np.repeat(unsearched, size // unfixed.size)
         if name == "cause_changes":
             ends = (unfixed | data.empty_years)[:, [0, -1]].any(axis=1)
             return np.repeat(ends, size // len(ends))
@@ -193,7 +195,7 @@ class Approximated(Fitted):
         parameters, mean = self.model.parameters, self.mixture.mean[0]
         rates = dict[str, float]()
         if movement := self.model.movement:
-            moved = self.estimates(0, self.mixture.mean.reshape(1, -1))["movement"][0]
+            moved = self.estimates(0, self.mixture.mean.reshape(1, -1))[movement.table][0]
             rates = dict(zip(movement.quantities, moved.tolist(), strict=True))
         keys: dict[str, Any] = {
             k: min(sd, 5) for k, sd in self.sds.items() if k in TrueProcess.model_fields

@@ -7,10 +7,10 @@ from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.kinds.known_fate.animals import read_tally
 from mlsel.study.settings import Span
 from mlsel.tables.dates import days_on, read_times
-from mlsel.tables.extent import Extent, read_areas
+from mlsel.tables.extent import Extent, read_areas, read_states
 from mlsel.tables.identity import named_by_headers, repeats
 from mlsel.tables.ledger import OUTSIDE, Ledger
-from mlsel.tables.options import DatedOptions
+from mlsel.tables.options import DatedOptions, Label
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused
 
@@ -29,6 +29,7 @@ _UNSEXED = {
 
 class BirthOptions(DatedOptions):
     ages: Span | None = None  # of the females whose own is not given
+    state: Label | None = None  # the same
 
 
 def read_births(
@@ -39,8 +40,9 @@ def read_births(
     pulse: bool = True,
 ) -> tuple[pd.DataFrame, Ledger]:
     """``females`` and ``young`` by year, area and classes. An unknown area is blank."""
-    grid = read_grid(source, options, header_score(NAMES, options), "births")
-    table, size = Table(grid, options, NAMES), len(grid.rows)
+    names = (*NAMES, *["state"] * bool(extent.states))
+    grid = read_grid(source, options, header_score(names, options), "births")
+    table, size = Table(grid, options, names), len(grid.rows)
     for name in NAMES[:2]:
         table.need(name)
     table.refuse_lookalikes(_LOOKALIKES)
@@ -51,6 +53,12 @@ def read_births(
     age = read_ages(table, classes[1]) if "age" in table else np.full((size, 2), np.nan)
     if options.ages:
         age = np.where(np.isnan(age), options.ages, age)
+    state = read_states(table, extent.states, options.state)
+    if extent.states and (state == "")[table.live].any():
+        table.doubt(
+            "females with no state were taken for a sample of every state, whether it breeds or "
+            'not. If they were nests or mothers, give their state, as state = "...".'
+        )
     numbers = {name: read_tally(table, name) for name in NAMES[:2]}
     for name, own in numbers.items():
         table.refuse_sentinels(name, own, np.zeros(size))
@@ -84,6 +92,8 @@ def read_births(
     age = np.minimum(age, classes[1])
     cells = {"year": year, "area": area, "youngest": age[:, 0], "oldest": age[:, 1]}
     rows = pd.DataFrame(cells | numbers)[table.live].fillna(UNKNOWN).astype(np.int64)
+    if extent.states:
+        rows["state"] = cells["state"] = state[table.live]
     tallies = rows.groupby(list(cells), as_index=False).sum()
     if len(alone := tallies[tallies["females"] == 0]):
         raise InputError(

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator
 from mlsel.errors import InputError, counted, quoted
 from mlsel.study.settings import Range
 from mlsel.tables.grid import Column, Grid, header_key
-from mlsel.tables.options import DatedOptions, Section
+from mlsel.tables.options import DatedOptions, Label, Section
 from mlsel.tables.table import Source, Table, header_score, read_grid
 
 from .precision import FORMS
@@ -31,6 +31,7 @@ def _open_ended(ages: Any) -> Any:
 class AnimalClass(Section):
     sex: Literal["F", "M"] | None = None
     ages: Annotated[Range, BeforeValidator(_open_ended)] | None = None
+    state: Label | None = None  # for counts
 
     @property
     def age_label(self) -> str | None:
@@ -97,7 +98,13 @@ def by_class(
     described: dict[str, list[str | None]] = {
         "sex": [own.sex for own in options.classes.values()],
         age: [own.age_label for own in options.classes.values()],
+        "state": [own.state for own in options.classes.values()],
     }
+    if any(described["state"]) and "state" not in names:
+        raise InputError(
+            f"[{role}] cannot take a class's `state`. Only [counts] can, if the population has "
+            "`states`."
+        )
     for name, labels in described.items():
         if any(labels):
             rest = blank + "both" * (name == "sex" and tally == "total")

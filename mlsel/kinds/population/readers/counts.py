@@ -11,9 +11,10 @@ from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.study.settings import Span
 from mlsel.tables import values, wide
 from mlsel.tables.dates import days_on, is_dated
-from mlsel.tables.extent import Extent, read_areas
+from mlsel.tables.extent import Extent, read_areas, read_states
 from mlsel.tables.grid import label_key, words
 from mlsel.tables.ledger import OUTSIDE, Ledger
+from mlsel.tables.options import Label
 from mlsel.tables.table import Source, Table, header_score, read_grid
 from mlsel.tables.unused import SPECIES, doubt_unused, headed
 
@@ -60,8 +61,9 @@ _FAR_DAYS = 31  # from the census, beyond which a count is plainly not of it
 class CountOptions(ClassOptions):
     repeats: Repeats | None = None
     wide: Literal["independents", "pups", "total"] | None = None
-    sex: Literal["F", "M"] | None = None  # this and the next say whom a total covers
+    sex: Literal["F", "M"] | None = None  # this and the next two say whom a total covers
     ages: Span | None = None
+    state: Label | None = None
 
 
 def read_counts(
@@ -76,9 +78,10 @@ def read_counts(
     Given the ``classes``, a total may be of one sex or some ages, and a count may have a ``survey``
     and a ``day`` from its year's census.
     """
-    source, options = by_class(source, options, NAMES, "counts")
-    score = wide.or_wide(header_score(NAMES, options))
-    table = Table(read_grid(source, options, score, "counts"), options, NAMES)
+    names = (*NAMES, *["state"] * bool(extent.states))
+    source, options = by_class(source, options, names, "counts")
+    score = wide.or_wide(header_score(names, options))
+    table = Table(read_grid(source, options, score, "counts"), options, names)
     if classes is None:
         table.release("sex", "ages")
     elif options.classes:
@@ -112,7 +115,10 @@ def read_counts(
         )
         if not whole.any():
             _refuse_parts(table, options)
-        series = read_series(table, options.sex, options.ages, classes, females_only, summed)
+        states = read_states(table, extent.states, options.state)
+        series = read_series(
+            table, options.sex, options.ages, classes, females_only, summed, states
+        )
         table.release(*["sex"] * summed)
         surveys["measure"] = np.where(whole, series[surveys["position"]], surveys["measure"])
     _doubt_the_coverage(table, options)
@@ -167,10 +173,10 @@ def _in_words(counts: pd.DataFrame) -> str:
 
 def _refuse_parts(table: Table, options: CountOptions) -> None:
     """Independents and pups are of both sexes, and their ages are fixed."""
-    said = [f"`{key}`" for key in ("sex", "ages") if getattr(options, key)]
+    said = [f"`{key}`" for key in ("sex", "ages", "state") if getattr(options, key)]
     said += [
         f"the column {quoted(table.header(name))}"
-        for name in ("sex", "ages")
+        for name in ("sex", "ages", "state")
         if name in table and options.repeats != "sum" and table.written(name)
     ]
     if said:
@@ -187,7 +193,7 @@ def _doubt_the_coverage(table: Table, options: CountOptions) -> None:
     if getattr(options, "detection", 1.0) != 1:
         return
     doubt_unused(table, _UNEVEN)
-    if options.sex or options.ages or options.classes:
+    if options.sex or options.ages or options.state or options.classes:
         return
     whole = (
         "each count was read as the whole population. With [process], say whom it covers, as "

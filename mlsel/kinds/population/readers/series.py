@@ -10,22 +10,25 @@ from mlsel.tables import values
 from mlsel.tables.table import Table
 
 _WORDS = {"F": "females", "M": "males", "U": "animals"}
-_BOTH = "B"
+_BOTH, _IN_STATE = "B", " in the state "
 TOTAL = "total"
 
 
-def series_name(sex: str, ages: np.ndarray, classes: tuple[int, int]) -> str:
+def series_name(sex: str, ages: np.ndarray, classes: tuple[int, int], state: str = "") -> str:
     youngest, oldest = (int(np.clip(age, *classes)) for age in ages)
-    if (youngest, oldest) == classes:
-        return TOTAL if sex == "U" else _WORDS[sex]
-    return f"{_WORDS[sex]} aged {youngest} to {oldest}"
+    name = _WORDS[sex] + f" aged {youngest} to {oldest}" * ((youngest, oldest) != classes)
+    return f"{name}{_IN_STATE}{state}" if state else TOTAL if name == _WORDS["U"] else name
 
 
 def covered_by(name: str) -> tuple[str, float, float]:
     """A series' sex, and its first and last class."""
     sex = next((code for code, word in _WORDS.items() if name.startswith(word)), "U")
-    ages = [float(age) for age in re.findall("[0-9]+", name)] or [0, np.inf]
+    ages = [float(age) for age in re.findall("[0-9]+", name.partition(_IN_STATE)[0])] or [0, np.inf]
     return sex, ages[0], ages[1]
+
+
+def state_of(name: str) -> str:
+    return name.partition(_IN_STATE)[2]
 
 
 def _read_sexes(table: Table, key: str | None, females_only: bool, summed: bool) -> np.ndarray:
@@ -70,6 +73,7 @@ def read_series(
     classes: tuple[int, int],
     females_only: bool,
     summed: bool,
+    states: np.ndarray,
 ) -> np.ndarray:
     """Each row's. A column comes before the key of its name, which fills its blanks.
 
@@ -89,7 +93,8 @@ def read_series(
     ends = spans[table.live, 1]
     if ((ends > classes[1]) & np.isfinite(ends)).any():
         table.note(f"A range that ends past age {classes[1]} covers the whole of the last class.")
-    return np.array([series_name(s, own, classes) for s, own in zip(sexes, spans, strict=True)])
+    covers = zip(sexes, spans, states, strict=True)
+    return np.array([series_name(sex, span, classes, state) for sex, span, state in covers])
 
 
 def with_series_columns(rows: pd.DataFrame, last_class: int) -> pd.DataFrame:
@@ -98,6 +103,8 @@ def with_series_columns(rows: pd.DataFrame, last_class: int) -> pd.DataFrame:
         return rows
     covers = [covered_by(name) for name in rows["measure"]]
     sexed = any(sex != "U" for sex, _, _ in covers)
+    if (states := rows["measure"].map(state_of)).any():
+        rows = rows.assign(state=states)
     return rows.assign(
         measure=rows["measure"].mask(named, TOTAL),
         sex=[sex.replace("U", "both" if sexed else "U") for sex, _, _ in covers],

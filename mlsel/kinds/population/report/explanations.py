@@ -11,17 +11,28 @@ from mlsel.kinds.population.analyses.changes import Changes
 from mlsel.kinds.population.analyses.explanations import LEAST_RATE, Explanations
 from mlsel.kinds.population.model.formulas import CAUSES, DENSITY, OF_MARKS
 from mlsel.kinds.population.model.harvest import HARVEST
+from mlsel.kinds.population.model.movement import MOVEMENT
 from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.model.rate_tables import TYPICAL
+from mlsel.kinds.population.model.routes import TRANSITIONS
 from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.kinds.population.sources.births import Births
 from mlsel.kinds.population.sources.composition import Composition
 from mlsel.kinds.population.sources.estimates import FecundityEstimates, RatioEstimates
 from mlsel.report.presenter import Listing, Plot, Section
-from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, joined, support, with_interval
+from mlsel.report.wording import (
+    SOME_SUPPORT,
+    STRONG_SUPPORT,
+    as_routes,
+    estimate_range,
+    joined,
+    support,
+    with_interval,
+    without_staying,
+)
 
-from .sentences import whose
+from .sentences import of_movement, whose
 
 _FEW_YEARS = 15  # over which density dependence is hard to tell from a trend
 _SURVEYS = {"young counted": "[births]", "pups counts": "the counts of pups"}
@@ -31,6 +42,10 @@ _CAUSES_ASSUMED = (
     "deaths of unknown cause have the same causes as the known ones of their age, sex, area and "
     "year. A cause that is easier to find or to diagnose is overstated."
 )
+_OF_ROUTES = {
+    TRANSITIONS: "A survivor's yearly chance of a change of state",
+    MOVEMENT: "A survivor's yearly chance of a move",
+}
 _WHAT = {
     "time": "a change over time in",
     "group": "differences between areas in",
@@ -58,6 +73,7 @@ class ExplanationsReport:
             *self._of_births(),
             *self._of_causes(),
             *self._of_seasons(),
+            *(text for name in self.data.routes for text in self._of_routes(name)),
             *self._of_movement(),
             *(text for name in OF_MARKS for text in self._supports(name, name)),
             *self._supports(HARVEST, "the hazard of harvest"),
@@ -159,12 +175,29 @@ class ExplanationsReport:
             "Seasons", [*items, Listing("Each season's share of the hazard", shares, True)]
         )
 
+    def _of_routes(self, name: str) -> list[str]:
+        changes = without_staying(self.averaged[name])
+        return [*estimate_range(_OF_ROUTES[name], changes), *self._supports(name, name)]
+
+    def _routes(self, name: str) -> list[Plot | Listing]:
+        from mlsel.report.figures.estimates import estimates_by
+
+        if name not in self.data.routes:
+            return []
+        table = self.averaged[name].drop(columns="undetermined")
+        draw = partial(estimates_by, as_routes(without_staying(table)), "Chance in a year")
+        plot = Plot(name, f"{_OF_ROUTES[name]}, with 95% intervals.", draw)
+        return [plot, Listing(f"{_OF_ROUTES[name]}, or of none", table, folded=True)]
+
+    def transitions(self) -> Section:
+        return Section("Changes of state", self._routes(TRANSITIONS))
+
     def _of_movement(self) -> list[str]:
         words = {
             "rate": "The share of survivors that went to each neighbour in a year was",
             "immigration": "The immigrants in a typical year, for each resident, were",
         }
-        table = self.averaged.get("movement", pd.DataFrame({"se": []}))
+        table = of_movement(self.averaged)
         return [
             f"{words[row.quantity]} {with_interval(row)}."
             + " The data do not rule out that there was next to none." * (row.lower < LEAST_RATE)
@@ -278,12 +311,12 @@ class ExplanationsReport:
     def movement(self) -> Section:
         from .figures.explanations import movement_rates
 
-        if not self.data.settings.movement:
-            return Section("Movement")
-        table = self.averaged["movement"].drop(columns="undetermined")
+        if not (movement := self.data.model.movement):
+            return Section("Movement", self._routes(MOVEMENT))
+        table = of_movement(self.averaged).drop(columns="undetermined")
         draws = self.explained.movement
         items: list[Plot | Listing] = [Listing("Yearly rates of movement", table)]
         if len(fitted := draws.columns[draws.std() > 1e-12]):
             caption = "Draws of each fitted rate. Growth rates elsewhere leave movement out."
-            items.insert(0, Plot("movement", caption, partial(movement_rates, draws[fitted])))
-        return Section("Movement", items)
+            items.insert(0, Plot(movement.table, caption, partial(movement_rates, draws[fitted])))
+        return Section("Movement", [*self._routes(MOVEMENT), *items])

@@ -21,7 +21,7 @@ from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, joined, percent
 
-from .sentences import SEXES, alike, in_areas, named_with, of_stage, whose
+from .sentences import SEXES, alike, in_areas, named_with, of_movement, of_stage, whose
 
 MOST = 5
 _OFF = 1.1  # times the given births, beyond which a manager should hear of it
@@ -107,7 +107,7 @@ class Headlines:
     @property
     def _survival(self) -> str:
         settings = self.data.settings
-        notes = ["leavers count as dead"] * bool(settings.recaptures)
+        notes = ["leavers count as dead"] * self.data.survival_is_apparent
         notes += ["without the harvest"] * bool(settings.removals)
         return "Annual survival" + f" ({'; '.join(notes)})" * bool(notes)
 
@@ -322,9 +322,7 @@ class Headlines:
             "rate": "{} of an area's survivors moved to each neighbouring area",
             "immigration": "immigrants typically added {} to the number of residents",
         }
-        rows: Sequence[Any] = list(
-            self.changes.averaged.get("movement", pd.DataFrame()).itertuples()
-        )
+        rows: Sequence[Any] = list(of_movement(self.changes.averaged).itertuples())
         return [
             f"Each year {self._span}, {words[row.quantity].format(_share(row))}."
             for row in rows

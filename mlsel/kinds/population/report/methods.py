@@ -9,8 +9,10 @@ from mlsel.kinds.population.model.process_keys import Gamma
 from mlsel.kinds.population.model.reproduction import by_age
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.kinds.population.posterior.likelihood import StateSpace
+from mlsel.kinds.population.sources.marks import Marks
 from mlsel.kinds.population.sources.removals import Kills
 from mlsel.kinds.population.sources.series import INDEX_SD
+from mlsel.kinds.recapture.samples import model_of
 from mlsel.report.wording import joined
 from mlsel.runs.analysis import Analysis
 
@@ -61,7 +63,8 @@ def _births(data: CarcassCount) -> str:
         ("share weaned", keys.weaning),
     ):
         if given is not None:
-            values = _schedule(by_age(given, data.ages, first_age=keys.first_age), data.ages)
+            ages = np.unique(data.ages)
+            values = _schedule(by_age(given, ages, first_age=keys.first_age), ages)
             said.append(f"{words}: {values}" + f", from {given}" * isinstance(given, str))
     process = data.settings.process
     how = "a prior centred on the" if process and process.births_cv else "the"
@@ -167,12 +170,19 @@ def _explanations(data: CarcassCount) -> str:
             "" if settings.survival.is_known else ", and the formulas were departures from it"
         )
         text += f"Natural survival was given{departed}. "
-    if settings.recaptures:
-        text += "Recaptures followed the Cormack-Jolly-Seber model (Lebreton et al. 1992). "
-    if settings.recoveries:
-        text += "Recoveries followed Seber's model (Seber 1970). "
+    for marks in (source for source in data.sources if isinstance(source, Marks)):
+        text += f"The {marks.sample.finds} followed {model_of(marks.sample, marks.paths)}. "
+    if states := settings.population.states:
+        breeders = joined(settings.reproduction.states or ["every state"])
+        text += (
+            f"Animals had the states {joined(states)}. The young entered {states[0]}, survivors "
+            f"changed state by a multinomial logit, and those then in {breeders} bred. "
+        )
     if moves := settings.movement:
-        ways = ["moved to neighbouring areas"] * (moves.rate != 0 and len(data.areas) > 1)
+        whither = (
+            "other areas by a multinomial logit" if moves.has_formulas else "neighbouring areas"
+        )
+        ways = [f"moved to {whither}"] * (moves.rate != 0 and len(data.areas) > 1)
         ways += ["were joined by immigrants"] * bool(moves.immigration)
         text += f"Each year's survivors {joined(ways)}, and then bred. "
     return text
@@ -210,7 +220,7 @@ def methods(analysis: Analysis, data: CarcassCount, fitted: pd.DataFrame | None)
     settings, search = data.settings, analysis.runs[0].plan.search
     population = settings.population
     text = (
-        f"We estimated annual {'apparent ' * bool(settings.recaptures)}survival from "
+        f"We estimated annual {'apparent ' * data.survival_is_apparent}survival from "
         f"{joined(_data(analysis, data))}, through a "
         f"{'female-only' if settings.females_only else 'two-sex'} "
         f"projection of age classes {population.ages[0]} to {population.ages[1]} (the last "

@@ -79,7 +79,7 @@ class ProcessPresenter(CarcassPresenter):
         )
 
     def premises(self) -> list[str]:
-        return [_APPARENT] * bool(self.data.settings.recaptures)
+        return [_APPARENT] * self.data.survival_is_apparent
 
     def own_findings(self) -> list[str]:
         sizes = self.averaged.get("abundance")
@@ -179,6 +179,7 @@ class ProcessPresenter(CarcassPresenter):
             explained.causes(),
             harvest.section(self.averaged, shown.some_areas),
             explained.density(),
+            explained.transitions(),
             explained.movement(),
             explained.marks(),
             shown.growth(),

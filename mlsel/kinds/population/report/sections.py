@@ -87,7 +87,8 @@ class Sections:
 
         survival, stages = self.typical["survival"], self.averaged["stages"]
         yearly = bool(self.data.typical)
-        ends = survival[survival["year"].isin(self.ends)]
+        held = np.resize(self.data.frame.classes.held, len(survival))
+        ends = survival[survival["year"].isin(self.ends) & held]
         typical = " in a typical year" * yearly
         caption = f"Averaged survival by age{typical}, with the 95% band of {self.ends[-1]}."
         if survival["extrapolated"].any():
@@ -145,7 +146,7 @@ class Sections:
             items.append(
                 Listing("Stage survival (standard error) in every year", wide, folded=True)
             )
-        return Section("Apparent survival" if self.data.settings.recaptures else "Survival", items)
+        return Section("Apparent survival" if self.data.survival_is_apparent else "Survival", items)
 
     def growth(self) -> Section:
         from .figures import rates

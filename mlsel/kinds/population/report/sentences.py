@@ -32,7 +32,9 @@ def alike(table: pd.DataFrame, row: pd.Series) -> pd.DataFrame:
 def of_stage(stage: str, data: CarcassCount) -> str:
     youngest, oldest = data.stages[stage]
     ages = f"age {youngest}" if youngest == oldest else f"ages {youngest} to {oldest}"
-    return f"of {ages}" + (f" ({stage})" if data.settings.stages else "")
+    return f"of {ages}" + (
+        f" ({stage})" if data.settings.stages or data.frame.classes.states else ""
+    )
 
 
 def in_areas(areas: Sequence[str], data: CarcassCount) -> str:
@@ -159,3 +161,9 @@ def abundance(table: pd.DataFrame, data: CarcassCount) -> list[str]:
         for row in ends.itertuples()
     ]
     return [f"The population was {joined(said)}."] * bool(said)
+
+
+def of_movement(averaged: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The rates of movement and immigration that have no formula."""
+    tables = (averaged[name] for name in ("movement", "immigration") if name in averaged)
+    return next((table for table in tables if "quantity" in table), pd.DataFrame({"se": []}))

@@ -33,13 +33,13 @@ class Births(Source):
             youngest=table["youngest"].mask(unaged, int(ages[schedule > 0][0])),
             oldest=table["oldest"].mask(unaged, int(ages[-1])),
         )
-        covered = frame.classes.of_rows(spans)
-        rough = covered[:, 0] @ schedule / covered.sum(axis=CLASS_AXES)
+        covered = frame.classes.of_rows(spans, at_census=False) & frame.classes.held_in_the_year
+        rough = covered[:, 0] @ schedule / np.maximum(covered.sum(axis=CLASS_AXES), 1)
         if len(odd := spans[(rough == 0) & (spans["young"] > 0)]):
             raise InputError(
                 f"{origin.place('births')}: females of age {odd['youngest'].iloc[0]} have young, "
-                "but [reproduction] gives that age none. Correct the age, or `first_age` and "
-                "`births`."
+                "but [reproduction] gives that age or state none. Correct it, or `first_age`, "
+                "`states` and `births`."
             )
         self.table = table = table[rough > 0].reset_index(drop=True)
         area, year = frame.locate(table)
@@ -65,7 +65,7 @@ class Births(Source):
     def observe(self, path: Trajectory, females: np.ndarray | None = None) -> NegativeBinomial:
         rows = self._coverage
         births = rows.of(path.rates[FECUNDITY]) * self.schedule[rows.age]
-        by_year = rows.mean(births, rows.of(path.alive))
+        by_year = rows.mean(births, rows.of(path.alive if path.breeding is None else path.breeding))
         rate = np.add.reduceat(by_year, self._first_years, axis=-1) / self._n_years
         rate = rate * np.exp(path.bias(self.name, self.areas, self.times))
         females = self.females if females is None else females

@@ -37,6 +37,7 @@ class Carcasses(Source):
     def __init__(
         self, table: pd.DataFrame, keys: AgeSampleKeys, frame: Frame, origin: Origin
     ) -> None:
+        self._over_states, frame = frame.over_states, frame.by_age_alone()
         self.table, self.keys, self.frame = table, keys, frame
         self.sampling = read_sampling(keys, frame.ages, origin, self.name, self.bias_key)
         self.parameters, self.n_observations = self.sampling.names, int(table["n"].sum())
@@ -83,7 +84,7 @@ class Carcasses(Source):
 
     def _found(self, path: Trajectory) -> np.ndarray:
         """(..., areas, T, 2, A) in proportion to the records. A bias is towards older animals."""
-        found = self.sampled(path) * self.sampling.found(path, self.name)
+        found = self._over_states(self.sampled(path)) * self.sampling.found(path, self.name)
         if self.name in path.biases:
             bias = path.biases[self.name][..., : len(self.frame.years), None, None]
             found = found * np.exp(bias * np.linspace(0, 1, len(self.frame.ages)))
@@ -114,7 +115,7 @@ class Carcasses(Source):
         """(records,) on the slope of the log numbers by age. A wide range of ages has little."""
         ages, table = self.frame.ages, self.table
         within = (ages >= table[["youngest"]].to_numpy()) & (ages <= table[["oldest"]].to_numpy())
-        shares = steady.shares.sum(axis=0) * (ages >= self.min_age) + 1e-300
+        shares = self._over_states(steady.shares).sum(axis=0) * (ages >= self.min_age) + 1e-300
         mean = (within * shares) @ ages / (within @ shares)
         return np.asarray(table["n"] * (mean - shares @ ages / shares.sum()) ** 2)
 
@@ -238,12 +239,10 @@ class StandingAges(Carcasses):
         none = super().level_information(frame, steady, others)
         if not isinstance(dead := others.get("carcasses"), Carcasses):
             return none
-        classes = np.arange(len(frame.ages))
+        classes, shares = np.arange(len(self.frame.ages)), self._over_states(steady.shares)
         lag = np.arange(len(frame.years) + 1)[:, None] - np.arange(len(frame.years))
         # The share of a census that was alive in a year; the next year's deaths count too.
-        lived = np.append(np.cumsum(steady.shares.sum(axis=0)[::-1])[::-1], 0)[
-            lag.clip(0, len(classes))
-        ]
+        lived = np.append(np.cumsum(shares.sum(axis=0)[::-1])[::-1], 0)[lag.clip(0, len(classes))]
         living, died = np.zeros((len(none), len(lag))), np.zeros(len(none))
         np.add.at(living, (self.areas, self.times), self._slope_information(steady))
         np.add.at(died, dead.areas, dead._slope_information(steady))

@@ -12,7 +12,7 @@ from mlsel.errors import InputError, quoted, suggestion
 from mlsel.kinds.population.model.classes import Frame
 from mlsel.kinds.population.model.rate_keys import Positive
 from mlsel.kinds.population.readers.counts import MEASURES, CountOptions
-from mlsel.kinds.population.readers.series import covered_by, series_name
+from mlsel.kinds.population.readers.series import covered_by, series_name, state_of
 from mlsel.study.toml import Origin
 from mlsel.tables.options import Section
 
@@ -64,7 +64,7 @@ def cover_of(measure: str, frame: Frame) -> np.ndarray:
     if measure in MEASURES:
         return frame.classes.select()
     sex, *ages = covered_by(measure)
-    return frame.classes.select(sex, (ages[0], ages[1]))
+    return frame.classes.occupied(sex, (ages[0], ages[1]), state_of(measure))
 
 
 def surveys_of(table: CountTable) -> pd.Series:
@@ -87,7 +87,7 @@ def _of_table(table: CountTable, frame: Frame) -> list[Series]:
     )
     present = sorted(set(zip(surveys_of(table), table.rows["measure"], strict=True)))
     columns = {
-        series_name(own.sex or "U", np.array(own.ages or ends), ends): name
+        series_name(own.sex or "U", np.array(own.ages or ends), ends, own.state or ""): name
         for name, own in keys.classes.items()
     }
     given = keys.detection if isinstance(keys.detection, dict) else {}

@@ -62,6 +62,8 @@ class Context:
     sections: Mapping[str, TableSection]  # by the names of the tables
     rough_sizes: np.ndarray | None  # (areas,) from other data than counts
     before_format_4: bool  # so that a stored run keeps its density
+    moves: np.ndarray  # (areas, areas) those that animals can make
+    may_leave: bool  # whether marked animals can leave the area in which they are sought
     hunts: Sequence[Any] = ()  # each as it was recorded
     formula_of: int | None = None  # the hunt that [harvest] describes
     earlier: dict[str, "Source"] = field(default_factory=dict)

@@ -43,8 +43,9 @@ class Totals(Source):
         counted = "counts" in context.earlier and context.scaled
         # The shapes of the recovery's beta prior, unless nothing counts the animals.
         self.prior = (given.shapes if given else (1.0, 1.0)) if counted else ()
-        self.sampling = read_sampling(keys, frame.ages, origin, "carcasses", "recovery")
-        self.kept = self.sampling.ageing @ (frame.ages >= (keys.min_age or 0))
+        ages = frame.by_age_alone().ages
+        self.sampling = read_sampling(keys, ages, origin, "carcasses", "recovery")
+        self.kept = self.sampling.ageing @ (ages >= (keys.min_age or 0))
         found, searched = np.zeros((2, len(frame.areas), len(frame.years)))
         np.add.at(found, frame.locate(table), table["n"])
         if effort is None:
@@ -105,7 +106,8 @@ class Totals(Source):
         return beta.sum(axis=(-2, -1)) - (excess**2).sum(axis=(-2, -1)) / 2
 
     def observe(self, path: Trajectory) -> NegativeBinomial:
-        findable = path.deaths * (self.sampling.found(path, "carcasses") * self.kept)
+        findable = self.frame.over_states(path.deaths)
+        findable = findable * (self.sampling.found(path, "carcasses") * self.kept)
         findable = findable[..., self.areas, self.times, :, :].sum(axis=CLASS_AXES) + TINY
         logs = path.fitted[self.name][..., self.areas, 0]
         recovery = np.exp(logs + path.bias(self.name, self.areas, self.times))

@@ -123,9 +123,9 @@ def survival_year(data: CarcassCount, run: FromRun) -> int:
 def drawn_rates(result: Presenter, run: FromRun, census: int | None = None) -> RateSource:
     """Draws of one year's survival and, at a census counted from 0, of the population."""
     data = population_of(result.analysis)
-    if data.has_density or data.settings.fecundity or data.settings.movement:
+    if data.has_density or data.settings.fecundity or data.settings.movement or data.routes:
         raise InputError(
-            "fixed rates would leave out the run's density, fecundity or movement. Add "
+            "fixed rates would leave out the run's density, fecundity, movement or states. Add "
             "stochastic = true under [run], or use `mlsel forecast`."
         )
     areas, year = area_positions(data, run), survival_year(data, run)

@@ -95,6 +95,7 @@ def _drift(
     past = products = of_place.products(columns).reshape(shape).T
     if given.covariates is not None:
         frame = given.covariates.assign(**{DENSITY: 1.0} if data.has_density else {})
+        frame["from"] = np.repeat(data.areas, len(frame) // len(data.areas))
         products = of_place.products(columns, of_place.at(frame), len(frame)).reshape(shape).T
         if ((np.ptp(past, axis=0) == 0) & ~np.isclose(products, past[0])).any():
             raise InputError(

@@ -124,14 +124,14 @@ class Futures:
         for first in range(0, len(self), size):
             yield from self._lived(slice(first, first + size), years, management or Management())
 
-    def fitted_totals(self, areas: list[int]) -> pd.DataFrame:
-        """Of these areas together, at each past census."""
+    def fitted_totals(self, areas: list[int], counted: np.ndarray) -> pd.DataFrame:
+        """Of these areas and classes (2, A) together, at each past census."""
         parameters, vectors = (
             self.data.model.parameters,
             self.vectors[evenly(len(self), _FOR_THE_PAST)],
         )
         drawn = (  # a few at a time, since their rows are large
-            self.data.density.totals(parameters.rows_of(some), parameters.sds_of(some))
+            self.data.density.totals(parameters.rows_of(some), parameters.sds_of(some), counted)
             for some in np.array_split(vectors, min(len(vectors), 8))
         )
         totals = np.vstack(list(drawn))[:, areas].sum(axis=1)

@@ -87,6 +87,7 @@ class FromRun(Section):
     stochastic: bool = False
     trend: Literal["hold", "continue"] = "hold"
     harvest: Literal["none", "recent"] = "none"
+    state: Label | None = None  # that alone is counted
     covariates: str | None = None  # a table of their values in the years to come
 
 
@@ -99,6 +100,7 @@ class Classes(Section):
 
     ages: Range | None = None
     sex: Literal["F", "M"] | None = None
+    state: Label | None = None
 
 
 class Risk(Section):
@@ -165,8 +167,10 @@ class Density(Classes):
             raise ValueError(
                 "density on survival needs `ages`, and `maximum`, their survival in an empty range"
             )
-        if self.on == "recruitment" and (self.maximum is not None or self.ages or self.sex):
-            raise ValueError("density on recruitment takes no `maximum`, `ages` or `sex`")
+        if self.on == "recruitment" and (
+            self.maximum is not None or self.ages or self.sex or self.state
+        ):
+            raise ValueError("density on recruitment takes no `maximum`, `ages`, `sex` or `state`")
         return self
 
 
@@ -225,6 +229,7 @@ class Scenarios(Events):
             "trend": run and run.trend != "hold",
             "harvest": run and run.harvest != "none",
             "covariates": run and run.covariates,
+            "state": run and run.state,
         }
         fixed = {
             "equilibrium": any(own.equilibrium for own in holders),

@@ -42,7 +42,7 @@ class Managed(Management):
         return (CAUSES,) * any(isinstance(event, Cause) for event, _ in self.regime.actions)
 
     def taking(self, number: int, whom: Classes) -> "Managed":
-        quota = Removals(number=number, ages=whom.ages, sex=whom.sex), "[risk] take"
+        quota = Removals(number=number, **dict(whom)), "[risk] take"
         return replace(self, regime=replace(self.regime, actions=[*self.regime.actions, quota]))
 
     def _cause(self, event: Cause) -> int:
@@ -55,7 +55,9 @@ class Managed(Management):
         areas = self.areas
         if name := getattr(event, "area", None):
             areas = [areas[_position("area", name, [self.data.areas[area] for area in areas])]]
-        cells = self.regime.baseline.cells(event)
+        cells = self.regime.baseline.cells(event) & self.data.frame.classes.held
+        if not cells.any():
+            raise InputError("no animal of these ages is in this state. Change one of them.")
         cells[len(self.data.sexes) :] = False
         if not cells.any():
             raise InputError("the population is of females only. Remove `sex`.")

@@ -98,9 +98,10 @@ class Outlook:
         return pd.DataFrame([row]).replace(np.inf, np.nan).astype(whole)
 
     def _by_class(self, years: Sequence[int], **columns: np.ndarray) -> pd.DataFrame:
-        ages = self.regime.baseline.ages.astype(int).tolist()
-        table = crossed(year=years, sex=_SEXES, age=ages)
-        return table.assign(**{name: values.ravel() for name, values in columns.items()})
+        classes = self.regime.baseline.classes
+        table = crossed(year=years, sex=_SEXES).merge(classes.labels, "cross")
+        table = table.assign(**{name: values.ravel() for name, values in columns.items()})
+        return table[np.resize(classes.held, len(table))].reset_index(drop=True)
 
     def structure(self) -> pd.DataFrame:
         return self._by_class(self.censuses, number=self.course.structure)

@@ -12,6 +12,8 @@ import numpy as np
 from mlsel.errors import InputError, located
 from mlsel.kinds.population.model.classes import Classes as AllClasses
 from mlsel.kinds.population.model.life_cycle import LifeCycle
+from mlsel.kinds.population.model.states import StatedLifeCycle
+from mlsel.kinds.recapture.options import position_among
 from mlsel.study.toml import Origin
 
 from .keys import ACTIONS, Catastrophe, Classes, Density, Equilibrium, Rates, Scenarios, SexShares
@@ -33,7 +35,17 @@ class Baseline:
             raise InputError(
                 f"`ages` must lie within the age classes, {self.ages[0]:g} to {self.ages[-1]:g}."
             )
-        return AllClasses(self.ages).select(classes.sex, classes.ages)
+        states = self.classes.states
+        if classes.state and not states:
+            raise InputError("the population has no states. Remove `state`.")
+        state = states[position_among(classes.state, states, "state")] if classes.state else ""
+        return self.classes.select(classes.sex, classes.ages, state)
+
+    @property
+    def classes(self) -> AllClasses:
+        return (
+            self.life.classes if isinstance(self.life, StatedLifeCycle) else AllClasses(self.ages)
+        )
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from mlsel.errors import InputError, listing, located
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.kinds.population.model.processes import SURVIVAL
 from mlsel.kinds.population.model.rate_tables import RELATIVE
+from mlsel.kinds.population.model.states import StatedLifeCycle
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.runs.analysis import Analysis
 from mlsel.study.toml import Origin
@@ -21,7 +22,7 @@ from mlsel.tables.options import TableOptions
 from .baselines import area_positions, population_of, survival_year
 from .future_formulas import Assumptions
 from .futures import Futures
-from .keys import FromRun, Population, Removals, Risk, Scenario, Scenarios
+from .keys import Classes, FromRun, Population, Removals, Risk, Scenario, Scenarios
 from .management import Managed
 from .outlook import Outlook
 from .recovery import Course
@@ -85,6 +86,7 @@ def why_no_forecast(analysis: Analysis) -> str:
 class _Forecaster:
     futures: Futures
     years: int
+    counted: np.ndarray  # (2, A)
 
     def course(self, management: Managed) -> Course:
         size, areas, years = len(self.futures), management.areas, self.years
@@ -96,7 +98,7 @@ class _Forecaster:
             alive, place = census.census.alive[:, some], (census.futures, census.step)
             unseen[place] = census.unseen[:, some].any(axis=1)
             by_area[place], recruits[place] = (
-                np.einsum("dgsa->dgs", alive),
+                np.einsum("dgsa,sa->dgs", alive, self.counted * 1.0),
                 alive[..., 0].sum((1, 2)),
             )
             structure[census.step] += np.einsum("dgsa->sa", alive) / size
@@ -210,7 +212,10 @@ def _typical(analysis: Analysis, futures: Futures, areas: list[int]) -> Baseline
     known = known or np.flatnonzero(~data.empty_years[:, futures.given.year]).tolist()
     survival = np.repeat(survival[known, futures.given.year], 2 // len(data.sexes), axis=1)
     births = float(np.exp(data.model.parameters.block_of(futures.vectors, BIRTHS_LEVEL)).mean())
-    return Baseline(data.life, data.ages, survival[None], births)
+    life = data.typical_life(futures.vectors, futures.given.year)
+    if isinstance(life, StatedLifeCycle):
+        life = life.given(life.changes[known, 0])
+    return Baseline(life, data.ages, survival[None], births)
 
 
 def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path) -> Forecast:
@@ -222,7 +227,8 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
         data, areas = futures.data, area_positions(futures.data, run)
         if data.model.relative:
             _refuse_numbers(keys, areas)
-    typical, forecaster = _typical(analysis, futures, areas), _Forecaster(futures, last - first)
+        typical = _typical(analysis, futures, areas)
+        forecaster = _Forecaster(futures, last - first, typical.cells(Classes(state=run.state)))
     managements = [
         Managed(data, regime_of(keys, index, typical, origin), areas, first)
         for index in range(len(keys.scenario))
@@ -248,12 +254,17 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
             'The run had removals, and this forecast has none. Add harvest = "recent" under [run], '
             "or --harvest recent, or give them as a scenario."
         )
+    if run.state:
+        cautions.append(f"Its numbers and risks are of the animals in the state {run.state} alone.")
     if empty := [data.areas[area] for area in areas if data.empty_years[area, -1]]:
         cautions.append(
             f"Area {listing(empty)} starts empty. Its rates for any animals that reach it rest on "
             "the years before it died out."
         )
-    names, past = [data.areas[area] for area in areas], futures.fitted_totals(areas)
+    names, past = (
+        [data.areas[area] for area in areas],
+        futures.fitted_totals(areas, forecaster.counted),
+    )
     return Forecast(futures, outlooks, baseline, names, past, takes, cautions)
 
 

@@ -117,15 +117,19 @@ def _counts(rows: pd.DataFrame, section: Keys, settings: CarcassCountSettings) -
     )
     if classes := section.get("classes"):
         named = {
-            series_name(own.get("sex", "U"), np.array(own.get("ages", ends)), ends): name
+            series_name(
+                own.get("sex", "U"), np.array(own.get("ages", ends)), ends, own.get("state", "")
+            ): name
             for name, own in classes.items()
         }
         rows = rows.assign(measure=rows["measure"].replace(named))
     else:
         rows = with_series_columns(rows, ends[1])
-        for name in ("sex", "ages"):
+        for name in ("sex", "ages", "state"):
             section.pop(name, None)
-    labels = [name for name in ("survey", "area", "year", "day", "sex", "ages") if name in rows]
+    labels = [
+        name for name in ("survey", "area", "year", "day", "sex", "ages", "state") if name in rows
+    ]
     wide = rows.pivot(index=labels, columns="measure", values=["count", "se"])
     wide = wide.dropna(axis=1, how="all")
     wide.columns = [measure + "_se" * (kind == "se") for kind, measure in wide.columns]

@@ -72,6 +72,13 @@ def sexes_to_draw(table: pd.DataFrame) -> dict[str, tuple[str, str]]:
 
 def survival_by_age(survival: pd.DataFrame) -> Figure:
     areas, (first, last) = area_panels(survival), survival["year"].iloc[[0, -1]]
+    if "state" in survival:
+        parts = {
+            ", ".join(filter(None, (title, str(state)))): own
+            for title, rows in areas.items()
+            for state, own in rows.groupby("state", sort=False)
+        }
+        areas = {title: parts[title] for title in some_of(list(parts))}
     figure, grid = panels(list(areas), "Age", "Annual survival", legend=True)
     sexes = sexes_to_draw(survival)
     for axes, rows in zip(grid, areas.values(), strict=True):
