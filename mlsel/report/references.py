@@ -6,6 +6,16 @@ _WORKS = {
         "mark-recapture-recovery and census data to estimate animal abundance and demographic "
         "parameters. Biometrics 58:540-547."
     ),
+    "Brownie et al. 1993": (
+        "Brownie, C., J. E. Hines, J. D. Nichols, K. H. Pollock and J. B. Hestbeck. 1993. "
+        "Capture-recapture studies for multiple strata including non-Markovian transitions. "
+        "Biometrics 49:1173-1187."
+    ),
+    "Burnham 1993": (
+        "Burnham, K. P. 1993. A theory for combined analysis of ring recovery and recapture data. "
+        "Pages 199-213 in J.-D. Lebreton and P. M. North, editors. Marked individuals in the study "
+        "of bird population. Birkhäuser, Basel."
+    ),
     "Burnham and Anderson 2002": (
         "Burnham, K. P. and D. R. Anderson. 2002. Model selection and multimodel inference: a "
         "practical information-theoretic approach. Second edition. Springer, New York."

@@ -26,7 +26,7 @@ from .model.rate_keys import (
     MovementKeys,
     ObservedRate,
     Positive,
-    Reproduction,
+    StatedReproduction,
     SurvivalKeys,
 )
 from .model.seasons import TIMING, Calendar
@@ -127,7 +127,7 @@ class CarcassCountSettings(Settings):
     recoveries: Annotated[MarkOptions | None, Recoveries] = None
     covariates: TableOptions | None = None
     population: PopulationKeys
-    reproduction: Reproduction
+    reproduction: StatedReproduction
     survival: SurvivalKeys = SurvivalKeys()
     fecundity: Rate | None = None
     causes: Annotated[CauseKeys | None, Causes] = None

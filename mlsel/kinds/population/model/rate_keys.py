@@ -22,7 +22,6 @@ class Reproduction(Section):
     births: Schedule
     weaning: Schedule | None = None
     first_age: Whole = 0
-    states: Labels = ()  # those that breed; by default, all
     placeholder: bool = False  # as `mlsel init` wrote it
 
     @model_validator(mode="after")
@@ -37,6 +36,10 @@ class Reproduction(Section):
                 "that reach the census"
             )
         return self
+
+
+class StatedReproduction(Reproduction):
+    states: Labels = ()  # those that breed; by default, all
 
 
 def _file_as_table(given: Any) -> Any:

@@ -60,10 +60,15 @@ class Marks(Source):
         self.frame, self.life, table = context.frame, context.life, context.tables[self.name]
         frame, classes = self.frame, self.frame.classes
         sample = sample_of(self.name, table, keys, context.calendar.year_starts)
+        table = table[np.isin(sample.occasions.year_of(table["year"]), frame.years)]
         if keys.is_yearly:
             censuses = np.arange(frame.years.start, frame.years.stop + 1.0)
             sample = replace(sample, occasions=Occasions(frame.years.start, censuses))
-        self.sample, self.table, steps = sample, table, sample.occasions.steps
+        self.sample, self.table, steps = (
+            sample,
+            table.reset_index(drop=True),
+            sample.occasions.steps,
+        )
         closed = steps["closes"] & (steps["year"] < frame.years.stop)
         self.steps = steps[: np.flatnonzero(closed).max(initial=0) + 1]
         self.paths = Paths(
