@@ -1,11 +1,10 @@
 """Marked animals: the coverage of averaged intervals, and the speed of a search beside TMB.
 
-python -m benchmarks.recapture coverage [DATA SETS]
+python -m benchmarks.recapture coverage [DATA SETS [FIRST SEED]]
 python -m benchmarks.recapture speed [FITS BY TMB]
 """
 
 import sys
-import time
 from typing import Any
 
 import numpy as np
@@ -14,48 +13,20 @@ from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 from mlsel.inference.average import Estimates
-from mlsel.inference.model_tables import described
 from mlsel.kinds.recapture.fit_tests import fit_tests
 from mlsel.kinds.registry import read_study
-from mlsel.runs.analysis import Analysis
-from mlsel.runs.run import Run
-from mlsel.runs.workers import Workers
 from mlsel.selection.loop import select
 from mlsel.selection.plan import Plan
 
-from .common import ROOT, scratch, show, show_machine
-from .marked_animals import FIRST_YEAR, Logit, animals, recaptures, recoveries
-from .peers import tmb
-
-ADULT = "I(age >= 1)"
-OCCASIONS = 10
-_YEARS = np.sin(2.0 * np.arange(OCCASIONS + 1))  # good and bad ones
-
-
-def _male(who: pd.DataFrame) -> np.ndarray:
-    return np.asarray(who["sex"] == "M")
-
-
-def _with_a_break(who: pd.DataFrame, year: Any, age: np.ndarray) -> np.ndarray:
-    return -0.4 + 1.2 * (age >= 1) - 0.3 * _male(who) - 0.5 * (year >= 5)
-
-
-def _steady(who: pd.DataFrame, year: Any, age: np.ndarray) -> np.ndarray:
-    return -0.4 + 1.2 * (age >= 1)
-
-
-def _by_year(who: pd.DataFrame, year: Any, age: np.ndarray) -> np.ndarray:
-    return 0.2 + 0.5 * _YEARS[year] + 0 * age
-
-
-def _falling(who: pd.DataFrame, year: Any, age: np.ndarray) -> np.ndarray:
-    return -1.0 - 0.08 * year + 0 * age
-
+from .common import show, show_machine
+from .marked_animals import FIRST_YEAR, Life, Logit, animals, followed, recaptures, recoveries
+from .recapture_speed import speed
+from .recapture_worlds import ADULT, LIVES, OCCASIONS, by_year, falling, steady, with_a_break
 
 WORLDS: dict[str, tuple[str, int, Logit, Logit]] = {
-    "recaptures, a break": ("recaptures", 1500, _with_a_break, _by_year),
-    "recaptures, few": ("recaptures", 300, _steady, _by_year),
-    "recoveries, a break": ("recoveries", 6000, _with_a_break, _falling),
+    "recaptures, a break": ("recaptures", 1500, with_a_break, by_year),
+    "recaptures, few": ("recaptures", 300, steady, by_year),
+    "recoveries, a break": ("recoveries", 6000, with_a_break, falling),
 }
 
 
@@ -97,135 +68,70 @@ def _one_data_set(world: str, seed: int) -> dict[str, float]:
     return found | {"c-hat": test["c_hat"], "p < 0.05": float(test["p"] < 0.05)}
 
 
-def coverage(data_sets: int = 100) -> None:
-    rows = [
-        {"world": world}
-        | pd.DataFrame([_one_data_set(world, seed) for seed in range(data_sets)]).mean().to_dict()
-        for world in WORLDS
-    ]
-    show(f"95% intervals of the averaged rates, in {data_sets} data sets each", rows)
-
-
-SEARCHES: dict[str, dict[str, Any]] = {
-    "formulas, with a covariate of each animal": {
-        "survival": {
-            "always": ADULT,
-            "optional": ["sex", "mass", "I(mass^2)", "time", f"sex:{ADULT}"],
-            "time": ["linear", "quadratic", "cubic", "annual"],
-        },
-        "detection": {
-            "optional": ["sex", "mass", "time"],
-            "time": ["linear", "quadratic", "annual"],
-        },
+_IN_TIME = {"always": ADULT, "optional": ["sex", "time"], "time": ["linear", "1 break", "annual"]}
+_BY_STATE = {"optional": ["state", "sex", "time"], "time": "linear"}
+_YEARLY = {"optional": ["time"], "time": "annual"}
+DESIGNS: dict[str, dict[str, Any]] = {
+    "uneven intervals": {"survival": _IN_TIME, "detection": _YEARLY},
+    "live and dead": {
+        "survival": _IN_TIME,
+        "detection": _YEARLY,
+        "reporting": {"optional": ["time"], "time": "linear"},
+        "fidelity": {"optional": ["sex"]},
     },
-    "formulas, with none": {
-        "survival": {
-            "always": ADULT,
-            "optional": ["sex", "area", "time", f"sex:{ADULT}", f"time:{ADULT}"],
-            "time": ["linear", "quadratic", "cubic", "annual"],
-        },
-        "detection": {
-            "optional": ["sex", "area", "time"],
-            "time": ["linear", "quadratic", "cubic", "annual"],
-        },
+    "seen_before": {
+        "survival": _IN_TIME,
+        "detection": _YEARLY | {"optional": ["seen_before", "time"]},
     },
-    "groupings of eight areas": {
-        "survival": {"always": f"{ADULT} + group", "optional": ["sex", "time"]},
-        "detection": {"optional": ["time"], "time": "annual"},
+    "three states": {
+        "survival": _BY_STATE,
+        "detection": _YEARLY | {"optional": ["state", "time"]},
+        "transitions": {"formulas": ["1", "to", "from:to"]},
+    },
+    "an unseen state, and moves": {
+        "survival": _BY_STATE,
+        "detection": _YEARLY,
+        "transitions": {"allowed": [["pre-breeder", "breeder"]], "optional": ["sex"]},
+        "movement": {"optional": ["to"]},
     },
 }
 
 
-def _for_tmb(rows: pd.DataFrame, model: pd.Series) -> dict[str, Any]:
-    """Tallied by the variables that this model uses, and with scaled columns."""
-    terms = model["formula"].split(" + ")
-    needs = {"area": "area" in model["formula"] or "group" in model["formula"]}
-    keys = [name for name in ("sex", "mass", "area") if needs.get(name, name in model["formula"])]
-    rows = rows.groupby(["ch", "age", *keys], as_index=False)["n"].sum()
-    seen = np.array([[c == "1" for c in history] for history in rows["ch"]])
-    first, last = seen.argmax(axis=1), OCCASIONS - 1 - seen[:, ::-1].argmax(axis=1)
-    history, year = np.nonzero(first[:, None] <= np.arange(OCCASIONS - 1))
-    own = rows.iloc[history]
+def _true(life: Life, rate: str, rows: pd.DataFrame) -> np.ndarray:
+    logit, now = getattr(life, rate), rows.assign(year=rows["year"] - FIRST_YEAR)
+    if "to" not in rows:
+        return np.asarray(expit(logit(now)))
 
-    def columns(factor: str) -> np.ndarray:
-        if factor.startswith("time"):
-            form = factor[5:-1] or model["time"]
-            powers = np.arange(1, {"linear": 2, "quadratic": 3, "cubic": 4}.get(form, 0))
-            return year[:, None] ** powers if len(powers) else _dummies(year)
-        if factor == "group":
-            return _dummies(np.array(list(model["grouping"]))[own["area"] - 1])
-        if factor == ADULT:
-            return np.asarray((own["age"] != "0") | (year > first[history]))[:, None]
-        if "mass" in factor:
-            return own[["mass"]].to_numpy() ** (1 + ("^2" in factor))
-        return _dummies(own[factor].to_numpy())
+    def odds(to: Any) -> np.ndarray:
+        return np.where(now["from"] == to, 1, np.exp(logit(now.assign(to=to))))
 
-    parts = {rate: [np.ones((len(year), 1))] for rate in ("survival", "detection")}
-    for term in terms:
-        product = np.ones((len(year), 1))
-        for factor in term.removeprefix("detection:").split(":"):
-            product = (product[:, :, None] * columns(factor)[:, None]).reshape(len(year), -1)
-        parts["detection" if term.startswith("detection:") else "survival"].append(product)
-    survival, detection = (_scaled(np.hstack(own)) for own in parts.values())
-    design = np.block(
-        [[survival, np.zeros(detection.shape)], [np.zeros(survival.shape), detection]]
-    )
-    return {
-        "design": design,
-        "seen": seen[history, year + 1].astype(int),
-        "span": OCCASIONS - 1 - first,
-        "known": last - first,
-        "n": rows["n"].to_numpy(),
-        "start": np.zeros(design.shape[1]),
-    }
+    levels = life.states if rate == "transitions" else life.areas
+    return np.asarray(odds(now["to"]) / sum(map(odds, levels)))
 
 
-def _dummies(labels: np.ndarray) -> np.ndarray:
-    return labels[:, None] == np.unique(labels)[1:]
+def _of_a_design(name: str, seed: int) -> dict[str, float]:
+    """A rate that is blank, or at its limit, has no interval and so counts as a miss."""
+    rng, life = np.random.default_rng(seed), LIVES[name]
+    table = life.keys(followed(rng, animals(rng, 1500, OCCASIONS - 1), life))
+    keys = {"likelihood": "recapture", "recaptures": table, "selection": {"criterion": "AICc"}}
+    plan = Plan.of(read_study(keys | DESIGNS[name]))
+    estimates = Estimates.of(select(plan, multimodal=False), plan.likelihood.quantities())
+    found = {}
+    for rate in plan.likelihood.quantities():
+        rows = estimates.table(rate)
+        true = _true(life, rate, rows)
+        found[rate] = ((rows["lower"] <= true) & (true <= rows["upper"])).mean()
+    return found
 
 
-def _scaled(matrix: np.ndarray) -> np.ndarray:
-    return matrix / np.abs(matrix).max(axis=0)
-
-
-def speed(sample: int = 20) -> None:
-    """mlsel's time is that of planning and the whole stage, with its files and its review."""
-    rng, found = np.random.default_rng(1), []
-    rows = recaptures(
-        rng,
-        animals(rng, 5000, OCCASIONS - 1, areas=8),
-        OCCASIONS,
-        lambda who, year, age: _with_a_break(who, year, age) + 0.3 * who["mass"].to_numpy(),
-        _by_year,
-    )
-    data = {"likelihood": "recapture", "recaptures": {"data": rows, "first_year": FIRST_YEAR}}
-    select(Plan.of(read_study(data)), multimodal=False)  # loads the compiled code
-    for name, search in SEARCHES.items():
-        study = read_study(data | search)
-        with scratch() as folder:
-            began = time.process_time()
-            run = Run.start(study, folder / "run")
-            run.finish(Workers(1))
-            seconds = time.process_time() - began
-            ranking = Analysis([run], run.folder.study).ranking
-            scores = ranking.leaders
-            chosen = scores.iloc[rng.choice(len(scores), sample, replace=False)]
-            models = described(ranking, chosen).to_pandas()
-        problems = [_for_tmb(rows, model) for _, model in models.iterrows()]
-        theirs = tmb.fit_all(problems, ROOT / "build" / "tmb", "cjs")
-        gaps, each = theirs["loglik"] - models["loglik"], seconds / len(scores)
-        found.append(
-            {
-                "search": name,
-                "models": len(scores),
-                "mlsel, ms a fit": 1000 * each,
-                "TMB": 1000 * theirs["seconds"].mean(),
-                "times TMB": theirs["seconds"].mean() / each,
-                "TMB's log L, most above": gaps.max(),
-                "most below": -gaps.min(),
-            }
-        )
-    show("5,000 animals on 10 occasions, in processor time", found)
+def coverage(data_sets: int = 100, first_seed: int = 0) -> None:
+    seeds = range(first_seed, first_seed + data_sets)
+    for worlds, one in ((WORLDS, _one_data_set), (DESIGNS, _of_a_design)):
+        rows = [
+            {"world": world} | pd.DataFrame([one(world, seed) for seed in seeds]).mean().to_dict()
+            for world in worlds
+        ]
+        show(f"95% intervals of the averaged rates, in {data_sets} data sets each", rows)
 
 
 if __name__ == "__main__":
