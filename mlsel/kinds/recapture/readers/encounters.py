@@ -56,6 +56,15 @@ class Marked:
         together = pd.concat([self.encounters, encounters], ignore_index=True)
         return replace(self, encounters=together, **others)  # type: ignore[arg-type]
 
+    @property
+    def markings(self) -> pd.Series:
+        """The occasion of each animal's marking, by position."""
+        return self.encounters.groupby("position")["year"].min()
+
+    def years_of(self, occasions: pd.Series) -> pd.Series:
+        years = self._occasions(self.last_year).year_of(occasions.astype(np.int64))
+        return pd.Series(years, occasions.index)
+
     def releases(self, used: Sequence[str], alive: bool = True) -> tuple[pd.DataFrame, Ledger]:
         """Unless any could be seen ``alive`` again, they take the form of recoveries."""
         every = self.encounters.sort_values(["position", "year", "dead", "lost"], kind="stable")

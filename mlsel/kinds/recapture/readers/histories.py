@@ -29,6 +29,9 @@ _OTHER = (
 )
 _MANY = 0.05  # of the histories: so many with other letters are no slip
 _SURELY_PAIRS = 4  # histories that end in the second place of a pair
+_TALLIES = "only if each cell is how often the animal was seen, and is not one of its `states`"
+_PAIRS = Choice({"live_dead": True}, "each pair is a live encounter, and a death after it")
+_RECOVERIES = Choice({"live_dead": True}, "a 2 is an animal that was found dead")
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,13 @@ def of_recaptures(table: Table, options: MarkOptions, letters: Letters) -> Histo
         )
     deaths = [text for text in met if text and not len(text) % 2 and text[-1] == "1"]
     final = not any(text[1:-1:2].strip("0") for text in met)
-    if options.live_dead is None and final and len(deaths) >= _SURELY_PAIRS:
+    unsaid = options.live_dead is None and not options.finds_dead
+    if unsaid and final and len(deaths) >= _SURELY_PAIRS:
         raise Question(
             f"{table.grid.name} seems to hold MARK's pairs of live and dead encounters: no history "
             "starts in a second place, and none goes on after a 1 there. If so, add live_dead = "
             "true; if not, add live_dead = false.",
-            [Choice({"live_dead": True}, "each pair is a live encounter, and a death after it")],
+            [_PAIRS],
         )
     return from_strings(table, options, letters)
 
@@ -71,17 +75,19 @@ def _if_paired(texts: list[str]) -> list[str]:
     return [] if odd else [text.rstrip("0") for text in plain]
 
 
-def _suggest_letters(table: Table, options: MarkOptions, histories: list[list[str]]) -> None:
+def _other_letters(options: MarkOptions, histories: list[list[str]]) -> list[Choice]:
     """What `init` would write for histories with other letters than 0, 1 and dots."""
     met = [[cell for cell in own if cell not in ("0", ".", "")] for own in histories]
     found, odd = sorted({c for own in met for c in own}), [own for own in met if {*own} - {"1"}]
     if options.states or len(odd) < max(2, _MANY * len(met)) or len(found) > limits.STATES:
-        return
+        return []
     if all(own[0] == "1" and own[-1] == A_RECOVERY and {*own[:-1]} == {"1"} for own in odd):
-        choice = Choice({"live_dead": True}, "a 2 is an animal that was found dead")
-    else:
-        choice = Choice({"states": found}, "each letter is a state, such as a site or a stage")
-    table.problems.choices.append(choice)
+        return [_RECOVERIES]
+    why = "each letter is a state, such as a site or a stage"
+    firsts, seconds = ({c for own in histories for c in own[i::2]} - {"0", "."} for i in (0, 1))
+    if seconds == {"1"} and firsts - seconds and not any(len(own) % 2 for own in histories):
+        return [Choice({"states": sorted(firsts)}, why), _PAIRS]
+    return [Choice({"states": found}, why)]
 
 
 def from_strings(table: Table, options: MarkOptions, letters: Letters, each: int = 1) -> Histories:
@@ -113,7 +119,8 @@ def from_strings(table: Table, options: MarkOptions, letters: Letters, each: int
     table.complain("ch", rounded, f"a spreadsheet has rounded it as a number. {_AS_TEXT}")
     table.complain("ch", foreign & ~rounded & ~spaced, f"not a history of {known}. {_OTHER}")
     if foreign.any() and not (rounded | spaced).any():
-        _suggest_letters(table, options, [list(text) for text in texts])
+        live = [texts[code] for code in np.unique(column.codes[table.live])]
+        table.problems.choices += _other_letters(options, list(map(list, live)))
     table.problems.raise_any()
     live = [texts[code] for code in np.unique(column.codes[table.live])]
     if live and all(re.fullmatch(r"[01]+\.0+", text) for text in live):
@@ -141,7 +148,9 @@ def from_strings(table: Table, options: MarkOptions, letters: Letters, each: int
         table.problems.raise_any()
         number[:, 1::2] = deaths.argmax()
     first = first_year(table, options)
-    check_years(table, options, first, first + length // each - 1, each == 2)
+    # Where no death was sought after the last occasion, no interval need follow it.
+    closed = bool(options.live_dead) and all(text.endswith(".") for text in live)
+    check_years(table, options, first, first + length // each - 1, each == 2 and not closed)
     return Histories(codes.astype(np.int8)[column.codes], number[column.codes], first, "ch", each)
 
 
@@ -219,7 +228,9 @@ def refuse_several_a_year(table: Table, options: MarkOptions) -> None:
     years, days = _within_years(table), list(wide.columns_of(table, _header_date).values())
     twice = [table.header(i) for i, year in years.items() if [*years.values()].count(year) > 1]
     if options.is_yearly and "ch" not in table and (twice or days[1:]):
-        choice = {"dates": days} if days[1:] else {"intervals": UNDECIDED}
+        choice: dict[str, object] = (
+            {"dates": [*map(str, days)]} if days[1:] else {"intervals": UNDECIDED}
+        )
         raise Question(
             f"{table.grid.name} has columns for parts of a year ({listing(twice or days, 4)}). If "
             "each is an occasion of its own, give their `dates` or `intervals`. If the population "
@@ -271,15 +282,20 @@ def from_columns(table: Table, options: MarkOptions, letters: Letters) -> Histor
             f"{_OTHER}",
         )
         codes[:, year - first] = np.where(declared, NO_SEARCH, own)
-    if table.problems.groups:
-        cells = np.array([table.recoded(position).map(str, object) for position in columns])
-        _suggest_letters(table, options, cells.T[table.live][:1000].tolist())
-    if len(rows := np.flatnonzero((several >= 0) & table.live)) and not options.repeats:
+    rows, offered = np.flatnonzero((several >= 0) & table.live), []
+    if table.problems.groups or (len(rows) and not options.repeats):
+        cells = np.array([table.column(position).map(label_key, object) for position in columns])
+        cells[np.isin(cells, [text for text, code in known.items() if code != SEEN])] = ""
+        written = np.array([table.recoded(position).map(str, object) for position in columns])
+        offered = _other_letters(options, np.where(cells == "", "", written).T[table.live].tolist())
+        table.problems.choices += offered
+    if len(rows) and not options.repeats:
+        tallies = Choice({"repeats": "any"}, _TALLIES)
         raise Question(
             f"{table.grid.name}, row {listing(table.grid.rows[rows], 5)}: a year's cell holds a "
             f"number above 1, such as {table.column(int(several[rows[0]])).text(rows[0])}. If that "
             f'is how often the animal was seen, add repeats = "any". {_OTHER}.',
-            [Choice({"repeats": "any"}, "only if each cell is how often the animal was seen")],
+            offered if offered == [_RECOVERIES] else [tallies],
         )
     live = codes[table.live]
     marked = np.maximum.accumulate(codes == SEEN, axis=1)

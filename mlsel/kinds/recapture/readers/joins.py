@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError, counted
+from mlsel.errors import InputError, counted, quoted
 from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.study.settings import Tables, table_name
 from mlsel.tables import identity
@@ -18,9 +18,9 @@ from mlsel.tables.unused import doubt_unused
 from . import histories, recaptures, recoveries
 from .encounters import Marked
 from .letters import NONE, Letters, Setting
-from .opening import open_marks
+from .opening import open_marks, read_tally
 from .releases import COLUMNS, read_traits
-from .sightings import check_order, encounters_in, from_sightings, with_areas
+from .sightings import check_order, encounters_in, from_sightings, last_death_sought, with_areas
 
 RECAPTURES, RECOVERIES = "recaptures", "recoveries"
 _NO_RELEASES = pd.DataFrame({name: np.zeros(0, dtype=np.int64) for name in COLUMNS})
@@ -56,7 +56,7 @@ def read_marked_animals(
                     "[recaptures] and [recoveries] hold the same animals. Remove `marked` from "
                     "[recoveries]; if it has animals that [recaptures] lacks, move it there."
                 )
-            ringed = _markings(sources, RECOVERIES, dead, setting, of_dead)
+            ringed = read_markings(sources, RECOVERIES, dead, setting, of_dead)
             ringed = _with_deaths(ringed, table, dead, tables, table_name((RECOVERIES, "marked")))
             tables[RECOVERIES] = ringed.releases(of_dead, alive=False)
         elif marked and (joined := _joined(marked, table, dead, setting, of_dead, tables)):
@@ -68,7 +68,7 @@ def read_marked_animals(
     return {name: tables[name] for name in sorted(tables)}
 
 
-def _markings(
+def read_markings(
     sources: Mapping[str, Source],
     role: str,
     options: MarkOptions,
@@ -108,10 +108,26 @@ def _placed(table: Table, rows: pd.DataFrame, marked: Marked) -> pd.DataFrame:
         table.set_aside(passed_over & (position == NONE), "its animal was left out")
     unknown = f"not an animal of {marked.table.grid.name}. Correct it, or add its marking there"
     table.complain("animal", position == NONE, unknown)
-    marking = marked.encounters.groupby("position")["year"].min().reindex(position).to_numpy()
+    marking = marked.markings.reindex(position).to_numpy()
     table.complain("animal", rows["year"] < marking, "met before it was marked. Correct a date")
+    if "year_marked" in table:
+        told, known = read_year(table, "year_marked"), marked.years_of(marked.markings)
+        odd = (told != known.reindex(position).to_numpy()) & ~np.isnan(told) & (position != NONE)
+        table.complain("year_marked", odd, _other_year(marked))
+    _refuse_tallies(table, position, marked)
     table.problems.raise_any()
     return rows.assign(position=position)
+
+
+def _other_year(marked: Marked) -> str:
+    return f"not its year of marking in {marked.table.grid.name}. Correct one of them"
+
+
+def _refuse_tallies(table: Table, position: np.ndarray, marked: Marked) -> None:
+    """What befell one animal cannot be given to all those of a row."""
+    several = (position != NONE) & (marked.tally[position] > 1)
+    remedy = f"its row in {marked.table.grid.name} counts several animals. Give each a row"
+    table.complain("animal", several, remedy)
 
 
 def _with_sightings(
@@ -122,11 +138,11 @@ def _with_sightings(
     others: Sequence[str],
     tables: Tables,
 ) -> Marked:
-    marked = _markings(sources, RECAPTURES, options, setting, used, others)
+    marked = read_markings(sources, RECAPTURES, options, setting, used, others)
     names = recaptures.names_for(options, setting)
     table = open_marks(sources[RECAPTURES], options, names, (), setting.areas, RECAPTURES)
     letters = Letters.of(options, setting, RECAPTURES)
-    rows, last = encounters_in(table, options, letters)
+    rows, last = encounters_in(table, options, letters, least=marked.last_year)
     rows = _placed(table, rows, marked)
     if "area" in table and "area" in marked.table:
         area, at_marking = read_traits(table, setting.areas)["area"], marked.traits["area"]
@@ -139,8 +155,7 @@ def _with_sightings(
     doubt_unused(table, recaptures.UNUSED)
     holds = counted(int(table.live.sum()), "encounter")
     tables[table_name((RECAPTURES, "marked"))] = _NO_RELEASES, table.close(holds)
-    last = max(last, marked.last_year)
-    last_dead = last - (not options.is_yearly) if options.finds_dead else None
+    last_dead = last_death_sought(options, rows[table.live], last)
     return marked.joined(rows[table.live], letters=letters, last_year=last, last_dead=last_dead)
 
 
@@ -150,7 +165,11 @@ def _with_deaths(
     """The deaths keep the calendar of the markings."""
     calendar = {key: getattr(marked.options, key) for key in ("intervals", "dates")}
     calendar["year_starts"] = options.year_starts or marked.options.year_starts
-    rows, last = encounters_in(table, options.model_copy(update=calendar), marked.letters, True)
+    calendar["first_year"] = marked.options.first_year
+    # As in a table that has both years, the search lasts at least until the last marking.
+    least = int(marked.markings.max()) if marked.options.is_yearly else marked.last_year - 1
+    own = options.model_copy(update=calendar)
+    rows, last = encounters_in(table, own, marked.letters, True, least)
     rows = _placed(table, rows, marked)
     check_order(table, rows, marked.encounters)
     doubt_unused(table, recoveries.UNUSED)
@@ -158,6 +177,21 @@ def _with_deaths(
     deaths = rows[table.live]
     tables[name] = _NO_RELEASES, table.close(counted(len(deaths), "recovery", "recoveries"))
     return marked.joined(deaths, last_dead=last, of_the_dead=options)
+
+
+def _unlike(
+    table: Table, marked: Marked, position: np.ndarray, shared: np.ndarray, agree: np.ndarray
+) -> str:
+    """Why the names that two tables share are a coincidence, as when both count from 1."""
+    if agree[shared].mean() <= identity.MOST:
+        return "not their years of marking"
+    if "year_found" in table:
+        last_seen = marked.years_of(marked.encounters.groupby("position")["year"].max())
+        died = read_year(table, "year_found")[shared]
+        revived = (died < last_seen.reindex(position).to_numpy()[shared])[~np.isnan(died)]
+        if revived.sum() > max(1, (1 - identity.MOST) * len(revived)):
+            return "many of its dead are seen alive there later"
+    return ""
 
 
 def _joined(
@@ -180,32 +214,41 @@ def _joined(
     if not shared.any():
         return None
     if "year_marked" in table:
-        marking = marked.encounters.groupby("position")["year"].min().reindex(position).to_numpy()
+        marking = marked.years_of(marked.markings).reindex(position).to_numpy()
         agree = read_year(table, "year_marked") == marking
-        if agree[shared].mean() <= identity.MOST:
+        if unlike := _unlike(table, marked, position, shared, agree):
             table.doubt(
                 f"it shares {counted(int(shared.sum()), 'name')} with {marked.table.grid.name}, "
-                "but not their years of marking, so its animals were taken for others."
+                f"but {unlike}, so its animals were taken for others."
             )
             return None
-        remedy = f"not its year of marking in {marked.table.grid.name}. Correct one of them"
-        table.complain("year_marked", shared & ~agree, remedy)
+        table.complain("year_marked", shared & ~agree, _other_year(marked))
+        if not marked.options.is_yearly:
+            clash = clash or (
+                "its occasions are not years. List only the dead in the other, each with its "
+                "`date` or `occasion`, and no year_marked"
+            )
     if clash:
         raise InputError(
             f"{marked.table.grid.name} has the animals of {table.grid.name}, and {clash}."
         )
     histories.refuse_repeats(table)
+    _refuse_tallies(table, position, marked)
+    if "n" in table:
+        table.complain("n", shared & (read_tally(table) != 1), "a named animal is one. Correct it")
     died, last = recoveries.years_found(table, options)
     unsaid = {"state": "", "area": "", "youngest": -1, "oldest": -1, "lost": False}
     rows = pd.DataFrame({"position": position, "year": died, "dead": True, **unsaid})
     everyone, table.live = table.live, shared & ~np.isnan(died)
-    check_order(table, rows, marked.encounters)
+    header = quoted(table.header("animal"))
+    others = f"; or, if the two tables hold different animals, add ignore = [{header}]"
+    check_order(table, rows, marked.encounters, others)
     deaths, table.live = rows[table.live], everyone
     table.note(f"{counted(int(shared.sum()), 'animal')} were joined to {marked.table.grid.name}.")
     if (everyone & ~shared).any():
         table.set_aside(shared, f"joined to {marked.table.grid.name}")
         rest = options.model_copy(update={"last_year": last})
-        tables[RECOVERIES] = recoveries.from_table(table, rest, setting, used)
+        tables[RECOVERIES] = recoveries.from_table(table, rest, setting, used, is_remainder=True)
     else:
         tables[RECOVERIES] = (
             _NO_RELEASES,

@@ -11,6 +11,7 @@ from mlsel.errors import InputError, located, quoted
 from mlsel.kinds.recapture.options import DEAD, Letter, MarkOptions, position_among
 from mlsel.tables import values
 from mlsel.tables.grid import label_key
+from mlsel.tables.table import Table
 
 from .releases import OPEN
 
@@ -38,7 +39,7 @@ class Letters:
         """Without `states`, a 1 is a sighting in any state."""
         given = options.letters or {"1": Letter()} | {s: Letter(state=s) for s in setting.states}
         if options.live_dead and not any(own.state == DEAD for own in given.values()):
-            given = {A_RECOVERY: Letter(state=DEAD)} | given
+            given = {DEAD if A_RECOVERY in given else A_RECOVERY: Letter(state=DEAD)} | given
         states = setting.states or options.state_names
         with located(f"[{role}] states"):
             if len(states) > limits.STATES:
@@ -57,6 +58,12 @@ class Letters:
             if known.count(same(text)) == 1:
                 return known.index(same(text))
         return NONE
+
+    def refuse_other_areas(self, table: Table) -> None:
+        if "area" in table and (self.meanings["area"] != "").any():
+            raise InputError(
+                f"{table.grid.name} has areas, and so do the letters of `states`. Keep one."
+            )
 
     def of_numbers(self, numbers: np.ndarray) -> pd.DataFrame:
         return self.meanings.iloc[numbers].reset_index(drop=True)

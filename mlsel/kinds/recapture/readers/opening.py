@@ -11,7 +11,8 @@ from mlsel.errors import InputError, listing, quoted
 from mlsel.kinds.known_fate.fates import is_inp
 from mlsel.kinds.known_fate.mark import parse_inp, read_inp, statements
 from mlsel.kinds.recapture.options import UNSUPPORTED, MarkOptions
-from mlsel.tables import values, wide
+from mlsel.study.writing import toml_line
+from mlsel.tables import identity, values, wide
 from mlsel.tables.choices import UNDECIDED, Choice, Question
 from mlsel.tables.encoding import decode, read_bytes
 from mlsel.tables.grid import Grid, gather, header_key
@@ -44,6 +45,12 @@ def open_marks(
         lettered = ["age"] * any(own.age for own in options.letters.values())
         given = {header_key(header) for header in (*grid.headers, "year", "area", *lettered)}
         for name in (name for name in used if header_key(name) not in given):
+            if name == "sex" and (crossed := crossed_groups(options.groups)):
+                raise Question(
+                    f"{grid.name} has no sex, which the study uses. Its groups seem to cross sex "
+                    f"with area. If so, under [{role}], write {toml_line('groups', crossed)}.",
+                    [Choice({"groups": crossed}, "each group's sex and area")],
+                )
             groups = (
                 f'groups_are = "{name}" if its groups are that; a table for each group, as groups '
                 f'= [{{ {name} = "...", area = "..." }}, ...], if they cross two factors; or '
@@ -69,17 +76,43 @@ def open_marks(
             if len(found := table.written(position)) > 1:
                 header = quoted(table.header(position))
                 if position in headed(table, _OF_STATES):
-                    choice = {"columns": {"state": table.header(position)}, "states": found}
+                    choice = _for_states(table, position, found, role)
                     raise Question(
                         f"{grid.name} has a column {header} ({listing(found, 4)}). If animals move "
                         f"between these, list them in `states`; if not, add ignore = [{header}].",
-                        [Choice(choice, "the states between which animals move")],
+                        [choice],
                     )
                 raise InputError(
                     f"{grid.name} has a column {header} ({listing(found, 4)}). {UNSUPPORTED}. If "
                     f"that will do for your data, add ignore = [{header}]."
                 )
     return table
+
+
+def _for_states(table: Table, position: int, found: list[str], role: str) -> Choice:
+    """A state that no animal leaves is more likely to be a province."""
+    header = table.header(position)
+    if role == "recaptures" and "animal" in table and len(found) <= limits.STATES:
+        animal, state = (identity.numbered(table, own) for own in ("animal", position))
+        later, earlier = identity.repeats(np.where(state < 0, -1, animal), np.arange(len(state)))
+        if (state[later] != state[earlier]).any():
+            keys = {"columns": {"state": header}, "states": sorted(found)}
+            return Choice(keys, "the states between which animals move")
+    return Choice({"ignore": [header]}, f"no animal is seen to change its {quoted(header)}")
+
+
+def crossed_groups(labels: Sequence[object]) -> list[dict[str, str]]:
+    """Nothing, unless each label is a sex and one of several areas, as in "females east"."""
+    groups = []
+    for label in labels:
+        parts = re.split(r"[\s_,:/-]+", label.strip()) if isinstance(label, str) else []
+        sexes = [part for part in parts if part.isalpha() and values.sex_code(part) in ("F", "M")]
+        if len(sexes) != 1 or len(parts) < 2:
+            return []
+        parts.remove(sexes[0])
+        groups.append({"sex": str(values.sex_code(sexes[0])), "area": " ".join(parts)})
+    varied = all(len({own[key] for own in groups}) > 1 for key in ("sex", "area"))
+    return groups if varied else []
 
 
 def _groups(options: MarkOptions) -> tuple[list[str], list[list[str]]]:
@@ -126,11 +159,16 @@ def check_years(
             )
 
 
-def last_year(table: Table, options: MarkOptions, years: dict[str, np.ndarray]) -> int:
+def last_year(
+    table: Table, options: MarkOptions, years: dict[str, np.ndarray], least: int = 0
+) -> int:
     """For a table that ends with whatever was last recorded. ``years`` is by column."""
     if options.last_year is None:
-        last = int(np.nan_to_num(np.array([*years.values()]))[:, table.live].max(initial=0))
-        table.note(f"The search was taken to end with {last}; `last_year` gives another year.")
+        last = int(np.nan_to_num(np.array([*years.values()]))[:, table.live].max(initial=least))
+        said = (
+            f"{last}; `last_year` gives another year" if options.is_yearly else f"occasion {last}"
+        )
+        table.note(f"The search was taken to end with {said}.")
         return last
     for name, own in years.items():
         table.complain(name, own > options.last_year, "after `last_year`. Correct one of them")

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError
 from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.tables.ledger import Ledger
 from mlsel.tables.table import Source, Table
@@ -40,9 +39,8 @@ def names_for(options: MarkOptions, setting: Setting) -> tuple[str, ...]:
     asked = {
         "state": options.states or setting.states,
         "dead": options.live_dead,
-        "occasion": not options.is_yearly,
     }
-    return (*NAMES, *(name for name, wanted in asked.items() if wanted))
+    return (*NAMES, "occasion", *(name for name, wanted in asked.items() if wanted))
 
 
 def read_recaptures(
@@ -68,6 +66,8 @@ def read_encounters(
     table = open_marks(source, options, names, used, setting.areas, "recaptures")
     histories.refuse_several_a_year(table, options)
     traits, letters = read_traits(table, setting.areas), Letters.of(options, setting, "recaptures")
+    if "ch" in table or histories.occasion_columns(table, options):
+        table.release(*(name for name in ("dead", "occasion") if name not in used))
     if m_arrays.is_m_array(table):
         found = m_arrays.from_m_array(table, options, dead=False)
         doubt_unused(table, UNUSED)
@@ -77,7 +77,7 @@ def read_encounters(
     elif histories.occasion_columns(table, options):
         own = histories.from_columns(table, options, letters)
     else:
-        if not any(name in table for name in ("animal", "year", "date")):
+        if not any(name in table for name in ("animal", "year", "date", "occasion")):
             table.need("ch", ', nor a column for each year, nor "animal" and "year"')
         marked = from_sightings(table, options, setting, letters, traits, used)
         doubt_unused(table, UNUSED)
@@ -115,25 +115,25 @@ def _from_histories(
         "found dead before its marking, or met again after its death. Correct its history",
     )
     table.problems.raise_any()
-    if (rows["area"] != "").any() and "area" in table:
-        raise InputError(
-            f"{table.grid.name} has areas, and so do the letters of `states`. Keep one."
-        )
+    letters.refuse_other_areas(table)
     years = own.first_year + np.arange(met.shape[1] // own.each)
     # A pair's second place is the interval after its occasion. A letter's is the one before.
     year = years[place // own.each] - (dead if own.each == 1 else 0)
     rows = rows.assign(position=position, year=year, lost=lost[position] & last)
     skipped = own.codes == NO_SEARCH
-    last_dead, dead_unsearched = None, _skipped(years, skipped[:, own.each - 1 :: own.each])
-    if options.finds_dead:
-        last_dead = int(years[-1]) - (own.each == 1)
-    if options.finds_dead and own.each == 1:
+    last, of_live = int(years[-1]), skipped[:, :: own.each]
+    last_dead, of_dead = last - 1 if options.finds_dead else None, np.zeros_like(of_live)
+    if own.each == 2:  # one search may end before the other, and leave dots
+        of_dead = skipped[:, 1::2]
+        last, last_dead = (
+            int(years[~dots[table.live].all(axis=0)].max(initial=years[0] - 1))
+            for dots in (of_live, of_dead)
+        )
+        of_live, of_dead = of_live & (years <= last), of_dead & (years <= last_dead)
+    elif options.finds_dead:
         table.note("A recovery was read as a death in the interval before its occasion.")
-    live = _skipped(years, skipped[:, :: own.each])
-    of_deaths = last_dead, dead_unsearched if own.each == 2 else ""
-    return Marked(
-        table, options, setting, letters, traits, tally, rows, int(years[-1]), live, *of_deaths
-    )
+    searches = last, _skipped(years, of_live), last_dead, _skipped(years, of_dead)
+    return Marked(table, options, setting, letters, traits, tally, rows, *searches)
 
 
 def _skipped(years: np.ndarray, skipped: np.ndarray) -> np.ndarray:

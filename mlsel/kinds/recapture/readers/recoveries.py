@@ -71,7 +71,11 @@ def names_its_deaths(table: Table) -> bool:
 
 
 def from_table(
-    table: Table, options: MarkOptions, setting: Setting, used: Sequence[str]
+    table: Table,
+    options: MarkOptions,
+    setting: Setting,
+    used: Sequence[str],
+    is_remainder: bool = False,
 ) -> tuple[pd.DataFrame, Ledger]:
     table.release(*(name for name in ("date", "occasion") if name not in used))
     traits = read_traits(table, setting.areas)
@@ -91,6 +95,7 @@ def from_table(
         table.complain("state", table.is_blank("state"), f"no state at marking. {FILL_IN}")
         found = replace(found, more={STATE_LEFT: np.array(setting.states)[state[found.position]]})
     doubt_unused(table, UNUSED)
+    found = replace(found, is_remainder=is_remainder)
     return cleaned(table, options, traits, found, used, dead=True)
 
 

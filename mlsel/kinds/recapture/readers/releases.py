@@ -59,6 +59,7 @@ FOUND_DEAD, LAST_DEAD, DEAD_UNSEARCHED, STATE_LEFT, STATE_FOUND, AREA_FOUND = OF
 FILL_IN = (
     "Fill it in, if need be with your best estimate, since to delete such rows biases survival"
 )
+_INTERVALS = Choice({"intervals": UNDECIDED}, "the years between occasions, or { months = [...] }")
 _SURELY_SOME = 4  # animals, expected in years in which none was found
 
 
@@ -75,6 +76,7 @@ class Found:
     last_year: int
     unsearched: np.ndarray | str = ""
     more: Mapping[str, Any] = field(default_factory=dict)  # columns
+    is_remainder: bool = False  # of a table whose other animals were joined to another
 
 
 def years_text(years: Iterable[Any]) -> str:
@@ -178,7 +180,7 @@ def cleaned(
         f"{listing([counted(marked, what), *finds[:-1]])} and {finds[-1]}",
         _in_words(releases, dead, options.is_yearly),
     )
-    if not again:
+    if not again and not found.is_remainder:
         raise InputError(
             f"{table.grid.name}: no animal was found again, so it says nothing of survival. Is it "
             "the right file?"
@@ -188,7 +190,7 @@ def cleaned(
             f"{table.grid.name}: every animal in it was recovered. Add the numbers that were "
             "marked and never found, as rows with a blank year_found."
         )
-    if dead and (releases["next_year"] <= releases["year"]).all():
+    if dead and again and (releases["next_year"] <= releases["year"]).all():
         ledger.doubts.append(
             "every recovery came in the year of marking, so survival cannot be told from reporting."
         )
@@ -204,9 +206,10 @@ def _check_span(table: Table, options: MarkOptions, first: int, last: int) -> No
     name, times = table.grid.name, Occasions.of(options, first, last).times
     opening, closing = int(times[0]), int(times[-1] + 1e-9)
     if closing - opening > limits.YEARS:
-        raise InputError(
+        raise Question(
             f"{name} runs from {opening} to {closing}, and the limit is {limits.YEARS} years. Look "
-            "for a mistyped one, or give the `intervals` between its occasions."
+            "for a mistyped one, or give the `intervals` between its occasions.",
+            [_INTERVALS] * bool(options.first_year),
         )
     if closing > date.today().year:
         said = f"it runs from {opening} to {closing}, which is in the future"
@@ -217,11 +220,7 @@ def _check_span(table: Table, options: MarkOptions, first: int, last: int) -> No
             f"{name}: {said}. Correct its years or `first_year`. If its occasions are not a year "
             "apart, give their `dates` or `intervals`, as intervals = { months = [2, 2, 6] }. For "
             "a planned study, write intervals = 1.",
-            [
-                Choice(
-                    {"intervals": UNDECIDED}, "the years between occasions, or { months = [...] }"
-                )
-            ],
+            [_INTERVALS] * bool(options.first_year),
         )
 
 

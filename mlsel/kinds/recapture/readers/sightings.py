@@ -6,6 +6,7 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
+from mlsel import limits
 from mlsel.errors import InputError, counted, listing, quoted
 from mlsel.kinds.recapture.options import UNSUPPORTED, MarkOptions
 from mlsel.tables import identity, values
@@ -16,7 +17,7 @@ from mlsel.tables.unused import headed
 
 from .encounters import Marked
 from .letters import NONE, Letters, Setting
-from .opening import last_year, read_tally
+from .opening import first_year, last_year, read_tally
 from .releases import FILL_IN
 
 _YES = {"0": 0, "no": 0, "false": 0, "1": 1, "yes": 1, "true": 1}
@@ -37,16 +38,25 @@ def flags(table: Table, name: str, default: bool) -> np.ndarray:
 
 def occasions_of(table: Table, options: MarkOptions, dead: np.ndarray) -> tuple[str, np.ndarray]:
     """The column that gives them. A death has the last occasion before it."""
-    if not options.is_yearly:
-        if options.dates and "occasion" not in table:
-            table.need("date", ' or "occasion"')
-            return "date", _by_dates(table, options, dead)
+    named = "year_found" if dead.any() else "year_marked"
+    named = named if named in table else "year"
+    if options.dates and "occasion" not in table:
+        table.need("date", ' or "occasion"')
+        return "date", _by_dates(table, options, dead)
+    dated = named in table or "date" in table
+    if not options.is_yearly or ("occasion" in table and not dated):
         table.need("occasion", ", for the number of each row's occasion, from 1")
         number = table.parse("occasion", lambda text: values.whole_number(text, "."))
-        beyond = (number < 1) | (number > (options.listed_intervals or np.inf) + 1)
-        table.complain("occasion", beyond, "not one of the occasions, from 1. Correct it")
-        return "occasion", number
-    named = next((name for name in ("year_found", "year_marked") if name in table), "year")
+        most = options.listed_intervals + 1 if options.listed_intervals else limits.OCCASIONS
+        beyond = (number < 1) | (number > most)
+        table.complain("occasion", beyond, f"not one of the occasions, 1 to {most:,}. Correct it")
+        table.complain(
+            "occasion",
+            dead & (number == most),
+            "a death has the last occasion before it, and no interval follows this one. Correct "
+            "it, or add the time for which deaths were sought to `intervals` or `dates`",
+        )
+        return "occasion", number + first_year(table, options) - 1
     if "date" not in table or named != "year" or ("year" in table and not options.year_starts):
         table.need(named, ' or "date"')
         return named, read_year(table, named)
@@ -81,9 +91,12 @@ def _by_dates(table: Table, options: MarkOptions, dead: np.ndarray) -> np.ndarra
 
 
 def encounters_in(
-    table: Table, options: MarkOptions, letters: Letters, dead: bool = False
+    table: Table, options: MarkOptions, letters: Letters, dead: bool = False, least: int = 0
 ) -> tuple[pd.DataFrame, int]:
-    """With a row for each of the table's, and the last occasion of its search."""
+    """With a row for each of the table's, and the last occasion of its search.
+
+    Unless the keys say, that is its own last, or ``least`` if that is later.
+    """
     table.refuse_lookalikes({"animal": ("id", "tag", "individual", "ring", "band")})
     table.need("animal", ", to link each animal's rows")
     if len(places := list(headed(table, "x|y"))) == 2:
@@ -93,6 +106,8 @@ def encounters_in(
             f"add ignore = [{headers}]."
         )
     table.set_aside(~flags(table, "seen", True), "not seen")
+    if not dead:
+        letters.refuse_other_areas(table)
     rows = _meanings(table, options, letters, flags(table, "dead", dead))
     if options.finds_dead and not dead and "state" not in table:
         table.need("dead", ", to say which rows are of animals that were found dead")
@@ -100,7 +115,7 @@ def encounters_in(
     for name in ("animal", clock, *(name for name in ("seen", "dead") if name in table)):
         table.complain(name, table.is_blank(name), f"no {name}. {FILL_IN}")
     if options.is_yearly or options.listed_intervals is None:
-        last = last_year(table, options, {clock: year})
+        last = last_year(table, options, {clock: year}, least)
     else:
         last = options.listed_intervals + 1 - dead
     if "n" in table:
@@ -127,8 +142,10 @@ def _meanings(
     return rows
 
 
-def check_order(table: Table, rows: pd.DataFrame, earlier: pd.DataFrame | None = None) -> None:
-    """Of a table's encounters, beside any ``earlier`` ones of the same animals."""
+def check_order(
+    table: Table, rows: pd.DataFrame, earlier: pd.DataFrame | None = None, otherwise: str = ""
+) -> None:
+    """Of a table's encounters, beside ``earlier`` ones. ``otherwise`` is a second remedy."""
     own = rows[table.live].assign(row=np.flatnonzero(table.live))
     every = own if earlier is None else pd.concat([earlier.assign(row=NONE), own])
     every = every.sort_values(["position", "year", "dead", "lost"], kind="stable")
@@ -145,7 +162,7 @@ def check_order(table: Table, rows: pd.DataFrame, earlier: pd.DataFrame | None =
     for fault, odd in faults.items():
         at = np.where(every["row"][odd] == NONE, before["row"][odd], every["row"][odd])
         wrong = np.isin(np.arange(len(table.live)), at)
-        table.complain("animal", wrong, f"{fault}. Correct one of its rows")
+        table.complain("animal", wrong, f"{fault}. Correct one of its rows{otherwise}")
     table.problems.raise_any()
 
 
@@ -169,9 +186,16 @@ def from_sightings(
     rows = with_areas(table, setting, rows.assign(position=marking), traits["area"], traits["area"])
     _reconcile(table, traits, marking, year if options.is_yearly else None, used)
     check_order(table, rows)
-    last_dead = last - (not options.is_yearly) if options.finds_dead else None
     tally, rows = np.ones(len(year)), rows[table.live]
+    last_dead = last_death_sought(options, rows, last)
     return Marked(table, options, setting, letters, traits, tally, rows, last, "", last_dead)
+
+
+def last_death_sought(options: MarkOptions, rows: pd.DataFrame, last: int) -> int | None:
+    """A year's deaths follow its sightings. Other occasions have no interval after the last."""
+    if not options.finds_dead:
+        return None
+    return int(rows["year"][rows["dead"]].to_numpy().max(initial=last - (not options.is_yearly)))
 
 
 def with_areas(
@@ -180,6 +204,8 @@ def with_areas(
     """Sightings keep their areas if any animal moves. ``at_marking`` is by position."""
     if "area" not in table:
         return rows
+    spelling = {label_key(own): own for own in at_marking.dropna().unique()}
+    area = area.replace({own: spelling.get(label_key(own), own) for own in area.dropna().unique()})
     moved = (area.to_numpy() != at_marking.to_numpy()[rows["position"]]) & ~rows["dead"].to_numpy()
     if not setting.moves:
         table.complain(
