@@ -17,7 +17,7 @@ _NUMBER_OF = "(n|no|nr|num|number|count|total)( of)?"
 # Patterns for a header's words. An earlier name has the first claim on a header.
 _SPELLINGS = {
     "year_marked": "year (of )?(ring|band|tagg|mark)(ed|ing)|(ring|band|tagg|mark)(ed|ing) year",
-    "year_found": "year (of )?(found|recover(ed|y))|recovery year",
+    "year_found": "year (of )?(found|recover(ed|y))|(recovery|finding) year",
     "year": r"yr|yyyy|died|death|ann[eé]e|jahr|a[nñ]o|(?!.*(age|birth|born))(.* )?year( .*)?",
     "month": "mm|mo|mon|mois",
     "day": "dd|jour",

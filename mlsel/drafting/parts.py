@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pydantic import ValidationError
 
 from mlsel.errors import InputError
+from mlsel.kinds.recapture.keys import OBSERVED_BY
 from mlsel.study.toml import MARK
 from mlsel.study.writing import toml_line
 from mlsel.tables import values
@@ -32,7 +34,9 @@ _STAND_INS = {
     "last_day": "",
     "first_year": 2000,
     "intervals_per_year": 12,
+    "intervals": {"days": 1},
 }
+_LONG_AGO = 1900  # for histories, which must not end in the future
 _RECODED = {"age": "1", "sex": "U", "fate": "alive", "died": "alive"}
 _MOST_TRIALS = 12
 TAKEN = " was taken"  # in the comment that says what a table holds
@@ -112,6 +116,9 @@ class Part:
                 read = self.role.read(source or self.sheet.path, options, extent, list(used))
                 self.rows, self.ledger = read
                 return
+            except ValidationError as error:  # as of a state that is called 0
+                self.fault = InputError(error.errors()[0]["msg"].removeprefix("Value error, "))
+                return
             except OtherKind as error:
                 self.doubt = str(error)
                 return
@@ -121,6 +128,10 @@ class Part:
                 if repr(self.keys) == before:
                     self.fault = error
                     return
+
+    def options(self, extent: Extent) -> Any:
+        """Those with which it was last read."""
+        return self.role.options.model_validate(self._trial_keys(extent))
 
     def _consider(self, choice: Choice) -> None:
         """A reader goes by headers. Its choice is weighed here against the values."""
@@ -147,7 +158,9 @@ class Part:
                 text for name in ("entry", "exit") if name in table for text in table.texts(name)
             ]
             keys["last_day"] = max(times, key=guesses.time_of, default=str(date.today()))
-        for key in {"groups", "covariates"} & set(keys):
+        if self.keys.get("first_year") == UNDECIDED and self.role.section in OBSERVED_BY:
+            keys["first_year"] = _LONG_AGO
+        for key in (key for key in ("groups", "covariates") if UNDECIDED in keys.get(key, ())):
             keys[key] = [f"{key}{i}" for i in range(len(keys[key]))]
         keys["recode"] = {
             name: {
@@ -166,14 +179,17 @@ class Part:
             keys["columns"][name] = table.header(position)
         return keys
 
-    def lines(self, folder: Path, several: bool = False) -> list[str]:
+    def file(self, folder: Path) -> str:
         try:
             file = Path(os.path.relpath(self.sheet.path.resolve(), folder.resolve()))
         except ValueError:  # on another drive
             file = self.sheet.path.resolve()
+        return file.as_posix()
+
+    def lines(self, folder: Path, several: bool = False) -> list[str]:
         heading = f"[[{self.role.section}]]" if several else f"[{self.role.section}]"
         heading = marked(heading, self.doubt) if self.doubt else heading
-        lines = ["", heading, toml_line("file", file.as_posix())]
+        lines = ["", heading, toml_line("file", self.file(folder))]
         lines += [toml_line("name", (self.sheet.title or self.sheet.path.stem)[:60])] * several
         for key, value in self.keys.items():
             if value and key in self.reasons:

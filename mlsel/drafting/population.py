@@ -20,9 +20,9 @@ from mlsel.tables.extent import Extent
 from mlsel.tables.grid import words
 
 from . import guesses
-from .age_codes import ask_about_age_codes
 from .areas import share
 from .fates import settle_fates
+from .marks import questions_of_marks, settle_marks
 from .parts import Part, marked
 from .search import survival
 
@@ -44,9 +44,9 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     for name, part in observed.items():
         if name == "fates":
             settle_fates(part, [], any_year)
+        elif name in _MARKS:
+            settle_marks(part, any_year)
         else:
-            if name in _MARKS:
-                ask_about_age_codes(part)
             part.settle(any_year)
     rows = {name: part.rows for name, part in observed.items() if part.rows is not None}
     years = _years(observed)
@@ -59,6 +59,7 @@ def population_study(parts: Mapping[str, Part], folder: Path) -> list[str]:
     lines = []
     for name, part in parts.items():
         lines += part.lines(folder, several=f"{part.role.section}_2" in parts)
+        lines += questions_of_marks(part) if name in _MARKS else []
         undated = not _is_dated(part) and part.role.section == "composition"
         lines += [
             marked('# on = "01-15"', "the day of the survey, unless it is the census")

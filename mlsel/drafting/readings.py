@@ -165,11 +165,24 @@ def _doubt(chosen: Reading, readings: Sequence[Reading], sheet: Sheet) -> str:
     return "; ".join(said)
 
 
-def cast(sheets: Sequence[Sheet], chosen: Mapping[str, str]) -> list[tuple[Role, Sheet, str]]:
-    """The likeliest role of each sheet, with any doubt of it. ``chosen`` names some sheets."""
+def cast(
+    sheets: Sequence[Sheet], chosen: Mapping[str, str], known: Mapping[Sheet, str] = {}
+) -> list[tuple[Role, Sheet, str]]:
+    """The likeliest role of each sheet, with any doubt of it.
+
+    ``chosen`` names some sheets, and the sections of others are ``known``.
+    """
     tables = (Part(CARCASSES, sheet).table for sheet in sheets)
     areas = {label_key(text) for t in tables if t and "area" in t for text in t.texts("area")}
-    readings = [[reading(role, sheet, areas) for role in ROLES] for sheet in sheets]
+    readings = [
+        [
+            Reading(role, _CHOSEN * float(role.section == known[sheet]))
+            if sheet in known
+            else reading(role, sheet, areas)
+            for role in ROLES
+        ]
+        for sheet in sheets
+    ]
     merit = np.array([[each.merit for each in of_sheet] for of_sheet in readings]).clip(0)
     for j, role in enumerate(ROLES):
         if title := chosen.get(role.section):

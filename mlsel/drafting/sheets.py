@@ -57,9 +57,8 @@ class Sheet:
     ) -> Table | None:
         if self.grid:
             with suppress(InputError):
-                table = Table(
-                    self.grid, TableOptions(columns=dict(columns), ignore=tuple(taken)), role.names
-                )
+                options = TableOptions(columns=dict(columns), ignore=tuple(taken))
+                table = Table(self.grid, options, (*role.names, *columns))
                 table.set_aside_other_rows(("year", "date", "area", "age"))
                 return table
         return None
