@@ -2,38 +2,46 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 from mlsel.errors import InputError
-from mlsel.kinds.population.analyses.simulate.as_study import study_keys
-from mlsel.kinds.population.analyses.simulate.simulator import Simulator, Sizes, TruthSource
-from mlsel.kinds.registry import read_study
+from mlsel.kinds.registry import SIMULATORS, read_study
 from mlsel.report.csv_files import write_csv
 from mlsel.runs.files import write_file
 from mlsel.runs.folder import MANIFEST
 from mlsel.runs.paths import expanded
+from mlsel.simulation.truth import TruthSource
+from mlsel.simulation.world import Sizes, World
 from mlsel.study.settings import KeyPath, table_name
-from mlsel.study.study import StudySource
+from mlsel.study.study import Study, StudySource
 from mlsel.study.writing import toml_text
 
 from .runs import load
 
 
-def simulator_of(source: StudySource, truth: TruthSource | None, rank: int = 1) -> Simulator:
+def _world_of(study: Study) -> type[World]:
+    if study.settings.likelihood not in SIMULATORS:
+        raise InputError(
+            f"{study.origin.name} is a {study.settings.likelihood} study. Only populations and "
+            "marked animals can be simulated."
+        )
+    world: type[World] = resolve_name(SIMULATORS[study.settings.likelihood])
+    return world
+
+
+def simulator_of(source: StudySource, truth: TruthSource | None, rank: int = 1) -> World:
     if not isinstance(source, Mapping) and (Path(source) / MANIFEST).exists():
         analysis = load(source)._analysis
-        return (
-            Simulator.fitted(analysis, rank)
-            if truth is None
-            else Simulator.stated(analysis.study, truth)
-        )
+        kind = _world_of(analysis.study)
+        return kind.fitted(analysis, rank) if truth is None else kind.stated(analysis.study, truth)
     study = read_study(source)
     if truth is None:
         raise InputError(
             "A study that has not been run needs a stated model. Give one with --truth, or give "
             "a run folder."
         )
-    return Simulator.stated(study, truth)
+    return _world_of(study).stated(study, truth)
 
 
 def simulate(
@@ -60,7 +68,8 @@ def simulate(
         fates: How many animal-years are followed.
         standing_ages: How many live animals are aged.
         births: How many females are examined.
-        recaptures: How many marked animals are released, to be seen again.
+        recaptures: How many marked animals are released, to be seen again. In a study of marks
+            alone, each counts once, at its marking.
         recoveries: How many are released, to be found dead.
         counts: How many evenly spaced censuses are counted.
         count_cv: The coefficient of variation of every count.
@@ -82,8 +91,8 @@ def simulate(
     return simulated_keys(simulator_of(expanded(source), expanded(truth)), seed, sizes)
 
 
-def simulated_keys(world: Simulator, seed: int, sizes: Sizes) -> dict[str, Any]:
-    return study_keys(world.study, world.tables(seed, 0, sizes))
+def simulated_keys(world: World, seed: int, sizes: Sizes) -> dict[str, Any]:
+    return world.as_study(world.tables(seed, 0, sizes))
 
 
 def check_unused(out: Path) -> None:
@@ -93,17 +102,13 @@ def check_unused(out: Path) -> None:
         )
 
 
-def write_truth(world: Simulator, out: Path, seed: int) -> None:
+def write_truth(world: World, out: Path, seed: int) -> None:
     heading = "# The model behind the simulated data. Edit a copy, and pass it to --truth.\n"
     write_file(
         out / "truth.toml", heading + toml_text(world.keys.model_dump(exclude_defaults=True))
     )
-    for name, values in world.rates(seed).items():
-        if name.endswith(
-            ("stages", "growth", "abundance", "fecundity", "causes", "seasons", "harvest")
-        ):
-            rows = world.data.quantities()[name].rows
-            write_csv(out / f"true_{name}.csv", rows.assign(truth=values.to_numpy()))
+    for name, table in world.true_tables(seed).items():
+        write_csv(out / f"true_{name}.csv", table)
 
 
 def write_study(keys: Mapping[str, Any], out: Path) -> Path:

@@ -43,11 +43,11 @@ def simulate(
     ] = None,
     recaptures: Annotated[
         list[int] | None,
-        typer.Option(metavar="N", help="Releases, to be seen again. Repeatable with --power."),
+        typer.Option(metavar="N", help="Marked, to be seen again. Repeatable with --power."),
     ] = None,
     recoveries: Annotated[
         list[int] | None,
-        typer.Option(metavar="N", help="Releases, to be found dead. Repeatable with --power."),
+        typer.Option(metavar="N", help="Marked, to be found dead. Repeatable with --power."),
     ] = None,
     counts: Annotated[
         list[int] | None,
@@ -70,9 +70,9 @@ def simulate(
 ) -> None:
     """Make new data from a fitted or a stated model, or find how large a sample is enough."""
     from mlsel.api import simulations
-    from mlsel.kinds.population.analyses.simulate.power import power as find_power
     from mlsel.report.csv_files import write_csv
     from mlsel.runs.workers import Workers
+    from mlsel.simulation.power import power as find_power
 
     asked: dict[str, list[Any] | None] = {
         "carcasses": carcasses,
@@ -104,19 +104,17 @@ def simulate(
     simulations.write_truth(world, out, seed)
     for name, table in tables.items():
         write_csv(out / f"{name}.csv", table)
-    means = (
-        tables["power"]
-        .groupby(["sex", "stage", *{**world.sizes, **sizes}], sort=False, dropna=False)[
-            ["change", "detected", "width", "replicates"]
-        ]
-        .mean()
+    classes = [name for name in world.true_changes()[0] if name != "area"]
+    by_design = tables["power"].groupby(
+        [*classes, *{**world.sizes, **sizes}], sort=False, dropna=False
     )
+    means = by_design[["change", "detected", "width", "replicates"]].mean()
+    if classes:
+        means = means.sort_index(level=classes, sort_remaining=False, kind="stable")
     print(
         "The true change in survival from the first year to the last, the share of data sets in",
         "which its 95% interval excludes 0, and that interval's width. All are means over areas.\n",
-        means.sort_index(level=["sex", "stage"], sort_remaining=False, kind="stable")
-        .reset_index()
-        .to_string(na_rep="as now", index=False, float_format="{:.3g}".format),
+        means.reset_index().to_string(na_rep="as now", index=False, float_format="{:.3g}".format),
         f"\nEach area is in {out / 'power.csv'}; how often each term is chosen, in choices.csv.",
         sep="\n",
     )

@@ -32,6 +32,11 @@ KINDS = {
         "presenter:SourceSinkPresenter",
     ),
 }
+# The kinds that `mlsel simulate` takes, each with its ``World``.
+SIMULATORS = {
+    "carcass_count": f"{__package__}.population.analyses.simulate.simulator:Simulator",
+    "recapture": f"{__package__}.recapture.simulator:MarkSimulator",
+}
 
 
 def read_study(source: StudySource) -> Study:

@@ -1,1 +1,1 @@
-"""New data from a known truth, and the power of a study to find it."""
+"""New data for a population, from a known truth."""

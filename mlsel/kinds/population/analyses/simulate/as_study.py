@@ -15,6 +15,7 @@ from mlsel.kinds.population.readers.removals import ALL_YEAR
 from mlsel.kinds.population.readers.series import covered_by, series_name, with_series_columns
 from mlsel.kinds.population.readers.survey_days import dates_of
 from mlsel.kinds.population.sources.counts import ESTIMATED
+from mlsel.simulation.world import simulated_title
 from mlsel.study.settings import keys_at
 from mlsel.study.study import Study
 
@@ -25,7 +26,7 @@ def study_keys(study: Study, simulated: Mapping[str, pd.DataFrame]) -> Keys:
     settings, tables = study.settings, {**study.tables, **simulated}
     assert isinstance(settings, CarcassCountSettings)
     keys = settings.model_dump(mode="json", exclude_defaults=True) | settings.of_the_fits()
-    keys["title"] = f"Simulated data, shaped like: {settings.title or 'a study'}"
+    keys["title"] = simulated_title(study)
     if "growth" in tables:
         keys["population"]["growth"] = tables["growth"].iloc[0].to_dict()
     for name, (path, options) in settings.table_sections.items():

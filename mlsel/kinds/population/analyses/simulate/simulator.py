@@ -1,53 +1,59 @@
 """A carcass-and-count study with a known truth, from which new data can be drawn."""
 
-import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mlsel.errors import InputError, counted, listing, quoted, suggestion
+from mlsel.errors import InputError, listing, quoted, suggestion
 from mlsel.formulas.expressions import names_in
-from mlsel.formulas.time_forms import BREAKS
-from mlsel.inference.replicates import true_values, truths_of
+from mlsel.inference.replicates import Replicate, repeat, true_values, truths_of
 from mlsel.kinds.population.choice import population_model
 from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.model.projection import Trajectory
-from mlsel.kinds.population.model.truth import TrueProcess, TrueRate, TruthKeys
+from mlsel.kinds.population.model.truth import TrueProcess, TruthKeys
 from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
 from mlsel.kinds.population.posterior.objectives import Formula
 from mlsel.kinds.population.readers.counts import MEASURES
 from mlsel.kinds.population.sources.source import Sds
 from mlsel.kinds.population.sources.totals import Totals
 from mlsel.runs.analysis import Analysis
-from mlsel.space.groupings import from_letters, letters
-from mlsel.study.settings import Rate
+from mlsel.simulation.truth import (
+    TruthSource,
+    keys_of_fit,
+    read_truth,
+    true_objective,
+    true_params,
+    with_true_formulas,
+)
+from mlsel.simulation.world import CHANGES, Sizes, World, generator
 from mlsel.study.study import Study
-from mlsel.study.toml import Origin, read_toml, validate
+from mlsel.study.toml import Origin, validate
 
+from .as_study import study_keys
 from .count_designs import recounted
 
 _SIZED = ("carcasses", "fates", "standing_ages", "births", "recaptures", "recoveries")
 _OF_COUNTS = ("counts", "count_cv")  # how many censuses are counted, and how precisely
-Sizes = Mapping[str, Any]  # new totals, by table
-TruthSource = str | os.PathLike[str] | Mapping[str, Any]
+_OTHER_RATES = ("fecundity", "causes", "timing", "harvest", "detection", "reporting")
+_WRITTEN = ("stages", "growth", "abundance", "fecundity", "causes", "seasons", "harvest")
 
 
 @dataclass(frozen=True)
-class Simulator:
-    study: Study  # its tables say where, when and how much is sampled
+class Simulator(World):
+    always_sized = ("carcasses",)
+
+    study: Study
     keys: TruthKeys
     objective: CarcassObjective
     params: np.ndarray
     sds: Sds
 
     @classmethod
-    def fitted(cls, analysis: Analysis, rank: int = 1) -> "Simulator":
-        _check_kind(analysis.study)
+    def fitted(cls, analysis: Analysis, rank: int = 1) -> Self:
         (truth,) = truths_of(analysis.ranking.pool[0], analysis.ranked(rank))
         objective, params = truth.rebuilt(analysis.likelihood)
         assert isinstance(objective, CarcassObjective)
@@ -57,18 +63,8 @@ class Simulator:
             noise, process = objective.approximated.sds, objective.approximated.process
         else:
             noise = counts.noise(objective.trajectory(0, params)) if counts else {}
-        keys = {
-            "formula": truth.structure.of("").formula,
-            "time": truth.structure.time,
-            **{
-                name: {
-                    "formula": truth.structure.of(name).formula,
-                    "time": truth.structure.of(name).time,
-                }
-                for name in objective.likelihood.settings.other_rates
-            },
-            "breaks": truth.breaks.tolist(),
-            "grouping": str(letters(truth.grouping[None])[0]) if truth.structure.grouped else None,
+        others = objective.likelihood.settings.other_rates
+        keys = keys_of_fit(truth, others, objective.names, params) | {
             "count_sd": {
                 name: own
                 for name in (counts.names if counts else ())
@@ -80,17 +76,13 @@ class Simulator:
                 for source in objective.likelihood.components
                 if (own := noise.get(source.extra))
             },
-            "coefficients": dict(zip(objective.names, params.tolist(), strict=True)),
             "process": process and process.model_dump(),
         }
         return cls.stated(analysis.study, keys)
 
     @classmethod
-    def stated(cls, study: Study, truth: TruthSource) -> "Simulator":
-        _check_kind(study)
-        given, origin = (
-            (truth, Origin("the truth")) if isinstance(truth, Mapping) else read_toml(Path(truth))
-        )
+    def stated(cls, study: Study, truth: TruthSource) -> Self:
+        given, origin = read_truth(truth)
         keys = validate(TruthKeys, given, origin)
         objective = _objective(study, keys, origin)
         if keys.process and not isinstance(objective, Formula):
@@ -104,16 +96,7 @@ class Simulator:
                 "since the study has no such part. Add that part, or remove the key.",
                 stacklevel=2,
             )
-        for name in set(keys.coefficients) - set(objective.names):
-            raise InputError(
-                f"{origin.place('coefficients')}: the model has no {quoted(name)}. "
-                f"{suggestion(name, objective.names)}"
-            )
-        if lacking := [name for name in objective.names if name not in keys.coefficients]:
-            raise InputError(
-                f"{origin.place('coefficients')}: give a value for {listing(map(quoted, lacking))}."
-            )
-        params = np.array([keys.coefficients[name] for name in objective.names])
+        params = true_params(objective.names, keys.coefficients, origin)
         with np.errstate(all="ignore"):
             path = objective.trajectory(0, params)
         sound = np.isfinite(path.deaths).all() and (path.counted[..., -1] > 1e-9).all()
@@ -133,9 +116,7 @@ class Simulator:
     def _realised(
         self, seed: int, number: int
     ) -> tuple[Trajectory, Mapping[str, np.ndarray], np.random.Generator]:
-        if seed < 0:
-            raise InputError(f"The seed is {seed}. Give 0 or more.")
-        objective, params, rng = self.objective, self.params, np.random.default_rng([seed, number])
+        objective, params, rng = self.objective, self.params, generator(seed, number)
         if isinstance(objective, Formula):
             return *objective.realised(0, params, self.keys.process or TrueProcess(), rng), rng
         return objective.trajectory(0, params), objective.estimates(0, params[None]), rng
@@ -163,15 +144,25 @@ class Simulator:
             study = recounted(self.study, *map(sizes.get, _OF_COUNTS))
             others = {name: size for name, size in sizes.items() if name not in _OF_COUNTS}
             return Simulator.stated(study, self.keys.model_dump()).tables(seed, number, others)
-        for name, size in (sizes or {}).items():
-            if not (0 < size <= 10**9 and name in self.sizes):
-                raise InputError(
-                    f"A number of {name.replace('_', ' ')} must be 1 or more, and needs a study "
-                    f"with "
-                    f"[{name}], whose shares by year, area and sex it keeps."
-                )
+        self.check_sizes(sizes or {}, 10**9)
         path, _, rng = self._realised(seed, number)
         return self.data.simulated(path, rng, self.sds, sizes)
+
+    def as_study(self, tables: Mapping[str, pd.DataFrame]) -> dict[str, Any]:
+        return study_keys(self.study, tables)
+
+    def true_tables(self, seed: int) -> dict[str, pd.DataFrame]:
+        return {
+            name: self.data.quantities()[name].rows.assign(truth=values.to_numpy())
+            for name, values in self.rates(seed).items()
+            if name.endswith(_WRITTEN)
+        }
+
+    def true_changes(self) -> tuple[pd.DataFrame, np.ndarray]:
+        return self.data.quantities()[CHANGES].rows, self.rates()[CHANGES].to_numpy()
+
+    def analysed(self, tables: Mapping[str, pd.DataFrame], multimodal: bool) -> Replicate:
+        return repeat(self.study, tables, {CHANGES: self.rates()[CHANGES]}, multimodal)
 
 
 def _idle_keys(truth: TrueProcess, study: Study) -> list[str]:
@@ -221,47 +212,14 @@ def _stated_sds(
     return stated | {extras[name]: sd for name, sd in keys.extra_sd.items()}
 
 
-def _check_kind(study: Study) -> None:
-    if study.settings.likelihood != "carcass_count":
-        raise InputError(
-            f"{study.origin.name} is a {study.settings.likelihood} study. Only carcasses and "
-            "counts can be simulated."
-        )
-
-
 def _objective(study: Study, keys: TruthKeys, origin: Origin) -> CarcassObjective:
-    terms = {
-        "always": keys.formula,
-        "time": [keys.time] if keys.time else [],
-        "break_years": keys.breaks or None,
-        "groupings": keys.grouping,
-        "link": study.settings.link,
-    }
-    given = study.settings.model_dump(mode="json")
-    given["survival"] = terms | {"given": given["survival"]["given"]}
     assert isinstance(study.settings, CarcassCountSettings)
-    for name in ("fecundity", "causes", "timing", "harvest", "detection", "reporting"):
-        own = getattr(keys, name)
-        if name in study.settings.other_rates:
-            formula = Rate(always=own.formula, time=(own.time,) if own.time else ())
-            given[name] = (given[name] or {}) | formula.model_dump(mode="json")
-        elif own != TrueRate():
-            raise InputError(f"{origin.place(name)}: the study has no [{name}]. Add it there.")
+    stated, others = keys.model_dump(), {k: k in study.settings.other_rates for k in _OTHER_RATES}
+    given = with_true_formulas(study.settings, stated, others, origin)
     if "density" not in names_in(keys.formula, keys.fecundity.formula, keys.causes.formula):
         given["population"]["habitat"] = None
     settings = validate(type(study.settings), given, origin)
     likelihood = population_model(replace(study, settings=settings, origin=Origin(origin.name)))
-    structure = likelihood.search.space.structure(0)
-    if structure.time != keys.time or structure.grouped != bool(keys.grouping):
-        raise InputError(
-            f"{origin.name}: give `time` if the formula has a time term, `grouping` if it has a "
-            "group term, and not otherwise."
-        )
-    if len(set(keys.breaks)) != (wanted := BREAKS.get(structure.dating or "", 0)):
-        raise InputError(
-            f"{origin.place('breaks')}: this time form takes {counted(wanted, 'break year')}."
-        )
-    grouping = from_letters((keys.grouping or "A" * len(likelihood.areas)).upper())
-    return likelihood.objective(
-        structure, np.array([grouping]), np.array([sorted(set(keys.breaks))], dtype=np.int64)
-    )
+    objective = true_objective(likelihood, stated, origin)
+    assert isinstance(objective, CarcassObjective)
+    return objective

@@ -6,22 +6,21 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import MlselError
-from mlsel.inference.replicates import Replicate, how_often, repeat
+from mlsel.inference.replicates import Replicate, how_often
 from mlsel.selection.executor import Executor
 from mlsel.selection.loop import check_repeatable
 from mlsel.selection.plan import Plan
 
-from .simulator import Simulator, Sizes
+from .world import CHANGES, Sizes, World
 
 
-def _trial(context: tuple[Simulator, int, bool], item: tuple[Sizes, int]) -> Replicate:
+def _trial(context: tuple[World, int, bool], item: tuple[Sizes, int]) -> Replicate:
     world, seed, multimodal = context
-    changes = {"changes": world.rates()["changes"]}
-    return repeat(world.study, world.tables(seed, item[1], item[0]), changes, multimodal)
+    return world.analysed(world.tables(seed, item[1], item[0]), multimodal)
 
 
 def power(
-    world: Simulator, designs: Sequence[Sizes], replicates: int, seed: int, workers: Executor
+    world: World, designs: Sequence[Sizes], replicates: int, seed: int, workers: Executor
 ) -> dict[str, pd.DataFrame]:
     """For each design of sample sizes: how often each change is detected, and each term chosen."""
     plan = Plan.of(world.study)
@@ -37,19 +36,19 @@ def power(
             done[index] = found
             advance(1)
 
-    changes, choices, truth = [], [], world.rates()["changes"].to_numpy()
+    changes, choices, (rows, truth) = [], [], world.true_changes()
+    unsized = dict.fromkeys(world.always_sized, 0)
     for design, sizes in enumerate(designs):
         own = [done[design * replicates + number] for number in range(replicates)]
         if not (sound := [found for found in own if not found.error]):
             raise MlselError(f"Every simulated data set failed: {own[0].error}")
-        labels = {"carcasses": 0, **world.sizes, **sizes, "replicates": len(sound)}
+        labels = {**unsized, **world.sizes, **sizes, "replicates": len(sound)}
         lower, upper = (
-            np.array([found.values["changes"][end] for found in sound])
-            for end in ("lower", "upper")
+            np.array([found.values[CHANGES][end] for found in sound]) for end in ("lower", "upper")
         )
         detected = ((upper < 0) & (truth <= 0)) | ((lower > 0) & (truth >= 0))
         changes.append(
-            plan.likelihood.quantities()["changes"].rows.assign(
+            rows.assign(
                 **labels,
                 change=truth,
                 detected=detected.mean(axis=0),
