@@ -228,6 +228,7 @@ def test_a_column_of_deaths_beside_histories_is_not_passed_over(read):
 
 DEATHS = "animal,year,dead a,2001,0 "
 REFUSED = [
+    (live("animal,year,seen a,2001,0 a,2002,0"), "No row.*not seen"),
     (live("ch 110000 101100 100001 001100", FIRST), "recaptures.csv seems.*live_dead = true"),
     (live("ch 121 110", FIRST, JOINT), 'row 2 "121".*after its death. Correct'),
     (live("ch 020 110", FIRST, JOINT), 'row 2 "020".*before its marking'),

@@ -178,6 +178,8 @@ def from_sightings(
     rows, last = encounters_in(table, options, letters)
     animal, year = identity.numbered(table, "animal"), rows["year"].to_numpy()
     table.problems.raise_any()
+    if not table.live.any():
+        table.close("")  # which says why no row is left
     order = np.lexsort((rows["lost"], rows["dead"], year, animal))
     order = order[table.live[order]]
     starts = np.diff(animal[order], prepend=-2) != 0
