@@ -107,7 +107,7 @@ def _study(sightings: pd.DataFrame, counts: np.ndarray, broods: list[Any]) -> di
         "survival": {"always": "I(age >= 1)", "optional": ["time"]},
         "transitions": {"allowed": allowed, "always": "from + I(age >= 1)"},
         "movement": {"always": "I(age >= 1)"},
-        "process": {},
+        "process": {"draws": 1000},
     }
 
 

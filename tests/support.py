@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mlsel.fitting.optimiser import evaluate
 from mlsel.kinds.registry import read_study
 from mlsel.runs.analysis import Analysis
 from mlsel.runs.run import Run
@@ -63,6 +64,12 @@ def only_objective(keys, breaks=(), grouping=None):
     codes = np.array([from_letters(grouping or "A" * len(space.areas))])
     positions = np.array(breaks, dtype=int).reshape(1, -1)
     return plan, plan.likelihood.objective(space.structure(len(space.masks) - 1), codes, positions)
+
+
+def evaluated(objective, points):
+    """Its first model's log-likelihoods, and its gradients along the steps of its basis."""
+    found = evaluate(objective, np.zeros(len(points), dtype=int), points)
+    return found.loglik, found.gradient
 
 
 def fitted(keys, folder):

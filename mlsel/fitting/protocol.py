@@ -289,6 +289,11 @@ class Likelihood(ABC):
         return table
 
 
-def evaluate_compiled(problem: Any, model: Any, params: Any, loglik: Any, gradient: Any) -> None:
-    """Compiled ``Objective.evaluate`` for WIDTH models; overloaded on the problem's type."""
+def evaluate_compiled(
+    problem: Any, task: Any, model: Any, params: Any, loglik: Any, gradient: Any
+) -> None:
+    """Compiled ``Objective.evaluate`` for WIDTH models; overloaded on the problem's type.
+
+    A lane whose task is negative is idle, and may be passed over.
+    """
     raise NotImplementedError

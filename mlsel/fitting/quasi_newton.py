@@ -255,4 +255,6 @@ def advance(tasks: Tasks, lanes: Ascents) -> bool:
 def maximise_compiled(problem: Any, tasks: Tasks, lanes: Ascents) -> None:
     data, queue, state = view(problem), view(tasks), view(lanes)
     while _advance(queue, state):
-        evaluate_compiled(data, state.model, state.trial, state.trial_loglik, state.trial_gradient)
+        evaluate_compiled(
+            data, state.task, state.model, state.trial, state.trial_loglik, state.trial_gradient
+        )

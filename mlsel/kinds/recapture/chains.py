@@ -23,7 +23,10 @@ class Layout:
     blocks: Mapping[str, np.ndarray]  # of each rate, that it needs
 
     def problem(
-        self, designs: Mapping[str, Design], positions: Mapping[str, np.ndarray]
+        self,
+        designs: Mapping[str, Design],
+        positions: Mapping[str, np.ndarray],
+        of_model: np.ndarray,
     ) -> kernel.Problem:
         """With scratch of its own, since threads may share a layout."""
         parts, first = [], _FIRST_BLOCK
@@ -34,7 +37,7 @@ class Layout:
         nodes = aligned_zeros(2, len(self.chain.weight))
         work[kernel.CHANCES, CERTAIN] = nodes[0, 0] = 1
         spare = parts[:1] * (kernel.PARTS - len(parts))
-        return kernel.Problem._make([*parts, *spare, len(parts), self.chain, work, nodes])
+        return kernel.Problem._make([*parts, *spare, len(parts), of_model, self.chain, work, nodes])
 
 
 class Chains:

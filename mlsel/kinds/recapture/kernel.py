@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlsel.compiled.jit import EntryPoint, inline, kernel
+from mlsel.compiled.jit import EntryPoint, implement, inline, kernel
 from mlsel.compiled.lanes import WIDTH, Lanes, absolute, across, broadcast, exp, if_less, log
 from mlsel.compiled.views import in_blocks, view
+from mlsel.fitting.protocol import evaluate_compiled
 
 ODDS = 3
 LINK_CODES = {"logit": 0, "cloglog": 1, "log_hazard": 2, "odds": ODDS}
@@ -60,6 +61,7 @@ class Problem(NamedTuple):
     part4: Part
     part5: Part
     parts: int
+    design: np.ndarray  # (models,)
     chain: Chain
     work: np.ndarray  # (WORK_ROWS, chances)
     nodes: np.ndarray  # (2, nodes) their values, and the derivatives by those
@@ -226,23 +228,27 @@ def _gradient(problem: Problem, part: Part, design: int, gradient: Any) -> None:
         gradient[part.parameter[column]] = summed
 
 
-@EntryPoint
-def evaluate(problem: Problem, designs: np.ndarray, params: np.ndarray, found: np.ndarray) -> None:
-    """Each row of ``found`` gets a gradient, and then its log-likelihood."""
-    own = view(problem)
-    weight, nodes = in_blocks(own.chain.weight), in_blocks(own.nodes)
-    for row in range(len(designs)):
-        design, point, result = designs[row], view(params)[row], view(found)[row]
-        counted, total = _chances(own, design, point, True), broadcast(0.0)
-        _sum_paths(own)
+def _evaluate(
+    problem: Problem, task: Any, model: Any, params: Any, loglik: Any, gradient: Any
+) -> None:
+    weight, nodes = in_blocks(problem.chain.weight), in_blocks(problem.nodes)
+    for lane in range(WIDTH):
+        if task[lane] < 0:
+            continue
+        design = problem.design[model[lane]]
+        counted, total = _chances(problem, design, params[lane], True), broadcast(0.0)
+        _sum_paths(problem)
         for block in range(len(weight)):
             chance = nodes[0, block] + 1e-200
             total += weight[block] * log(chance)
             nodes[1, block] = weight[block] / chance
-        result[len(point)] = counted + across(total)
-        _tally(own)
-        for number in range(own.parts):
-            _gradient(own, _part(own, number), design, result)
+        loglik[lane] = counted + across(total)
+        _tally(problem)
+        for number in range(problem.parts):
+            _gradient(problem, _part(problem, number), design, gradient[lane])
+
+
+implement(evaluate_compiled, Problem, _evaluate)
 
 
 @EntryPoint

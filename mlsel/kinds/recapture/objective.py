@@ -63,12 +63,12 @@ class MarkObjective(Objective):
             at, rest = rest[: len(own.columns)], rest[len(own.columns) :]
             self.positions[name], self.gram[:, at[:, None], at] = at, own.gram
         self.basis = orthonormal_basis(self.gram)
-        self.problem = self._problem()
+        self.compiled = self._problem()
         self._predicting: tuple[int, dict[str, np.ndarray]] = -1, {}
 
     def _problem(self, tier: int | None = None) -> kernel.Problem:
         cells = {name: own.packed.cells for name, own in self.designs.items()}
-        return self.chains.layout(cells, tier).problem(self.designs, self.positions)
+        return self.chains.layout(cells, tier).problem(self.designs, self.positions, self.design)
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -81,14 +81,9 @@ class MarkObjective(Objective):
     def start(self) -> np.ndarray:
         return self._start.copy()
 
-    def evaluate(self, which: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        found = np.empty((len(which), len(self.names) + 1))
-        kernel.evaluate(self.problem, self.design[which], np.ascontiguousarray(params), found)
-        return found[:, -1], found[:, :-1]
-
     def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
         least = np.ones(len(which))
-        kernel.nearest_edge(self.problem, self.design[which], np.ascontiguousarray(params), least)
+        kernel.nearest_edge(self.compiled, self.design[which], np.ascontiguousarray(params), least)
         return least < EDGE
 
     def _jacobian(self, tier: int) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from mlsel.kinds.population.model.states import StatedLifeCycle
 from mlsel.kinds.population.model.truth import TrueProcess
 from mlsel.kinds.recapture.readers.releases import NEVER
 from mlsel.kinds.registry import read_study
-from tests.support import ROOT, fitted, keys_of, only_objective, outside
+from tests.support import ROOT, evaluated, fitted, keys_of, only_objective, outside
 
 from .studies import check_gradient, herd, rows, somewhere
 
@@ -143,7 +143,7 @@ def test_marks_have_the_same_likelihood_alone_and_in_a_population(calendar):
     (source,) = (own for own in model.sources if own.name == "recaptures")
     tallies = source.observed
     orders = (gammaln(tallies.sum(axis=1) + 1) - gammaln(tallies + 1).sum(axis=1)).sum()
-    expected = alone.evaluate(np.zeros(1, dtype=int), params[None])[0][0]
+    expected = evaluated(alone, params[None])[0][0]
     assert source.log_likelihood(path) - orders == pytest.approx(expected, abs=1e-7)
 
 

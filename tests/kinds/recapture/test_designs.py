@@ -15,7 +15,7 @@ from mlsel.inference.average import Estimates
 from mlsel.kinds.registry import read_study
 from mlsel.selection.loop import select
 from mlsel.selection.plan import Plan
-from tests.support import only_objective, outside
+from tests.support import evaluated, only_objective, outside
 
 from . import twin
 from .test_likelihood import INVERSES, fits
@@ -155,10 +155,10 @@ def test_the_likelihood_and_its_gradient_match_the_twin(design, link):
         expected += abs(row.n) * twin.of_any_design(
             history, row.lost, life.times, life.letters, life.unseen, own
         )
-    loglik, gradient = objective.evaluate(ONLY, params[None])
+    loglik, gradient = evaluated(objective, params[None])
     assert loglik[0] == pytest.approx(expected[0], abs=1e-8)
     above, below = np.split(expected[1:], 2)
-    assert gradient[0] == pytest.approx((above - below) / 2e-5, abs=1e-6)
+    assert gradient[0] == pytest.approx((above - below) / 2e-5 @ objective.basis[0], abs=1e-6)
 
 
 DIPPERS = "dippers/dipper.inp", {"first_year": 1981, "groups": ["M", "F"], "groups_are": "sex"}

@@ -141,10 +141,8 @@ def with_deaths(first):
 def test_live_and_dead(layout, read):
     rows = read(**LIVE_AND_DEAD[layout])[1]["recaptures"]
     assert brief(rows, "found_dead") == with_deaths(2001)
-    # One table of both is searched for the dead in its last year too.
-    last_dead = 2003 if layout in ("sightings", "marked") else 2002
     ends = rows[["last_year", "last_dead", "unsearched", "dead_unsearched"]]
-    assert set(ends.itertuples(False, None)) == {(2003, last_dead, "", "")}
+    assert set(ends.itertuples(False, None)) == {(2003, 2002, "", "")}
 
 
 @pytest.mark.parametrize("layout", IN_STATES)

@@ -14,7 +14,7 @@ from mlsel.fitting.fitter import Fitter
 from mlsel.kinds.recapture.fit_tests import fit_tests
 from mlsel.kinds.registry import read_study
 from mlsel.selection.plan import Plan
-from tests.support import only_objective, outside
+from tests.support import evaluated, only_objective, outside
 
 from . import twin
 
@@ -125,10 +125,10 @@ def test_the_likelihood_and_its_gradient_match_the_twin(link):
         expected += twin.of_recovery(marked, found, YEARS, *rates(row, marked)[::2])
     steps = 1e-6 * np.eye(len(params))
     points = params + np.vstack([0 * params, steps, -steps])
-    loglik, gradient = objective.evaluate(np.zeros(len(points), dtype=int), points)
+    loglik, gradient = evaluated(objective, points)
     assert loglik[0] == pytest.approx(expected, abs=1e-8)
     above, below = np.split(loglik[1:], 2)
-    assert gradient[0] == pytest.approx((above - below) / 2e-6, abs=1e-5)
+    assert gradient[0] == pytest.approx((above - below) / 2e-6 @ objective.basis[0], abs=1e-5)
 
 
 BOTH_ANNUAL = {
@@ -224,7 +224,7 @@ def test_a_nested_fit_is_adopted_exactly():
     )
     first, params = np.zeros(1, dtype=int), np.array([[0.3, -0.2, 0.5]])
     adopted = large.adopt(first, small, first, params)
-    assert large.evaluate(first, adopted)[0] == pytest.approx(small.evaluate(first, params)[0])
+    assert evaluated(large, adopted)[0] == pytest.approx(evaluated(small, params)[0])
 
 
 def test_a_term_may_not_part_the_ages_of_a_range():

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mlsel.study.settings import TimeForm
+from mlsel.simulation.truth import TrueModel, TrueRate
 from mlsel.tables.options import Section
 
 
@@ -21,6 +21,7 @@ class TrueProcess(Section):
     timing_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     detection_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     reporting_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
+    fidelity_year_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     immigration_sd: Annotated[float, Field(ge=0, le=5)] = 0.0
     movement_rate: Annotated[float, Field(ge=0, lt=1)] | None = None  # or the study's
     immigration: Annotated[float, Field(ge=0, le=10)] | None = None
@@ -32,24 +33,17 @@ class TrueProcess(Section):
     selectivity: Annotated[tuple[float, ...], Field(max_length=14)] = ()  # of removals
 
 
-class TrueRate(Section):
-    formula: str = "1"
-    time: TimeForm | None = None
-
-
-class TruthKeys(Section):
-    formula: str
-    time: TimeForm | None = None
+class TruthKeys(TrueModel):
     fecundity: TrueRate = TrueRate()
     causes: TrueRate = TrueRate()
     harvest: TrueRate = TrueRate()
     timing: TrueRate = TrueRate()
     detection: TrueRate = TrueRate()
     reporting: TrueRate = TrueRate()
-    breaks: tuple[int, ...] = ()
-    grouping: str | None = None
+    fidelity: TrueRate = TrueRate()
+    transitions: TrueRate = TrueRate()
+    movement: TrueRate = TrueRate()
     count_sd: dict[str, Annotated[float, Field(gt=0)]] = {}
     rho: dict[str, Annotated[float, Field(ge=0, le=1)]] = {}
     extra_sd: dict[str, Annotated[float, Field(ge=0, le=5)]] = {}  # by source
-    coefficients: dict[str, float]
     process: TrueProcess | None = None

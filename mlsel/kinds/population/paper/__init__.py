@@ -101,6 +101,7 @@ def _backward(problem: Problem, u: int, first: int, log_shrink_bar: Lanes) -> La
 
 def _evaluate(
     problem: Problem,
+    task: np.ndarray,
     model: np.ndarray,
     params: np.ndarray,
     loglik: np.ndarray,

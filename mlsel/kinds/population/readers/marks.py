@@ -2,14 +2,12 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError, counted, listing
 from mlsel.kinds.recapture.options import MarkOptions
 from mlsel.kinds.recapture.readers.joins import read_marked_animals
 from mlsel.kinds.recapture.readers.letters import Setting
-from mlsel.kinds.recapture.readers.releases import OPEN, searched
 from mlsel.kinds.recapture.samples import Sample
 from mlsel.study.settings import Tables
 from mlsel.tables.extent import ONLY_AREA, Extent
@@ -91,19 +89,3 @@ def _placed(
             'all ages. If they were adults, give a range, such as "1+".'
         )
     return rows[used].reset_index(drop=True), ledger
-
-
-def as_histories(rows: pd.DataFrame, dead: bool) -> tuple[pd.DataFrame, dict[str, int]]:
-    """A table and its keys. Each release is an animal, which is lost when it is next caught."""
-    years = np.arange(rows["year"].min(), rows["last_year"].max() + 1)
-    released, again = (rows[[name]].to_numpy() == years for name in ("year", "next_year"))
-    finds = np.where(again, "1", np.where(searched(rows, years), "0", "."))
-    marks = np.where(released, "1", "0")
-    codes = np.char.add(marks, finds) if dead else np.where(released, "1", finds)
-    ages = [
-        "" if a < 0 else f"{a}+" if b == OPEN else str(a) if a == b else f"{a} to {b}"
-        for a, b in zip(rows["youngest"], rows["oldest"], strict=True)
-    ]
-    table = rows[["area", "sex", "n"]].assign(age=ages, ch=[*map("".join, codes)])
-    table = table if dead else table.assign(lost=again.any(axis=1) * 1)
-    return table, {"first_year": int(years[0])}

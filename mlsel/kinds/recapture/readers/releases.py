@@ -115,7 +115,8 @@ def read_traits(table: Table, areas: tuple[str, ...] | None) -> pd.DataFrame:
     """The area, sex and age that each row gives."""
     size = len(table.live)
     area: Any = ONLY_AREA
-    if areas:
+    letters = getattr(table.options, "letters", {}).values()
+    if areas and ("area" in table or not any(own.area for own in letters)):
         area = np.array([*areas, None], dtype=object)[read_areas(table, areas)]
     elif "area" in table:
         area = read_variable(table, "area", category=True)

@@ -194,10 +194,10 @@ def from_sightings(
 
 
 def last_death_sought(options: MarkOptions, rows: pd.DataFrame, last: int) -> int | None:
-    """A year's deaths follow its sightings. Other occasions have no interval after the last."""
+    """Deaths follow an occasion. After the last, only a find or `last_year` shows a search."""
     if not options.finds_dead:
         return None
-    return int(rows["year"][rows["dead"]].to_numpy().max(initial=last - (not options.is_yearly)))
+    return int(rows["year"][rows["dead"]].to_numpy().max(initial=last - (not options.last_year)))
 
 
 def with_areas(

@@ -10,11 +10,13 @@ from mlsel.kinds.population.keys import CarcassCountSettings
 from mlsel.kinds.population.readers.births import UNKNOWN
 from mlsel.kinds.population.readers.causes import with_causes
 from mlsel.kinds.population.readers.estimates import ABUNDANCE, RATIO, label_of
-from mlsel.kinds.population.readers.marks import as_histories
+from mlsel.kinds.population.readers.marks import OBSERVED_BY, sample_of
 from mlsel.kinds.population.readers.removals import ALL_YEAR
 from mlsel.kinds.population.readers.series import covered_by, series_name, with_series_columns
 from mlsel.kinds.population.readers.survey_days import dates_of
 from mlsel.kinds.population.sources.counts import ESTIMATED
+from mlsel.kinds.recapture.options import MarkOptions
+from mlsel.kinds.recapture.writing import as_histories
 from mlsel.simulation.world import simulated_title
 from mlsel.study.settings import keys_at
 from mlsel.study.study import Study
@@ -30,14 +32,19 @@ def study_keys(study: Study, simulated: Mapping[str, pd.DataFrame]) -> Keys:
     if "growth" in tables:
         keys["population"]["growth"] = tables["growth"].iloc[0].to_dict()
     for name, (path, options) in settings.table_sections.items():
+        if path[0] in OBSERVED_BY and tables[name].empty:  # it was joined to another
+            keys.pop(name, None)
+            continue
         rows, section, kind = tables[name], keys_at(keys, path), path[0]
         if "causes" in tables and name in {*tables["causes"]["source"]} | {
             name * ("removed" in rows)
         }:
             known = tables["causes"].query("source == @name").drop(columns="source")
             rows = with_causes(rows, known, keys["causes"].get("removed"))
-        if kind in ("recaptures", "recoveries"):
-            rows, keys[name] = as_histories(rows, dead=kind == "recoveries")
+        if isinstance(options, MarkOptions):
+            extent = settings.population.extent
+            sample = sample_of(name, rows, options, extent.year_starts)
+            rows, keys[name] = as_histories(sample, options, extent.states, extent.area_names)
             section = keys[name]
         elif kind == "counts":
             rows = _counts(rows, section, settings)

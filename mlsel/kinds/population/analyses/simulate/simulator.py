@@ -22,6 +22,7 @@ from mlsel.kinds.population.sources.source import Sds
 from mlsel.kinds.population.sources.totals import Totals
 from mlsel.runs.analysis import Analysis
 from mlsel.simulation.truth import (
+    TrueRate,
     TruthSource,
     keys_of_fit,
     read_truth,
@@ -38,7 +39,7 @@ from .count_designs import recounted
 
 _SIZED = ("carcasses", "fates", "standing_ages", "births", "recaptures", "recoveries")
 _OF_COUNTS = ("counts", "count_cv")  # how many censuses are counted, and how precisely
-_OTHER_RATES = ("fecundity", "causes", "timing", "harvest", "detection", "reporting")
+_OTHER_RATES = [name for name, own in TruthKeys.model_fields.items() if own.annotation is TrueRate]
 _WRITTEN = ("stages", "growth", "abundance", "fecundity", "causes", "seasons", "harvest")
 
 
