@@ -28,9 +28,10 @@ OTTERS = ROOT / "models" / "practice_otters.toml"
 def study_keys(path: Path = OTTERS, **survival: Any) -> dict[str, Any]:
     """A study file's keys. Those given change [survival]; None removes one."""
     keys = tomllib.loads(path.read_text("utf-8"))
-    for section in keys.values():
-        if isinstance(section, dict) and "file" in section:
-            section["file"] = str(path.parent / section["file"])
+    for tables in keys.values():
+        for section in tables if isinstance(tables, list) else [tables]:
+            if isinstance(section, dict) and "file" in section:
+                section["file"] = str(path.parent / section["file"])
     keys["survival"] = {k: v for k, v in (keys["survival"] | survival).items() if v is not None}
     return keys
 

@@ -1,14 +1,12 @@
 """Whether forecasts hold the future, and how fast they are.
 
-python -m benchmarks.futures calibration [varied | steady [SETS [SEED]]]
-python -m benchmarks.futures hindcasts STUDY ...
+python -m benchmarks.futures calibration [varied | steady | regulated [SETS [SEED]]]
 python -m benchmarks.futures speed
 """
 
 import sys
 import time
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,7 +14,7 @@ import pandas as pd
 import mlsel
 from mlsel.inference.sampling import Sampled, sampled_in_memory
 from mlsel.kinds.population.analyses.forecast.futures import TAILS, Futures
-from mlsel.kinds.population.analyses.hindcasts import hindcast
+from mlsel.kinds.population.analyses.hindcasts import drawn_counts
 from mlsel.kinds.population.analyses.retrospective import peeled
 from mlsel.kinds.registry import read_study
 from mlsel.selection.executor import one_thread
@@ -25,6 +23,7 @@ from mlsel.selection.plan import Plan
 from mlsel.study.study import Study
 
 from .common import ROOT, scratch, show
+from .count_forecasts import DRAWS, rival_scores, score
 from .herds import Herd, simulate
 
 _YEARS, _FALLS = 20, (0.9, 0.7, 0.5)
@@ -35,51 +34,47 @@ def sampled_of(study: Study) -> Sampled:
         return sampled_in_memory(select(Plan.of(study), multimodal=False))
 
 
-def _trial(varied: bool, seed: list[int]) -> list[dict[str, float]]:
+def _trial(herds: str, seed: list[int]) -> tuple[dict[str, float], list[dict[str, float]]]:
     """A herd lives 40 years, of which the fit sees 20.
 
     If every herd has the same rates, their true risks are alike, whatever their pasts suggest.
     """
     herd, rng = Herd((600,), years=2 * _YEARS, year_sd=0.25), np.random.default_rng([*seed, 1])
-    if varied:
-        births = herd.births * rng.lognormal(0, 0.25)
-        herd = replace(herd, births=births, year_sd=rng.uniform(0.1, 0.4))
+    if herds == "varied":
+        herd = replace(herd, births=herd.births * rng.lognormal(0, 0.25))
+    if herds == "regulated":
+        herd = replace(herd, capacity=600 * rng.uniform(0.8, 3))
+    if herds != "steady":
+        herd = replace(herd, year_sd=rng.uniform(0.1, 0.4))
     keys, truth = simulate(herd, seed)
-    study = peeled(read_study(keys | {"process": {"draws": 1000}}), _YEARS)
-    totals, true = np.zeros((2000, _YEARS + 1)), truth["abundance"][_YEARS:]
-    for now in Futures.of(sampled_of(study), len(totals), 1).censuses(_YEARS):
+    study = read_study(keys | {"process": {"draws": 1000}})
+    futures = Futures.of(sampled_of(peeled(study, _YEARS)), DRAWS, 1)
+    totals, true = np.zeros((DRAWS, _YEARS + 1)), truth["abundance"][_YEARS:]
+    for now in futures.censuses(_YEARS):
         totals[now.futures, now.step] = now.census.total.sum(axis=1)
     lower, upper = np.quantile(totals, TAILS, axis=0)
     held = {f"held at {k} years": lower[k] <= true[k] <= upper[k] for k in (5, _YEARS)}
-    return [
-        held | {"stated": (totals.min(axis=1) < below).mean(), "happened": true.min() < below}
+    risks = [
+        {"stated": (totals.min(axis=1) < below).mean(), "happened": true.min() < below}
         for below in np.median(totals[:, 0]) * np.array(_FALLS)
     ]
+    logs = np.log(keys["counts"]["data"].set_index("year")["total"])
+    drawn = np.log(drawn_counts(study.likelihood(), futures)[1] + 0.5)
+    scores = pd.DataFrame(
+        {"mlsel": score(own, seen)} | rival_scores(logs.iloc[: _YEARS + 1], year, seen)
+        for own, (year, seen) in zip(drawn.T[:4], logs.iloc[_YEARS + 1 :].items(), strict=False)
+    )
+    return held | dict(scores.mean()), risks
 
 
-def calibration(herds: str = "varied", sets: str = "200", seed: str = "2026") -> None:
-    trials = (_trial(herds == "varied", [int(seed), i]) for i in range(int(sets)))
-    rows = pd.DataFrame(row for trial in trials for row in trial) * 1.0
-    show(f"95% bands, in {sets} futures", rows.filter(like="held").mean().reset_index())
+def calibration(herds: str = "varied", sets: str = "100", seed: str = "2026") -> None:
+    trials = [_trial(herds, [int(seed), i]) for i in range(int(sets))]
+    means = pd.DataFrame(own for own, _ in trials).mean()
+    show(f"95% bands and scores, in {sets} futures", means.reset_index())
+    rows = pd.DataFrame(row for _, risks in trials for row in risks) * 1.0
     bins = rows.groupby(pd.cut(rows["stated"], [-1, 0.1, 0.25, 0.5, 0.75, 1]), observed=True)
     risks = bins[["stated", "happened"]].mean().assign(cases=bins.size())
     show(f"The risk of falling to {_FALLS} of the last size, in {_YEARS} years", risks)
-
-
-def hindcasts(*studies: str) -> None:
-    rows = []
-    for path in map(Path, studies):
-        study = read_study(path)
-        table = hindcast(study.likelihood(), sampled_of(peeled(study, 5)))
-        rows.append(
-            {
-                "study": path.stem,
-                "counts": len(table),
-                "held": table["observed"].between(table["lower"], table["upper"]).sum(),
-                "mean error": (table["estimate"] / table["observed"] - 1).abs().mean(),
-            }
-        )
-    show("Forecasts of the last five years", rows)
 
 
 def speed() -> None:
@@ -94,4 +89,4 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    {own.__name__: own for own in (calibration, hindcasts, speed)}[sys.argv[1]](*sys.argv[2:])
+    {own.__name__: own for own in (calibration, speed)}[sys.argv[1]](*sys.argv[2:])

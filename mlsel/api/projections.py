@@ -131,7 +131,7 @@ def forecast(
     years: int = 20,
     below: float | None = None,
     *,
-    trend: Literal["hold", "continue"] = "hold",
+    trend: Literal["fade", "hold", "continue"] = "fade",
     harvest: Literal["none", "recent"] = "none",
     draws: int = 2000,
     seed: int = 1,
@@ -142,7 +142,7 @@ def forecast(
         run: A result or run folder, of a study with ``[process]``.
         years: How many years to forecast.
         below: A number of animals, to find the risk of falling below it.
-        trend: Whether a fitted trend is held at its last level, or continues.
+        trend: Whether growth fades to stability, is held at the last rates, or follows a trend.
         harvest: Whether the harvest rate of the run's last three years goes on.
         draws, seed: How many futures to simulate, and from what seed.
     """

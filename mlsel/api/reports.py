@@ -28,6 +28,7 @@ def report_anew(
     workers: Workers,
     retrospective: int | None = None,
     figures: str = "",
+    periods: Sequence[tuple[int, int]] = (),
 ) -> tuple[Result, Answer]:
     runs = [Run.open(folder, KINDS) for folder in folders]
     selection = {key: value for key, value in keys.items() if key != "stages"}
@@ -54,6 +55,7 @@ def report_anew(
             result.coefficients(rank, profile),
         )
     peels = Answer() if retrospective is None else result._presenter.retrospective(retrospective)
-    answer = Answer(asked | peels.listings, peels.plots)
+    between = result._presenter.between(periods) if periods else Answer()
+    answer = Answer(asked | between.listings | peels.listings, between.plots + peels.plots)
     write_report(result._presenter, folder, answer, figures)
     return result, answer

@@ -133,6 +133,18 @@ class Result:
         with one_thread():
             return questions.derive(self._analysis.ranking, self._analysis.sampled, function, scale)
 
+    def contributions(self, first: Sequence[int], second: Sequence[int]) -> pd.DataFrame:
+        """What drove the change in growth between two periods, as in contributions.csv.
+
+        Args:
+            first, second: The first and last survival year of each period.
+        """
+        if any(len(period) != 2 for period in (first, second)):
+            raise InputError("Give each period as its first and last year, as (2001, 2010).")
+        with one_thread():
+            answer = self._presenter.between([(own[0], own[1]) for own in (first, second)])
+        return next(iter(answer.listings.values())).table
+
     def draws(self, table: str) -> pd.DataFrame:
         """The draws behind an averaged table: its labels, ``chain``, ``draw`` and ``value``.
 

@@ -19,8 +19,9 @@ def forecast(
         float | None, typer.Option(metavar="N", help="Give the risk of fewer animals than this.")
     ] = None,
     trend: Annotated[
-        Literal["hold", "continue"], typer.Option(help="What becomes of a fitted trend.")
-    ] = "hold",
+        Literal["fade", "hold", "continue"],
+        typer.Option(help="Whether growth fades, stays at the last rates, or follows a trend."),
+    ] = "fade",
     harvest: Annotated[
         Literal["none", "recent"], typer.Option(help="Whether the recent harvest rate goes on.")
     ] = "none",

@@ -23,6 +23,12 @@ def _stages(texts: list[str]) -> dict[str, list[int]]:
     return stages
 
 
+def _period(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"(\d{1,4})(?:[-:](\d{1,4}))?", text.strip())):
+        raise InputError(f"{quoted(text)} is not a period. Write --periods 2001-2010 2011-2020.")
+    return int(found[1]), int(found[2] or found[1])
+
+
 def report(
     folders: Annotated[
         list[Path], typer.Argument(metavar="DIR...", help="A run folder; several are pooled.")
@@ -85,6 +91,10 @@ def report(
         int | None,
         typer.Option(metavar="N", help="Search again without each of the last N years in turn."),
     ] = None,
+    periods: Annotated[
+        tuple[str, str] | None,
+        typer.Option(metavar="A-B C-D", help="Split the change in growth between these periods."),
+    ] = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="Report on an unfinished run, and mark it so.")
     ] = False,
@@ -127,6 +137,7 @@ def report(
         workers,
         retrospective,
         figures,
+        [_period(text) for text in periods or ()],
     )
     for shown in (listing for listing in asked.listings.values() if not listing.folded):
         print(

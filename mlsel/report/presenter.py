@@ -1,6 +1,6 @@
 """What the report shows. A kind of data adds its own findings, tables and figures by a subclass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -166,6 +166,9 @@ class Presenter:
 
     def retrospective(self, years: int) -> Answer:
         raise InputError("Only a carcass_count study has a retrospective. Leave the option out.")
+
+    def between(self, periods: Sequence[tuple[int, int]]) -> Answer:
+        raise InputError("Only a study with [process] has contributions to growth, and so periods.")
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
         return {}

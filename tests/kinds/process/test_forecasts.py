@@ -1,4 +1,4 @@
-"""Stochastic forecasts, their scenarios, and what drove the past."""
+"""Stochastic forecasts, and their scenarios."""
 
 from dataclasses import replace
 
@@ -12,15 +12,15 @@ from benchmarks.futures import sampled_of
 from benchmarks.herds import Herd, simulate
 from mlsel.compiled.inversion import Inverted
 from mlsel.errors import InputError
-from mlsel.kinds.population.analyses.contributions import linear_parts, split
+from mlsel.kinds.population.analyses.forecast.fading import Fading, evidence
 from mlsel.kinds.population.analyses.forecast.future_formulas import Assumptions
 from mlsel.kinds.population.analyses.forecast.futures import Futures
+from mlsel.kinds.population.analyses.forecast.record import record
 from mlsel.kinds.population.analyses.hindcasts import hindcast
 from mlsel.kinds.population.analyses.retrospective import peeled
-from mlsel.kinds.population.model.life_cycle import LifeCycle
-from mlsel.kinds.population.model.processes import closed_year
-from mlsel.kinds.population.model.projection import advanced
 from mlsel.kinds.registry import read_study
+
+from .test_cases import CASES
 
 LAST = 2013
 QUICK = {"process": {"draws": 500}}
@@ -49,7 +49,7 @@ def test_inversion_gives_the_quantiles(size, chance):
 
 
 def test_it_continues_the_fitted_abundance_at_the_fitted_growth(herd):
-    areas = mlsel.forecast(herd, 5).tables["areas"]
+    areas = mlsel.forecast(herd, 5, trend="hold").tables["areas"]
     fitted = herd.tables["abundance"].query(f"year == {LAST}")
     assert areas.query(f"year == {LAST}")["total"].tolist() == pytest.approx(
         fitted["estimate"].tolist(), rel=0.02
@@ -164,11 +164,11 @@ def test_trends_and_covariates_carry_on_as_they_were_fitted():
         )
 
     # From year 5, the years that followed it can be told to the single precision of a draw.
-    later = pd.DataFrame({"snow": snow[6:9]})
-    assert survival(Assumptions(5, True, later)) == pytest.approx(past[:, 6:9], abs=1e-6)
-    same = pd.DataFrame({"snow": [snow[5]] * 3})
-    assert survival(Assumptions(5, False, same)) == pytest.approx(past[:, [5] * 3], abs=1e-6)
-    assert np.ptp(survival(Assumptions(5)), axis=1).mean() > 1e-4
+    later = {"snow": snow[None, 6:9]}
+    assert survival(Assumptions(5, "continue", later)) == pytest.approx(past[:, 6:9], abs=1e-6)
+    same = {"snow": snow[None, [5] * 3]}
+    assert survival(Assumptions(5, "hold", same)) == pytest.approx(past[:, [5] * 3], abs=1e-6)
+    assert np.ptp(survival(Assumptions(5, "hold")), axis=1).mean() > 1e-4
 
 
 @pytest.mark.system
@@ -177,41 +177,6 @@ def test_a_hindcast_takes_the_removals_that_followed():
     table = hindcast(study.likelihood(), sampled_of(peeled(study, 4)))
     assert table["year"].tolist() == [2010, 2011, 2012, 2013]
     assert (table["estimate"] / table["observed"]).mean() == pytest.approx(1, abs=0.15)
-
-
-@pytest.mark.parametrize("source", ["survival, young", "survival, old", "births"])
-def test_contributions_name_the_one_rate_that_varies(source):
-    life, young = LifeCycle.birth_pulse(np.array([0, 0.5, 1.0]), True), np.array([1, 0, 0])
-    stages, noise = {"young": young, "old": 1 - young}, np.random.default_rng(1).normal(0, 0.1, 30)
-    survival = 0.7 + noise[:, None, None] * stages.get(source.split()[-1], 0) + np.zeros((2, 3))
-    births = 1 + noise[:, None, None] * (source == "births") + np.zeros(3)
-    alive = [life.stable(survival.mean(axis=0))]
-    for own in zip(survival, births, strict=True):
-        alive.append(advanced(life, alive[-1], *own))
-    sizes = np.sum(alive, axis=(1, 2))
-    rates = {"shares": (alive / sizes[:, None, None])[:-1], "survival": survival, "births": births}
-    rates = {name: own[None, None] for name, own in (rates | {"spared": survival**0}).items()}
-    parts = linear_parts(closed_year(life), rates, stages) | {
-        "total": (sizes[1:] / sizes[:-1])[None, None]
-    }
-    found = {name: own.item() for name, own in split(parts, np.arange(30) > 14)["variance"].items()}
-    assert found.keys() == {source, "age structure", "remainder", "total"}
-    assert found[source] > 0.7 * found["total"]
-    assert abs(found["remainder"]) < 0.1 * found["total"]
-
-
-def test_a_run_splits_its_realised_growth(herd):
-    table = herd.tables["contributions"].query("area == 'all' and measure == 'variance'")
-    parts = table.set_index("source")["estimate"]
-    sizes = (
-        herd.draws("abundance")
-        .groupby(["chain", "draw", "year"])["value"]
-        .sum()
-        .unstack()
-        .to_numpy()
-    )
-    assert parts["total"] == pytest.approx((sizes[:, 1:] / sizes[:, :-1]).var(1).mean(), rel=0.1)
-    assert abs(parts["remainder"]) < 0.05 * parts["total"]
 
 
 def test_growth_is_as_elastic_as_the_life_cycle_is_long(herd):
@@ -236,7 +201,7 @@ def test_future_covariates_come_from_a_table(tmp_path):
         "survival": {"always": "(age >= 1) + snow"},
     }
     result, path = mlsel.run(keys, tmp_path / "run", jobs=1), tmp_path / "snow.csv"
-    run = {"stochastic": True, "covariates": str(path)}
+    run = {"stochastic": True, "covariates": str(path), "trend": "hold"}
     path.write_text(f"year,snow\n2014,{snow.min()}\n2013,{snow.max()}\n")
     rates = forecast(result, run=run, years=2).tables["rates"].query("age == 6 and sex == 'F'")
     fitted = result.tables["typical_survival"].query("age == 6 and sex == 'F'")["estimate"]
@@ -244,3 +209,98 @@ def test_future_covariates_come_from_a_table(tmp_path):
     assert rates["survival"].tolist() == pytest.approx([fitted.min(), fitted.max()], abs=0.02)
     with pytest.raises(InputError, match="2015"):
         forecast(result, run=run, years=3)
+
+
+def test_a_scenario_changes_a_risk_with_an_interval_and_each_area_has_a_fan(herd, tmp_path):
+    found = forecast(herd, {"removals": {"rate": 0.1}}, risk={"below": 700})
+    last = found.tables["differences"].iloc[-1]
+    risks = found.trajectories.groupby("scenario")["p_below"].last()
+    assert last["risk_difference"] == pytest.approx(risks["s0"] - risks["baseline"])
+    assert 0 < last["risk_lower"] < last["risk_difference"] < last["risk_upper"]
+    found.report(tmp_path)
+    assert {"areas.png", "differences.csv", "risk.png"} <= {p.name for p in tmp_path.iterdir()}
+
+    mlsel.forecast(herd, 3).report(tmp_path)
+    assert not {"differences.csv", "risk.png"} & {p.name for p in tmp_path.iterdir()}
+
+
+def test_a_record_does_not_know_the_counts_that_it_forecasts(herd):
+    data, vectors = herd._presenter.results.data, herd._presenter.results.some_vectors
+    rows = record(data, vectors).query("area == '1'")
+    assert rows["year"].tolist() == list(range(2006, LAST + 1))
+    # Forecasts that knew their own counts would miss by less than the counts' CV of 0.1.
+    assert 0.07 < np.log(rows["observed"] / rows["forecast"]).std() < 0.25
+
+
+@pytest.mark.parametrize(
+    ("growth", "lasts"), [(np.full(25, 0.08), True), ([0.1, -0.1] * 12, False)]
+)
+def test_steady_growth_is_expected_to_last_and_noise_is_not(growth, lasts):
+    weights = evidence(np.exp(np.cumsum(growth))[None, None])
+    fading = Fading.of(
+        *[np.random.default_rng(1).normal(0.05, 0.02, (500, 1))] * 2,
+        weights,
+        np.random.default_rng(2),
+    )
+    assert (fading.left(4).mean() > 0.7) if lasts else (fading.left(4).mean() < 0.2)
+
+
+@pytest.mark.system
+def test_a_bad_last_year_does_not_last_for_ever(tmp_path):
+    result = mlsel.run(CASES / "last_year_for_ever" / "study.toml", tmp_path / "run", jobs=1)
+    held, faded = (mlsel.forecast(result, 20, trend=trend) for trend in ("hold", "fade"))
+    assert held.trajectories["total"].iloc[-1] == pytest.approx(350, rel=0.25)
+    assert held.trajectories["p_extinct"].iloc[-1] < 0.01
+    assert faded.trajectories["total"].iloc[-1] > 1.3 * held.trajectories["total"].iloc[-1]
+    assert "lets it fade" in " ".join(faded.cautions)
+    crash = faded.tables["record"].set_index("year").loc[2007]
+    assert crash["forecast"] > 1.4 * crash["observed"]
+
+
+@pytest.mark.system
+def test_a_forecast_names_the_restriction_of_its_run(tmp_path):
+    result = mlsel.run(CASES / "forecast_hides_restriction" / "study.toml", tmp_path, jobs=1)
+    before = set(mlsel.forecast(result, 10).cautions)
+    mlsel.report(tmp_path, with_terms=["time"], jobs=1)
+    assert "describes only the" in " ".join(set(mlsel.forecast(tmp_path, 10).cautions) - before)
+
+
+@pytest.mark.system
+def test_a_programme_stays_on_unless_a_scenario_ends_it(tmp_path):
+    keys = simulate(Herd(years=12, roads=30), 1)[0] | QUICK
+    building = pd.DataFrame({"year": range(2001, LAST), "road": np.arange(12) // 8})
+    keys |= {"covariates": {"data": building}, "survival": {"always": "(age >= 1) + road"}}
+    result = mlsel.run(keys, tmp_path, jobs=1)
+    scenarios = [{"covariate": {"name": "road", "value": value}} for value in (1, 0)]
+    found = forecast(result, *scenarios)
+    last = found.tables["differences"].groupby("scenario").last()
+    assert last.loc["s0", ["lower", "upper"]].tolist() == [0, 0]
+    assert last.loc["s1", "lower"] >= 0 < last.loc["s1", "difference"]
+    with pytest.raises(InputError, match="road"):
+        forecast(result, {"covariate": {"name": "raod", "value": 0}})
+
+
+@pytest.mark.system
+def test_a_cause_scenario_keeps_the_caution_about_removals(tmp_path):
+    keys = simulate(Herd(years=12, births=1.0, hunted=0.1), 1)[0] | QUICK | {"causes": {}}
+    found = forecast(
+        mlsel.run(keys, tmp_path, jobs=1), {"cause": {"name": "roads", "multiply_hazard": 0}}
+    )
+    assert "The run had removals" in " ".join(found.cautions)
+
+
+def test_a_run_splits_its_realised_growth(herd):
+    table = herd.tables["contributions"].query("area == 'all' and measure == 'variance'")
+    parts = table.set_index("source")["estimate"]
+    by_draw = herd.draws("abundance").groupby(["chain", "draw", "year"])["value"].sum().unstack()
+    sizes = by_draw.to_numpy()
+    assert parts["total"] == pytest.approx((sizes[:, 1:] / sizes[:, :-1]).var(1).mean(), rel=0.1)
+    assert abs(parts["remainder"]) < 0.05 * parts["total"]
+
+    table = herd.contributions((2001, 2003), (2008, 2012))
+    parts = table.query("area == 'all' and measure == 'log change'").set_index("source")["estimate"]
+    growth = np.log(by_draw[2013] / by_draw[2008]) / 5 - np.log(by_draw[2004] / by_draw[2001]) / 3
+    assert parts["total"] == pytest.approx(growth.mean(), abs=0.005)
+    assert abs(parts["remainder"]) < 0.002
+    with pytest.raises(InputError, match="no overlap"):
+        herd.contributions((2001, 2008), (2008, 2012))

@@ -6,6 +6,7 @@ import pytest
 
 import mlsel
 from benchmarks.explanations import study_of
+from benchmarks.real_series import PEREGRINES, WOODCHATS
 from mlsel.errors import InputError
 from mlsel.kinds.registry import read_study
 from tests.support import SHARED
@@ -30,17 +31,7 @@ def as_in_the_book(mean, sd):
 @with_the_birds
 @pytest.mark.system
 def test_the_peregrines(tmp_path):
-    study = {
-        "recoveries": table("peregrines/recoveries"),
-        "births": table("peregrines/births", ages=[2, 3]),
-        "counts": table("peregrines/pairs", sex="F", ages=[2, 3]),
-        "process": {},
-        "population": {"years": [1965, 2007], "ages": [0, 3], "last_age": "open"},
-        "reproduction": {"kind": "birth_pulse", "births": [0, 0.7, 1.4, 1.4]},
-        "survival": {"always": "I(age >= 1)"},
-        "reporting": {"optional": ["time"], "time": ["linear"]},
-    }
-    result = mlsel.run(study, tmp_path, jobs=1)
+    result = mlsel.run(PEREGRINES, tmp_path, jobs=1)
     assert typical(result) == [as_in_the_book(0.595, 0.049), *[as_in_the_book(0.78, 0.016)] * 3]
     level = result.tables["process"].set_index("source")["estimate"]["births_level"]
     assert 1.4 * level == as_in_the_book(1.424, 0.048)
@@ -51,19 +42,7 @@ def test_the_peregrines(tmp_path):
 @with_the_birds
 @pytest.mark.system
 def test_the_woodchats(tmp_path):
-    no_search = [1973, 1974, *range(1978, 1982), *range(1984, 1989)]
-    study = {
-        "recaptures": table("woodchats/recaptures", first_year=1964, no_search=no_search),
-        "births": table("woodchats/births"),
-        "counts": table("woodchats/pairs", ages=[1, 2]),
-        "process": {},
-        "population": {"years": [1964, 1992], "ages": [0, 2], "last_age": "open", "sexes": ["F"]},
-        "reproduction": {"kind": "birth_pulse", "births": 3.5},
-        "survival": {"always": "I(age >= 1)"},
-        "detection": {"always": "I(age >= 2)"},
-        "movement": {"immigration": "fit", "immigrant_ages": [1, 1]},
-    }
-    result = mlsel.run(study, tmp_path, jobs=1)
+    result = mlsel.run(WOODCHATS, tmp_path, jobs=1)
     means = {name: result.tables[name]["estimate"].mean() for name in ("abundance", "fecundity")}
     assert typical(result) == [as_in_the_book(0.052, 0.024), *[as_in_the_book(0.411, 0.068)] * 2]
     assert means["fecundity"] == as_in_the_book(3.53, 0.18)

@@ -1,85 +1,56 @@
 """What drove realised growth: a transient life table response experiment (Koons et al. 2016, 2017).
 
-A year's growth is taken as linear in its rates and age structure, about their means over the
-years. Each source's part of that line gives its contribution, and the remainder is the error.
+For the variance of growth, a year's growth is taken as linear in its rates and age structure, about
+their means over the years. Each source's part of that line gives its contribution, and the
+remainder is the error. The same line splits the change in arithmetic mean growth, which is our
+adaptation. ``log_growth`` has their split of the change in mean log growth.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.model.processes import FECUNDITY, SURVIVAL, Process, closed_year
-from mlsel.kinds.population.model.projection import expected_after
-from mlsel.kinds.population.model.routes import TRANSITIONS
+from mlsel.errors import InputError
+from mlsel.kinds.population.model.classes import CLASS_AXES
+from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
 from .forecast.futures import TAILS
+from .growth_rates import ALL, REMAINDER, STEP, TOTAL, ClosedYear, Parts, Rates
+from .log_growth import log_change
 
-ALL, TOTAL, REMAINDER = "all", "total", "remainder"
-_STEP = 1e-6
+LOG_CHANGE = "log change"
 _FEWEST_YEARS = 4
 _NUMBERS = 400_000  # of drawn rates
-Parts = dict[str, np.ndarray]  # by source, each (draws, areas, years)
+Span = tuple[int, int]
 
 
-def _growth(year: Sequence[Process], rates: Mapping[str, np.ndarray]) -> np.ndarray:
-    natural = {SURVIVAL: rates["survival"], FECUNDITY: rates["births"]}
-    natural |= {TRANSITIONS: np.exp(rates[TRANSITIONS])} if TRANSITIONS in rates else {}
-    return expected_after(year, rates["shares"] * rates["spared"], natural).sum(axis=(-2, -1))
-
-
-def linear_parts(
-    year: Sequence[Process], rates: Mapping[str, np.ndarray], stages: Mapping[str, np.ndarray]
-) -> Parts:
-    """From shares, spared, survival, births and any log odds of transitions.
-
-    Those are (draws, areas, years, ., A), and the stages are (A,).
-    """
+def linear_parts(year: ClosedYear, shares: np.ndarray, rates: Rates) -> Parts:
+    """(draws, areas, years), from each class's ``shares`` of the animals."""
     means = {name: part.mean(axis=2, keepdims=True) for name, part in rates.items()}
-    sources = {f"survival, {name}": ("survival", ages) for name, ages in stages.items()}
-    whole = {"births": "births", "removals": "spared", TRANSITIONS: TRANSITIONS}
-    whole["age structure"] = "shares"
-    sources |= {source: (name, np.ones(1)) for source, name in whole.items() if name in rates}
-    usual = _growth(year, means)
-    return {
-        source: (_growth(year, means | {name: means[name] + _STEP * change}) - usual) / _STEP
-        for source, (name, ages) in sources.items()
-        if np.abs(change := (rates[name] - means[name]) * ages).max() > 1e-12
+    structure = shares.mean(axis=2, keepdims=True)
+    changed = {
+        source: year.after(
+            structure, means | {name: means[name] + STEP * (rates[name] - means[name]) * cells}
+        )
+        for source, name, cells in year.sources(rates)
     }
+    if np.ptp(shares, axis=2).max() > 1e-12:
+        changed["age structure"] = year.after(structure + STEP * (shares - structure), means)
+    usual = year.after(structure, means).sum(axis=CLASS_AXES)
+    return {name: (own.sum(axis=CLASS_AXES) - usual) / STEP for name, own in changed.items()}
 
 
-def _stages(data: StateSpace) -> dict[str, np.ndarray]:
-    """Each age counts in the first stage that has it."""
-    left, stages = np.ones(len(data.ages), dtype=bool), {}
-    for name, ages in zip(data.stages, data.stage_ages.T, strict=True):
-        stages[name], left = left & ages, left & ~ages
-    rest = "other ages"
-    while rest in stages:
-        rest += " (in no stage)"
-    return stages | {rest: left}
-
-
-def _parts(data: StateSpace, vectors: np.ndarray, years: np.ndarray) -> tuple[Parts, np.ndarray]:
+def _parts(data: StateSpace, path: Trajectory, years: np.ndarray) -> tuple[Parts, np.ndarray]:
     """With the realised growth as their total; and the sizes at the start of each year."""
-    parameters = data.model.parameters
-    path = data.density.trajectory(parameters.rows_of(vectors), parameters.sds_of(vectors))
-    sizes = path.total[..., years]
+    year, sizes = ClosedYear.of(data), path.total[..., years]
     expected, realised = path.projected[..., years] / sizes, path.total[..., years + 1] / sizes
-    rates = {
-        "shares": path.alive[:, :, years] / sizes[..., None, None],
-        "spared": path.spared[:, :, years],
-        "survival": path.rates[SURVIVAL][:, :, years],
-        "births": path.rates[FECUNDITY][:, :, years],
-    }
-    year = closed_year(data.life)
-    if changing := data.routes.get(TRANSITIONS):
-        rates[TRANSITIONS] = np.log(path.rates[TRANSITIONS][:, :, years])
-        year.insert(1, changing)
-    parts = linear_parts(year, rates, _stages(data))
+    shares, rates = path.alive[:, :, years] / sizes[..., None, None], year.rates(path, years)
+    parts = linear_parts(year, shares, rates)
     if data.settings.movement:
-        parts["movement"] = expected - _growth(year, rates)
-    if parameters.shocks[-1]:
+        parts["movement"] = expected - year.after(shares, rates).sum(axis=CLASS_AXES)
+    if data.model.parameters.shocks[-1]:
         parts["demographic stochasticity"] = realised - expected
     return parts | {TOTAL: realised}, sizes
 
@@ -97,13 +68,13 @@ def _with_all_areas(parts: Parts, sizes: np.ndarray) -> Parts:
     return {name: np.concatenate([pooled[name][:, None], parts[name]], axis=1) for name in pooled}
 
 
-def split(parts: Parts, later: np.ndarray) -> dict[str, Parts]:
-    """(draws, areas) each source's part of the variance, and of the change to the later years."""
+def split(parts: Parts, earlier: np.ndarray, later: np.ndarray) -> dict[str, Parts]:
+    """(draws, areas) each source's part of the variance, and of the change between two periods."""
     centred = {name: part - part.mean(axis=2, keepdims=True) for name, part in parts.items()}
     realised = centred.pop(TOTAL)
     line = sum(centred.values())
     variance = {name: (part * line).mean(axis=2) for name, part in centred.items()}
-    contrast = later / later.sum() - ~later / (~later).sum()
+    contrast = later / later.sum() - earlier / earlier.sum()
     change = {name: part @ contrast for name, part in centred.items()}
     totals = {"variance": (variance, realised.var(axis=2)), "change": (change, realised @ contrast)}
     return {
@@ -112,30 +83,53 @@ def split(parts: Parts, later: np.ndarray) -> dict[str, Parts]:
     }
 
 
-def contributions(
-    data: StateSpace, vectors: np.ndarray, growth: pd.DataFrame, break_year: int
-) -> pd.DataFrame | None:
-    """Over the years whose ``growth`` is known everywhere. Periods part at a break, or midway."""
-    known = growth["estimate"].notna().to_numpy().reshape(len(data.areas), -1).all(axis=0)
-    if len(steps := np.flatnonzero(known)) < _FEWEST_YEARS:
+def usual_periods(known: np.ndarray, break_year: int) -> list[Span] | None:
+    """The longest run of ``known`` years, parted at a break or midway."""
+    years = max(np.split(known, np.flatnonzero(np.diff(known) > 1) + 1), key=len)
+    if len(years) < _FEWEST_YEARS:
         return None
-    years, each = steps + data.years[0], growth.shape[0] * len(data.ages)
-    within = years[0] < break_year <= years[-1]
-    later = years >= (break_year if within else years[len(years) // 2])
-    batches = np.array_split(vectors, min(len(vectors), 1 + len(vectors) * each // _NUMBERS))
-    splits, several = [], len(data.areas) > 1
-    for some in batches:
-        parts, sizes = _parts(data, some, steps)
-        splits.append(split(_with_all_areas(parts, sizes) if several else parts, later))
-    spans = [f"{part[0]} to {part[-1]}" for part in (years, years[later], years[~later])]
-    named, tables = {"variance": spans[0], "change": f"{spans[1]} less {spans[2]}"}, []
+    turn = break_year if years[0] < break_year <= years[-1] else years[len(years) // 2]
+    return [(years[0], turn - 1), (turn, years[-1])]
+
+
+def check_periods(known: np.ndarray, periods: Sequence[Span]) -> None:
+    if len(periods) != 2 or not periods[0][0] <= periods[0][1] < periods[1][0] <= periods[1][1]:
+        raise InputError(
+            "Give two periods in order, each by its first and last survival year, with no overlap."
+        )
+    for year in (y for first, last in periods for y in range(first, last + 1) if y not in known):
+        raise InputError(
+            f"The run has no estimate of every area's growth in {year}. Choose periods among the "
+            "years that growth.csv fills."
+        )
+
+
+def contributions(
+    data: StateSpace, vectors: np.ndarray, known: np.ndarray, periods: Sequence[Span]
+) -> pd.DataFrame:
+    """The variance is over all the ``known`` years."""
+    parameters, steps, several = data.model.parameters, known - data.years[0], len(data.areas) > 1
+    within = [(first <= known) & (known <= last) for first, last in periods]
+    each = len(data.areas) * len(data.years) * len(data.ages)
+    splits = []
+    for some in np.array_split(vectors, min(len(vectors), 1 + len(vectors) * each // _NUMBERS)):
+        path = data.density.trajectory(parameters.rows_of(some), parameters.sds_of(some))
+        parts, sizes = _parts(data, path, steps)
+        logs = log_change(ClosedYear.of(data), path, [steps[own] for own in within])
+        splits.append(
+            split(_with_all_areas(parts, sizes) if several else parts, *within)
+            | {LOG_CHANGE: {name: part[:, (not several) :] for name, part in logs.items()}}
+        )
+    spans = [f"{first} to {last}" for first, last in [(known[0], known[-1]), *periods]]
+    tables = []
     for measure, sources in splits[0].items():
+        years = spans[0] if measure == "variance" else f"{spans[2]} less {spans[1]}"
         for source in sources:
-            draws = np.concatenate([part[measure][source] for part in splits])
+            draws = np.concatenate(
+                [part[measure].get(source, 0 * part[measure][TOTAL]) for part in splits]
+            )
             lower, upper = np.quantile(draws, TAILS, axis=0)
             labels = {"area": [ALL] * several + list(data.areas), "measure": measure}
             values = {"estimate": draws.mean(axis=0), "lower": lower, "upper": upper}
-            tables.append(
-                pd.DataFrame(labels | {"years": named[measure], "source": source} | values)
-            )
+            tables.append(pd.DataFrame(labels | {"years": years, "source": source} | values))
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)

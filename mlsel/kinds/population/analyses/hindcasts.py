@@ -1,6 +1,6 @@
 """A peel's forecast of the counts that it did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from mlsel.kinds.population.model.projection import Step, Trajectory
 from mlsel.kinds.population.model.seasons import TIMING
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
-from .forecast.future_formulas import Assumptions
+from .forecast.covariates import by_area
 from .forecast.futures import TAILS, Futures, Management
 
 _FUTURES = 2000
@@ -58,14 +58,16 @@ def _expected(whole: StateSpace, futures: Futures, rows: np.ndarray) -> np.ndarr
     return np.asarray(expected * given * seen.detection[0, series])
 
 
-def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
-    """With the covariates and removals as they were, and with each count's own error."""
-    peel, counts = sampled.ranking.pool[0].likelihood, whole.counts
-    assert isinstance(peel, StateSpace) and peel.counts and counts
-    first, covariates = len(peel.years), None
-    if not whole.covariates.empty:
-        covariates = whole.covariates[np.arange(len(whole.covariates)) % len(whole.years) >= first]
-    futures = Futures.of(sampled, _FUTURES, 1, Assumptions(first - 1, covariates=covariates))
+def drawn_counts(whole: StateSpace, futures: Futures) -> tuple[pd.DataFrame, np.ndarray]:
+    """The later counts, and (futures, those) as they were forecast.
+
+    That is with the covariates and removals as they were, and with each count's own error.
+    """
+    peel, counts = futures.data, whole.counts
+    assert peel.counts and counts
+    first = len(peel.years)
+    later = {name: own[:, first:] for name, own in by_area(whole, whole.covariates).items()}
+    futures = replace(futures, given=replace(futures.given, covariates=later))
     sds = peel.model.named(peel.model.parameters.sds_of(futures.vectors))
     names, known = np.array(counts.names)[counts.measure], ~np.isnan(counts.variance(sds))
     rows = (
@@ -75,15 +77,16 @@ def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
     drawn = counts.about(_expected(whole, futures, rows) + TINY, errors).draw(
         np.random.default_rng(1)
     )
-    estimate, lower, upper = np.quantile(drawn[:, rows], [0.5, *TAILS], axis=0)
-    return pd.DataFrame(
-        {
-            "area": np.array(whole.areas, dtype=object)[counts.areas[rows]],
-            "measure": names[rows].astype(object),
-            "year": whole.years[0] + counts.times[rows],
-            "observed": counts.observed[rows],
-            "estimate": estimate,
-            "lower": lower,
-            "upper": upper,
-        }
-    )
+    labels = {
+        "area": np.array(whole.areas, dtype=object)[counts.areas[rows]],
+        "measure": names[rows].astype(object),
+        "year": whole.years[0] + counts.times[rows],
+        "observed": counts.observed[rows],
+    }
+    return pd.DataFrame(labels), drawn[:, rows]
+
+
+def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
+    counts, drawn = drawn_counts(whole, Futures.of(sampled, _FUTURES, 1))
+    estimate, lower, upper = np.quantile(drawn, [0.5, *TAILS], axis=0)
+    return counts.assign(estimate=estimate, lower=lower, upper=upper)

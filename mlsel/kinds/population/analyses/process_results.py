@@ -1,12 +1,14 @@
 """The tables and checks that a fit of the state-space model adds."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from mlsel.errors import InputError
 from mlsel.formulas.terms import TIME
 from mlsel.inference.delta_method import shares_of
 from mlsel.kinds.population.model.formulas import DENSITY
@@ -27,8 +29,9 @@ from mlsel.study.settings import each
 from . import births_sensitivity, diagnostics, estimable
 from .checks import counts, harvest, sampling
 from .checks.sources import SourceComparison
-from .contributions import contributions
+from .contributions import Span, check_periods, contributions, usual_periods
 from .explanations import Explanations
+from .forecast.record import record
 from .results import Results
 from .trends import Trend, trend_of
 
@@ -114,6 +117,13 @@ class ProcessResults(Results):
     @cached_property
     def count_residuals(self) -> pd.DataFrame:
         return diagnostics.forecast_residuals(self.data, self.some_vectors, self.best)
+
+    @cached_property
+    def record(self) -> pd.DataFrame:
+        """Of its forecasts. It is empty if no series has enough counts."""
+        if not self.data.counts:
+            return pd.DataFrame()
+        return record(self.data, self.some_vectors)
 
     @property
     def count_noise(self) -> Sds:
@@ -249,13 +259,23 @@ class ProcessResults(Results):
     def years_lean(self) -> bool:
         return diagnostics.years_lean(self.data.model, self.vectors)
 
+    @property
+    def _years_of_known_growth(self) -> np.ndarray:
+        growth = self.averaged["growth"]
+        known = growth["estimate"].notna().groupby(growth["year"]).all()
+        return np.asarray(known.index[known])
+
     @cached_property
     def contributions(self) -> pd.DataFrame | None:
-        if not self.analysis.sampled:
-            return None
         breaks = re.findall("[0-9]+", str(self.analysis.described_models["breaks"].iloc[0]))
-        growth, first = self.averaged["growth"], int(breaks[0]) if breaks else 0
-        return contributions(self.data, self.some_vectors, growth, first)
+        periods = usual_periods(self._years_of_known_growth, int(breaks[0]) if breaks else 0)
+        return self.contributions_between(periods) if periods and self.analysis.sampled else None
+
+    def contributions_between(self, periods: Sequence[Span]) -> pd.DataFrame:
+        if not self.analysis.sampled:
+            raise InputError("Contributions need the draws of the exact method.")
+        check_periods(known := self._years_of_known_growth, periods)
+        return contributions(self.data, self.some_vectors, known, periods)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = super().tables() | {"process": self.process} | self.of_sources.tables

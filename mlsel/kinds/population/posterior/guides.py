@@ -5,7 +5,7 @@ are many, and the second where the counts are precise. It moves the shock as sta
 census's count, which has the right scale in both cases. The posterior stays as it is.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,6 +65,17 @@ class Guides:
                 guides.damping[area, censuses[1:]] = np.expm1(np.minimum(2 * since, 5))
         return guides
 
+    def none(self) -> "Guides":
+        return replace(self, exists=self.exists & False)
+
+    def unguided(self, model: Model, rows: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        """The rows that give the same path with no guides, whose shocks are standard normal."""
+        shocks, rows = GuidedShocks(model, self, rows, sds), rows.copy()
+        model.observable(rows, sds, shocks)
+        for places, standard in shocks.taken:
+            rows[..., model.parameters.at[SHOCK]][..., places] = standard
+        return rows
+
     def precision(self, model: Model, sds: np.ndarray) -> np.ndarray:
         """(..., areas, T + 1) of each one's log."""
         if not (counts := model.counts):
@@ -80,6 +91,7 @@ class GuidedShocks(Shocks):
         self.model, self.guides, self.precision = model, guides, guides.precision(model, sds)
         self.coordinates, self.target = rows[..., model.parameters.at[SHOCK]], guides.target
         self.groups, self.log_density = model.shocked_apart, np.zeros(())
+        self.taken: list[tuple[slice, np.ndarray]] = []
         if counts := model.counts:
             detection = counts.log_detection(rows[..., model.parameters.at[counts.name]])
             areas = np.arange(model.parameters.areas)[:, None]
@@ -124,6 +136,7 @@ class GuidedShocks(Shocks):
             kept, along = 1 / (1 + pull), (slopes * standard).sum(axis=-1)
             moved = (pull * kept * gap + (np.sqrt(kept) - 1) * along) / variance
             standard, log_kept = standard + slopes * moved[..., None], np.log(kept).sum(axis=-1)
+        self.taken.append((places, standard))
         squares = (standard * standard).sum(axis=(-2, -1))
         self.log_density = self.log_density + (log_kept - squares) / 2
         return sd * standard

@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from mlsel.errors import listing
+from mlsel.errors import counted, listing
+from mlsel.kinds.population.analyses.forecast.future_formulas import of_periods
 from mlsel.kinds.population.analyses.forecast.futures import RECENT_YEARS, Futures
 from mlsel.kinds.population.analyses.forecast.outlook import Outlook
 from mlsel.kinds.population.analyses.forecast.stochastic import Forecast
 from mlsel.report.presenter import Plot, Section
-from mlsel.report.wording import percent
+from mlsel.report.wording import joined, percent
 
 _RARELY = 0.05
 
@@ -20,14 +22,31 @@ def assumptions(futures: Futures) -> str:
     year = data.years[given.year]
     trend = (
         f"Any fitted trend continues in a straight line from {year}."
-        if given.continued
+        if given.trend == "continue"
         else f"Any fitted trend is held at its level of {year}."
     )
-    covariates = (
-        " Each year's covariates are those of a past year, chosen at random."
-        if given.covariates is None
-        else " Covariates follow the table that was given."
+    if given.trend == "fade" and futures.fading.lift.any():
+        fading, unless = futures.fading, ", except in the models with density" * data.has_density
+        left = [percent(float(fading.left(step)[fading.lift != 0].mean())) for step in (0, 4)]
+        trend = (
+            f"The growth or decline of {year} fades towards stability{unless}, as fast as the past "
+            f"suggests: on average, {left[0]} of it is left in the first year and {left[1]} in the "
+            "fifth."
+        )
+    trend += " Each year has the good or bad luck of a past one, so none is worse than the worst."
+    held = [name for name in of_periods(data) if name not in given.covariates]
+    drawn = [name for name in data.covariates if name not in (*held, *given.covariates)]
+    covariates = "".join(
+        f" Unless a scenario sets {'them' if names[1:] else 'it'}, {joined(names)} {what}."
+        for names, what in (
+            (list(given.covariates), "will follow the table that was given"),
+            (held, f"will stay as in {year}, as suits the marker of a period"),
+            (drawn, "will be as in a past year, chosen at random"),
+        )
+        if names
     )
+    if futures.has_annual_terms and not given.chosen_year:
+        trend += ' Where time is "annual", each year has that past year\'s value too.'
     removals = " No animals are removed, unless a scenario says so." * bool(data.settings.removals)
     if given.hunted:
         recent = min(RECENT_YEARS, len(data.years))
@@ -46,7 +65,7 @@ def assumptions(futures: Futures) -> str:
     return (
         "The bands allow for uncertainty about the model and its parameters, and for "
         f"{chance} {trend}"
-        f"{covariates * (not data.covariates.empty)}{removals}{density}"
+        f"{covariates}{removals}{density}"
     )
 
 
@@ -86,7 +105,32 @@ def _unseen_density(outlook: Outlook) -> str:
     ) * (share > _RARELY)
 
 
-def forecast_section(forecast: Forecast) -> Section:
+def record_of(record: pd.DataFrame) -> tuple[str, bool]:
+    """In words, and whether the forecasts did worse than "no change"."""
+    if record.empty:
+        return "There are too few counts in a series to say how well this model forecasts.", False
+    ratio = record["score"].sum() / record["no_change_score"].sum()
+    return (
+        f"In forecasting {counted(len(record), 'past count')} one step ahead, from the earlier "
+        f"counts alone, this model had {ratio:.2f} times the error of saying “no change” (by the "
+        f"CRPS of the log count), so it did {'worse' if ratio > 1 else 'better'}.",
+        bool(ratio > 1),
+    )
+
+
+def total_past(forecast: Forecast) -> pd.DataFrame:
+    return forecast.past[forecast.past["area"] == ""]
+
+
+def area_plots(forecast: Forecast, by_area: pd.DataFrame) -> list[Plot]:
+    from .figures.forecasts import fans_by_area
+
+    caption = "Each area's fitted population and its forecast, with 95% bands."
+    draw = partial(fans_by_area, forecast.past, by_area, size_label(forecast.outlooks[0]))
+    return [Plot("areas", caption, draw)] * (len(forecast.areas) > 1)
+
+
+def forecast_section(forecast: Forecast, record: pd.DataFrame) -> Section:
     from .figures.forecasts import fans
 
     (outlook,) = forecast.outlooks
@@ -95,9 +139,16 @@ def forecast_section(forecast: Forecast) -> Section:
     caption = (
         f"{lead} probability of fewer animals in {years[-1]} than in {years[0]} is "
         f"{simulated_chance(rows['p_decline'].iloc[-1])}.{caveats(forecast.areas, outlook)} "
-        f"{assumptions(forecast.futures)} For risks and longer forecasts, use `mlsel forecast`."
+        f"{record_of(record)[0]} {assumptions(forecast.futures)} {' '.join(forecast.cautions)} For "
+        "risks and longer forecasts, use `mlsel forecast`."
     )
     return Section(
         "Forecast",
-        [Plot("forecast", caption, partial(fans, forecast.past, rows, None, size_label(outlook)))],
+        [
+            Plot(
+                "forecast",
+                caption,
+                partial(fans, total_past(forecast), rows, None, size_label(outlook)),
+            )
+        ],
     )

@@ -1,5 +1,6 @@
 """What a report adds when the study has [process]."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,7 +9,7 @@ from mlsel.kinds.population.analyses.forecast.stochastic import usual_forecast
 from mlsel.kinds.population.analyses.process_results import ProcessResults
 from mlsel.kinds.population.sources.series import PART
 from mlsel.report.methods import by_delta_method
-from mlsel.report.presenter import Listing, Plot, Section
+from mlsel.report.presenter import Answer, Listing, Plot, Section
 from mlsel.runs.analysis import Analysis
 
 from . import fitted_values, harvest, sentences
@@ -17,7 +18,7 @@ from .forecasts import forecast_section
 from .headlines import Headlines
 from .methods import estimation, methods
 from .presenter import CarcassPresenter
-from .sections import contributions_section
+from .sections import contributions_plot, contributions_section
 from .sources_report import source_items
 
 _RIVALS = {
@@ -157,7 +158,12 @@ class ProcessPresenter(CarcassPresenter):
         table = self.tables.get("contributions")
         forecast = None if self.failures else usual_forecast(self.analysis)
         drove = [] if table is None else [contributions_section(table)]
-        return drove + ([forecast_section(forecast)] if forecast else [])
+        return drove + ([forecast_section(forecast, self.results.record)] if forecast else [])
+
+    def between(self, periods: Sequence[tuple[int, int]]) -> Answer:
+        table, name = self.results.contributions_between(periods), "period_contributions"
+        listing = Listing("Contributions, between the periods that were asked for", table, True)
+        return Answer({name: listing}, [contributions_plot(name, table)])
 
     def given_and_fitted(self) -> list[Listing]:
         return [self.shown.priors()]

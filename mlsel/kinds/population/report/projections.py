@@ -21,6 +21,8 @@ from mlsel.runs.folder import MANIFEST
 from .forecasts import simulated_chance
 from .sentences import SEXES
 
+_OF_SOME_TABLES, _OF_SOME_PLOTS = ("areas", "differences", "take", "record"), ("areas", "risk")
+
 
 def _sentence(outlook: Outlook) -> str:
     parts = [_chances(outlook) if outlook.uncertain else _fate(outlook), _solution(outlook)]
@@ -146,4 +148,12 @@ class ProjectionReport:
         for plot in self.plots:
             for kind, content in rendered((False, FORMATS), plot.draw).items():
                 write_file(out / f"{plot.name}.{kind}", content)
+        # Those of an earlier projection would pass for this one's.
+        stale = [f"{name}.csv" for name in _OF_SOME_TABLES if name not in self.tables]
+        drawn = [plot.name for plot in self.plots]
+        stale += [
+            f"{name}.{kind}" for name in _OF_SOME_PLOTS if name not in drawn for kind in FORMATS
+        ]
+        for name in stale if (out / "summary.txt").exists() else ():
+            (out / name).unlink(missing_ok=True)
         write_file(out / "summary.txt", self.summary() + "\n")

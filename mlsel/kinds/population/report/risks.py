@@ -9,35 +9,51 @@ import pandas as pd
 from mlsel.errors import counted, listing
 from mlsel.kinds.population.analyses.forecast.keys import Risk, Scenarios
 from mlsel.kinds.population.analyses.forecast.stochastic import Forecast
+from mlsel.report.findings import restriction
 from mlsel.report.presenter import Plot, Presenter
 
-from .forecasts import assumptions, caveats, size_label
+from .forecasts import area_plots, assumptions, caveats, record_of, size_label, total_past
+from .process_presenter import ProcessPresenter
 from .projections import ProjectionReport
+
+_NO_BETTER = (
+    "This model forecast its own past counts worse than “no change” did. For the next few years, "
+    "the last count may be as good a guide as the median here."
+)
 
 
 @dataclass(frozen=True)
 class ForecastReport(ProjectionReport):
     forecast: Forecast
     risk: Risk | None
+    record: pd.DataFrame
 
     @classmethod
     def of(cls, forecast: Forecast, keys: Scenarios, run: Presenter) -> "ForecastReport":
-        assert keys.run
+        assert keys.run and isinstance(run, ProcessPresenter)
+        record, worse = record_of(run.results.record)
         names = forecast.areas
         where = f" They cover area{'s' * (len(names) > 1)} {listing(names)}." * bool(keys.run.areas)
         words = (
             f"{counted(keys.run.draws, 'future')} (seed {keys.run.seed}) came from the run "
-            f"{run.analysis.folder.name}.{where} {assumptions(forecast.futures)}"
+            f"{run.analysis.folder.name}.{where} {assumptions(forecast.futures)} {record}"
         )
-        of_run = [f"Of the run: {caution}" for caution in run.failures + run.cautions()]
-        cautions = [*forecast.cautions, *of_run]
-        return cls(keys.title, forecast.outlooks, words, cautions, forecast, keys.risk)
+        of_run = [*restriction(run.analysis), *run.failures, *run.cautions()]
+        of_run = [f"Of the run: {caution}" for caution in of_run]
+        cautions = [*forecast.cautions, *[_NO_BETTER] * worse, *of_run]
+        return cls(
+            keys.title, forecast.outlooks, words, cautions, forecast, keys.risk, run.results.record
+        )
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         forecast, baseline = self.forecast, self.outlooks[self.forecast.baseline]
         by_area = pd.concat(outlook.by_area(forecast.areas) for outlook in self.outlooks)
-        tables = super().tables | {"areas": by_area}
+        tables = (
+            super().tables
+            | {"areas": by_area}
+            | ({"record": self.record} if len(self.record) else {})
+        )
         if others := [outlook for outlook in self.outlooks if outlook is not baseline]:
             tables["differences"] = pd.concat(outlook.less(baseline) for outlook in others)
         if forecast.takes:
@@ -54,8 +70,9 @@ class ForecastReport(ProjectionReport):
             Plot(
                 "projection",
                 caption,
-                partial(fans, self.forecast.past, rows, below, size_label(self.outlooks[0])),
-            )
+                partial(fans, total_past(self.forecast), rows, below, size_label(self.outlooks[0])),
+            ),
+            *area_plots(self.forecast, self.tables["areas"]),
         ]
         if below:
             caption = "The probability of having been below the threshold, by each census."
@@ -73,7 +90,11 @@ class ForecastReport(ProjectionReport):
                 )
                 sentences[index] += (
                     f" It ends {middle} {'of the first size' if outlook.relative_to else 'animals'}"
-                    f" from the scenario {baseline.name} (95% interval {lower} to {upper})."
+                    f" from the scenario {baseline.name} (95% interval {lower} to {upper}). "
+                    "Its chance of "
+                    f"{'going below the threshold' if outlook.threshold else 'a decline'} differs "
+                    f"by {100 * last['risk_difference']:+.1f} percentage points (95% Monte Carlo "
+                    f"interval {100 * last['risk_lower']:+.1f} to {100 * last['risk_upper']:+.1f})."
                 )
             if take := self.forecast.takes.get(outlook.name):
                 sentences[index] += self._take(take["take"])

@@ -366,17 +366,23 @@ def _file_name(words: str, before: Sequence[Plot | Listing]) -> str:
     return f"{name}_{len(before)}" if taken else name
 
 
-def contributions_section(table: pd.DataFrame) -> Section:
+def contributions_plot(name: str, table: pd.DataFrame) -> Plot:
     from .figures import forecasts
 
     first = table.iloc[: len(table.drop_duplicates(["measure", "source"]))]
     caption = (
         "How much each rate added to the variance of the population's yearly growth, and to the "
-        f"change in its mean growth ({first['years'].iloc[-1]}), with 95% intervals. The remainder "
-        "is the error of this transient life table response experiment (Koons et al. 2016, 2017)."
+        f"change in its mean log growth ({first['years'].iloc[-1]}), with 95% intervals. A rate "
+        "acts through its mean, its variability, and the age structure that it leaves. The "
+        "remainder is the error of this transient life table response experiment (Koons et al. "
+        "2016). The table's split of the arithmetic mean, `change`, is an adaptation of it."
     )
-    plot = Plot("contributions", caption, partial(forecasts.contributions, first))
-    return Section("What drove the change", [plot, Listing("Contributions", table, folded=True)])
+    return Plot(name, caption, partial(forecasts.contributions, first))
+
+
+def contributions_section(table: pd.DataFrame) -> Section:
+    items: list[Plot | Listing] = [contributions_plot("contributions", table)]
+    return Section("What drove the change", [*items, Listing("Contributions", table, folded=True)])
 
 
 def hindcast_plot(table: pd.DataFrame) -> Plot:

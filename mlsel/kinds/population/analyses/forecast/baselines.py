@@ -11,6 +11,7 @@ from mlsel.inference.draws import draw
 from mlsel.inference.intervals import MOSTLY
 from mlsel.kinds.population.model.reproduction import by_age, life_cycle
 from mlsel.kinds.population.paper.likelihood import CarcassCount, CarcassObjective
+from mlsel.report.findings import restriction
 from mlsel.report.presenter import Presenter
 from mlsel.report.wording import percent
 from mlsel.runs.analysis import Analysis
@@ -174,7 +175,8 @@ def drawn_rates(result: Presenter, run: FromRun, census: int | None = None) -> R
             "where the run puts it. Some rates are too loosely known for normal draws, so take the "
             "bands and chances as rough, or fit simpler models."
         )
-    cautions += [f"Of the run: {caution}" for caution in result.failures + result.cautions()]
+    of_run = [*restriction(result.analysis), *result.failures, *result.cautions()]
+    cautions += [f"Of the run: {caution}" for caution in of_run]
     places = "all areas" if run.areas is None else f"area {listing(data.areas[i] for i in areas)}"
     where = f" in {places}" * (len(data.areas) > 1)
     typical = bool(data.typical)

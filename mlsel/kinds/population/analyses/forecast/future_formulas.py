@@ -4,8 +4,8 @@ A draw holds each formula's value in each year, and not its coefficients. Those 
 linear in its model's covariates and time columns, so least squares gives the coefficients back.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -21,13 +21,38 @@ from mlsel.kinds.population.model.harvest import HARVEST
 from mlsel.kinds.population.model.rates import Formula, Role
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
+UNFORECAST = (*OF_MARKS, HARVEST)  # the rates that do not act on the population to come
+_MOST_SWITCHES = 2  # of a covariate that marks a period
+
 
 @dataclass(frozen=True)
 class Assumptions:
     year: int  # from 0: the survival year whose level is carried on
-    continued: bool = False  # whether a trend goes on, in a straight line
-    covariates: pd.DataFrame | None = None  # by area and year to come; or they are resampled
+    trend: str = "fade"
+    # Each (areas, years to come). Where one is NaN or absent, it takes a past value.
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     hunted: bool = False  # whether the hazards of the last years' hunts go on
+    chosen_year: bool = False  # whether even the time form "annual" is held at that year
+
+
+def of_periods(data: StateSpace) -> list[str]:
+    """The covariates that mark a period, as a control programme does. They stay as they were."""
+    by_area = data.covariates.to_numpy().reshape(len(data.areas), len(data.years), -1)
+    switches = (np.diff(by_area, axis=1) != 0).sum(axis=1).max(axis=0, initial=0)
+    marks = (switches > 0) & (switches <= min(_MOST_SWITCHES, (len(data.years) - 1) / 2))
+    return list(data.covariates.columns[marks])
+
+
+def _covariates_in(data: StateSpace, given: Assumptions, step: int) -> pd.DataFrame:
+    """By area and past year: those that a year to come has, if it is like that past year."""
+    frame, years = data.covariates.copy(), len(data.years)
+    for name in of_periods(data):
+        frame[name] = frame[name].to_numpy()[given.year :: years].repeat(years)
+    for name, values in given.covariates.items():
+        stated = values[:, step].repeat(years)
+        frame[name] = np.where(np.isnan(stated), frame[name], stated)
+    frame["from"] = np.repeat(data.areas, years)
+    return frame.assign(**{DENSITY: 1.0} if data.has_density else {})
 
 
 class _Rate(NamedTuple):
@@ -46,13 +71,21 @@ class Drift:
     times: np.ndarray  # (draws, columns) in the year that is held
     slopes: np.ndarray  # (columns,) of those, by year
     held: np.ndarray  # (areas, columns) the covariates' products in that year
-    products: np.ndarray  # (years, areas, columns) to come, or of the past
+    products: Sequence[np.ndarray]  # for each year to come (past years, areas, columns)
+    past: np.ndarray  # the same, as they were
+    annual: np.ndarray | None  # (draws, past years, areas, values) less those that are held
 
-    def at(self, step: int, years: np.ndarray) -> np.ndarray:
-        """(draws, areas, values) so many years on, each with one year of ``products``."""
-        later = (self.times + step * self.slopes)[:, None] * self.products[years[self.draws]]
-        moved = later - self.times[:, None] * self.held
-        return np.asarray(np.einsum("dgc,dgcv->dgv", moved, self.coefficients))
+    def at(self, step: int | None, like: np.ndarray) -> np.ndarray:
+        """(draws, areas, values) in a year to come, which in each draw is ``like`` a past one."""
+        like = like[self.draws]
+        times = self.times if step is None else self.times + (step + 1) * self.slopes
+        later = times[:, None] * (self.past if step is None else self.products[step])[like]
+        moved = np.einsum(
+            "dgc,dgcv->dgv", later - self.times[:, None] * self.held, self.coefficients
+        )
+        return np.asarray(
+            moved if self.annual is None else moved + self.annual[range(len(like)), like]
+        )
 
 
 def _rates(data: StateSpace, structure: Structure) -> Iterator[_Rate]:
@@ -63,7 +96,7 @@ def _rates(data: StateSpace, structure: Structure) -> Iterator[_Rate]:
     parts += [
         (formula.part_of(structure), formula.factors, formula)
         for name, formula in model.formulas.items()
-        if name not in (*OF_MARKS, HARVEST)
+        if name not in UNFORECAST
     ]
     for part, factors, formula in parts:
         for term in formula.terms_at(model.parameters.at):
@@ -85,19 +118,23 @@ def _columns(data: StateSpace, rate: _Rate) -> list[Column]:
 
 
 def _drift(
-    data: StateSpace, rate: _Rate, rows: np.ndarray, draws: np.ndarray, given: Assumptions
+    data: StateSpace,
+    rate: _Rate,
+    rows: np.ndarray,
+    draws: np.ndarray,
+    given: Assumptions,
+    frames: Sequence[pd.DataFrame],
 ) -> Drift | None:
     columns, form, of_place = _columns(data, rate), rate.part.time, rate.factors.of_place
-    continued = given.continued and form in DEGREE
-    if not (continued or any(part[0] in of_place.own for c in columns for part in c.parts)):
+    continued = given.trend == "continue" and form in DEGREE
+    annual = form == "annual" and not given.chosen_year
+    if not (continued or annual or any(p[0] in of_place.own for c in columns for p in c.parts)):
         return None
-    timeline, shape = data.search.space.timeline, (len(columns), len(data.areas), -1)
-    past = products = of_place.products(columns).reshape(shape).T
-    if given.covariates is not None:
-        frame = given.covariates.assign(**{DENSITY: 1.0} if data.has_density else {})
-        frame["from"] = np.repeat(data.areas, len(frame) // len(data.areas))
-        products = of_place.products(columns, of_place.at(frame), len(frame)).reshape(shape).T
-        if ((np.ptp(past, axis=0) == 0) & ~np.isclose(products, past[0])).any():
+    timeline, shape = data.search.space.timeline, (len(columns), len(data.areas), len(data.years))
+    past, products = of_place.products(columns).reshape(shape).T, {}
+    for key, frame in {id(frame): frame for frame in frames}.items():
+        products[key] = of_place.products(columns, of_place.at(frame), len(frame)).reshape(shape).T
+        if ((np.ptp(past, axis=0) == 0) & ~np.isclose(products[key], past[0])).any():
             raise InputError(
                 "a covariate changes that never varied over the years of the run, so the effect "
                 "of a change is unknown. Keep its past value."
@@ -117,17 +154,30 @@ def _drift(
     year = given.year
     slopes = np.diff(times[0])[:, max(year - 1, 0)] * continued
     held = times[position, :, year]
-    return Drift(draws, rate.places[year], coefficients, held, slopes, past[year], products)
+    left = None
+    if annual:  # the good and bad years that the covariates do not account for
+        left = values - past.swapaxes(0, 1) @ coefficients
+        left = (left - left[:, :, [year]]).swapaxes(1, 2)
+    by_step = [products[id(frame)] for frame in frames]
+    return Drift(
+        draws, rate.places[year], coefficients, held, slopes, past[year], by_step, past, left
+    )
 
 
 def drifts(
-    data: StateSpace, rows: np.ndarray, structures: np.ndarray, given: Assumptions
+    data: StateSpace, rows: np.ndarray, structures: np.ndarray, given: Assumptions, years: int
 ) -> list[Drift]:
     """For rows (draws, areas, row), each with the number of its structure."""
-    if data.covariates.empty and not given.continued:
-        return []
+    distinct: dict[bytes, pd.DataFrame] = {}
+    keys = [
+        b"".join(own[:, t].tobytes() for own in given.covariates.values()) for t in range(years)
+    ]
+    for step, key in enumerate(keys):
+        if key not in distinct:
+            distinct[key] = _covariates_in(data, given, step)
+    frames = [distinct[key] for key in keys]
     each = (
-        _drift(data, rate, rows, np.flatnonzero(structures == number), given)
+        _drift(data, rate, rows, np.flatnonzero(structures == number), given, frames)
         for number in np.unique(structures).tolist()
         for rate in _rates(data, data.search.space.structure(number))
     )

@@ -1,30 +1,33 @@
-"""Carry posterior draws forward, with new year effects and whole animals."""
+"""Carry posterior draws forward, through years like the past ones, with whole animals."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mlsel.compiled.inversion import Inverted
+from mlsel.distributions import TINY
+from mlsel.formulas.predictions import crossed
 from mlsel.inference.sampling import Sampled
 from mlsel.kinds.population.model.chance import Census, Chance, Flow, Flows, WholeAnimals, rounded
 from mlsel.kinds.population.model.classes import CLASS_AXES
+from mlsel.kinds.population.model.formulas import DENSITY
 from mlsel.kinds.population.model.harvest import Removals
-from mlsel.kinds.population.model.parameters import YEAR
 from mlsel.kinds.population.model.processes import FECUNDITY, SURVIVAL, Process, Year
 from mlsel.kinds.population.model.projection import Step, project
 from mlsel.kinds.population.model.rates import Rates
-from mlsel.kinds.population.model.simulation import YearEffects
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.selection.survey import evenly
 
-from .future_formulas import Assumptions, drifts
+from .fading import Fading, evidence, growth_and_lift, lifted
+from .future_formulas import UNFORECAST, Assumptions, drifts
+from .past_years import PastYears
 
 TAILS = (0.025, 0.975)
 RECENT_YEARS = 3  # whose mean hazard a forecast with a harvest keeps
-_FOR_THE_PAST = 1000  # draws
+_FOR_THE_PAST, _FOR_EVIDENCE = 1000, 64  # draws
 _CELLS_AT_ONCE = 60_000  # so that a year's arrays stay in the processor's cache
 
 
@@ -70,9 +73,11 @@ def taken(number: np.ndarray | float, eligible: np.ndarray, rng: Inverted) -> np
     return np.minimum(rounded(flat * share, rng), flat).reshape(eligible.shape)
 
 
-def _recently_spared(record: Any) -> dict[str, np.ndarray]:
-    hazards = record.path.hunting[:, -RECENT_YEARS:].sum(axis=2)
-    return {"": np.exp(-hazards.sum(axis=1) / hazards.shape[1])}
+def _spared(record: Any) -> dict[str, np.ndarray]:
+    """At the mean hazard of all the years, and of the last few."""
+    hazards = record.path.hunting.sum(axis=2)
+    spans = {"usually": hazards, "lately": hazards[:, -RECENT_YEARS:]}
+    return {name: np.exp(-own.sum(axis=1) / own.shape[1]) for name, own in spans.items()}
 
 
 class _OnAverage(Inverted):
@@ -99,6 +104,7 @@ class Futures:
     structures: np.ndarray  # (futures,) the number of each one's
     given: Assumptions
     seed: int
+    _fading: dict[int, Fading] = field(default_factory=dict, repr=False)  # by the year that is held
 
     @classmethod
     def of(
@@ -117,15 +123,67 @@ class Futures:
     def __len__(self) -> int:
         return len(self.vectors)
 
+    @property
+    def has_annual_terms(self) -> bool:
+        structures = map(self.data.search.space.structure, np.unique(self.structures).tolist())
+        return any(
+            "annual"
+            in (own.time, *(term.form for term in own.terms if term.rate not in UNFORECAST))
+            for own in structures
+        )
+
     def censuses(self, years: int, management: Management | None = None) -> Iterator[FutureCensus]:
         """Some of the futures through all their years, and then some more."""
+        for some in self._batches:
+            yield from self._lived(some, years, management or Management())
+
+    @property
+    def _batches(self) -> list[slice]:
         cells = 2 * len(self.data.areas) * len(self.data.ages)
         size = int(np.clip(_CELLS_AT_ONCE // cells, 8, 1024))
-        for first in range(0, len(self), size):
-            yield from self._lived(slice(first, first + size), years, management or Management())
+        return [slice(first, first + size) for first in range(0, len(self), size)]
+
+    def _past_years(self, some: slice, years: int) -> PastYears:
+        rows = self.data.model.parameters.rows_of(self.vectors[some])
+        changing = drifts(self.data, rows, self.structures[some], self.given, years)
+        weather = np.random.default_rng([self.seed, some.start, 0])
+        return PastYears(self.data.model, rows, self.given.year, changing, weather)
+
+    @property
+    def fading(self) -> Fading:
+        """Of the growth under the past's own harvests and covariates, so that no change fades."""
+        if self.given.year not in self._fading:
+            growth, lift = map(np.vstack, zip(*map(self._held, self._batches), strict=True))
+            space, parameters = self.data.search.space, self.data.model.parameters
+            crowded = space.bits_with(DENSITY, f"{FECUNDITY}:{DENSITY}") * self.data.has_density
+            lift[space.masks[self.structures] & crowded != 0] = 0
+            vectors = self.vectors[evenly(len(self), _FOR_EVIDENCE)]
+            totals = self.data.density.totals(
+                parameters.rows_of(vectors), parameters.sds_of(vectors)
+            )
+            rng = np.random.default_rng([self.seed, 0, 1])
+            self._fading[self.given.year] = Fading.of(growth, lift, evidence(totals), rng)
+        return self._fading[self.given.year]
+
+    def _held(self, some: slice) -> tuple[np.ndarray, np.ndarray]:
+        """As ``growth_and_lift``, at the geometric mean of the rates that the futures draw from."""
+        data, model, past = self.data, self.data.model, self._past_years(some, 0)
+        fitted = past.fitted, model.parameters.sds_of(self.vectors[some])
+        last, logs = data.density.last_census(*fitted)[0], dict[str, np.ndarray]()
+        for year, weights in enumerate(past.weights.T):
+            past.repeat(np.full(len(weights), year))
+            rates = model.in_year(past.rates, self.given.year, model.density(last.total))
+            for name, rate in rates.items():
+                logs[name] = logs.get(name, 0) + weights[:, None, None, None] * np.log(rate + TINY)
+        spared = (
+            data.density.replayed("spared", _spared, *fitted)["usually"] if model.removals else 1.0
+        )
+        return growth_and_lift(
+            model, last.alive, {k: np.exp(own) for k, own in logs.items()}, spared
+        )
 
     def fitted_totals(self, areas: list[int], counted: np.ndarray) -> pd.DataFrame:
-        """Of these areas and classes (2, A) together, at each past census."""
+        """Of these classes (2, A) at each past census, by area. A blank area is all of these."""
         parameters, vectors = (
             self.data.model.parameters,
             self.vectors[evenly(len(self), _FOR_THE_PAST)],
@@ -134,25 +192,13 @@ class Futures:
             self.data.density.totals(parameters.rows_of(some), parameters.sds_of(some), counted)
             for some in np.array_split(vectors, min(len(vectors), 8))
         )
-        totals = np.vstack(list(drawn))[:, areas].sum(axis=1)
-        totals = totals / totals[:, :1] if self.data.model.relative else totals
-        estimate, lower, upper = np.quantile(totals, [0.5, *TAILS], axis=0)
-        years = range(self.data.years.start, self.data.years.stop + 1)
-        return pd.DataFrame({"year": years, "estimate": estimate, "lower": lower, "upper": upper})
-
-    def _year_effects(self, vectors: np.ndarray, rng: np.random.Generator) -> YearEffects:
-        """They go on from each draw's last year."""
-        model, parameters = self.data.model, self.data.model.parameters
-        sds = {
-            name: np.expand_dims(sd, -1)
-            for name, sd in model.named(parameters.sds_of(vectors)).items()
-        }
-        last = parameters.block_of(vectors, YEAR)[:, 0, -1]
-        standard = last / np.maximum(parameters.year_sds_of(vectors)[:, -1], 1e-300)
-        correlation, freedom = parameters.correlation_of(vectors), parameters.process.freedom
-        return YearEffects(
-            model, sds, correlation[:, None, None], freedom, standard[:, None, None], rng
-        )
+        totals = np.vstack(list(drawn))[:, areas]
+        totals = np.concatenate([totals.sum(axis=1, keepdims=True), totals], axis=1)
+        totals = totals / totals[..., :1] if self.data.model.relative else totals
+        estimate, lower, upper = np.quantile(totals, [0.5, *TAILS], axis=0).reshape(3, -1)
+        names = ["", *(self.data.areas[area] for area in areas)]
+        rows = crossed(area=names, year=range(self.data.years.start, self.data.years.stop + 1))
+        return rows.assign(estimate=estimate, lower=lower, upper=upper)
 
     def _rates(
         self, rates: Rates, density: np.ndarray, seen: np.ndarray, needs: tuple[str, ...]
@@ -170,9 +216,9 @@ class Futures:
         return in_year
 
     def _lived(self, some: slice, years: int, management: Management) -> Iterator[FutureCensus]:
-        data, vectors, year = self.data, self.vectors[some], self.given.year
-        model, rows = data.model, data.model.parameters.rows_of(vectors)
-        weather, *streams = np.random.default_rng([self.seed, some.start]).spawn(3)
+        data, vectors, past = self.data, self.vectors[some], self._past_years(some, years)
+        model, rows = data.model, past.fitted
+        streams = np.random.default_rng([self.seed, some.start]).spawn(2)
         luck, hand = map(_OnAverage if model.relative else Inverted, streams)
         last, totals = data.density.last_census(rows, model.parameters.sds_of(vectors))
         unit = 1 / totals[..., 0] if model.relative else np.ones(totals.shape[:2], dtype=np.int64)
@@ -183,21 +229,11 @@ class Futures:
             density = model.density(census.total)
             return (density != density.clip(*seen)) & (census.total > 0) & data.has_density
 
-        rates, effects, held = (
-            model.rates_of(rows),
-            self._year_effects(vectors, weather),
-            rows.copy(),
-        )
-        changing = drifts(data, rows, self.structures[some], self.given)
-
         def of_year(step: int, census: Census) -> YearRates:
-            effects.fill(rows, year)
-            past = weather.integers(len(data.years), size=len(rows))
-            for drift in changing:
-                which = past if self.given.covariates is None else np.full(len(rows), step)
-                places = np.ix_(drift.draws, np.arange(len(data.areas)), drift.places)
-                rows[places] = held[places] + drift.at(step + 1, which)
-            natural = self._rates(rates, model.density(census.total), seen, management.needs)
+            past.draw(step)
+            natural = self._rates(past.rates, model.density(census.total), seen, management.needs)
+            if self.given.trend == "fade":
+                natural = lifted(natural, self.fading.lift_in(step, some))
             return management.rates(step, census.times(unit).alive, natural)
 
         alive = last.alive * ~data.empty_years[:, -1, None, None]
@@ -207,10 +243,10 @@ class Futures:
         natural = (process for process in model.processes if not isinstance(process, Removals))
         processes = [management.hunts or _Managing(management, hand), *natural]
         if self.given.hunted:
-            recent = data.density.replayed(
-                "spared", _recently_spared, held, model.parameters.sds_of(vectors)
+            spared = data.density.replayed(
+                "spared", _spared, rows, model.parameters.sds_of(vectors)
             )
-            processes.insert(1, _RecentHunts(recent[""]))
+            processes.insert(1, _RecentHunts(spared["lately"]))
         chance = Chance() if model.relative else WholeAnimals(rng=luck)
         for step in project(processes, first, range(years), of_year, chance):
             yield FutureCensus(

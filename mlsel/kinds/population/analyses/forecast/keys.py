@@ -85,7 +85,7 @@ class FromRun(Section):
     draws: Annotated[int, Field(ge=100, le=MOST_DRAWS)] = 2000
     seed: Annotated[int, Field(ge=0)] = 1
     stochastic: bool = False
-    trend: Literal["hold", "continue"] = "hold"
+    trend: Literal["fade", "hold", "continue"] | None = None  # "fade", unless a year is given
     harvest: Literal["none", "recent"] = "none"
     state: Label | None = None  # that alone is counted
     covariates: str | None = None  # a table of their values in the years to come
@@ -134,6 +134,13 @@ class Releases(Dated):
 class Cause(Dated):
     name: Label
     multiply_hazard: Multiplier
+
+
+class Covariate(Section):
+    name: Label
+    value: float
+    years: Range | None = None  # by default, all
+    area: Label | None = None
 
 
 class Rates(Dated):
@@ -194,6 +201,7 @@ class Events(Section):
     removals: Annotated[tuple[Removals, ...], OneOrMore] = ()
     releases: Annotated[tuple[Releases, ...], OneOrMore] = ()
     cause: Annotated[tuple[Cause, ...], OneOrMore] = ()
+    covariate: Annotated[tuple[Covariate, ...], OneOrMore] = ()
 
 
 class Scenario(Events):
@@ -224,9 +232,11 @@ class Scenarios(Events):
             raise ValueError("[risk] needs the draws of a [run]. Add one, or remove [risk]")
         if risk and risk.take != Classes() and risk.at_most is None:
             raise ValueError("[risk] take needs `at_most`, the risk that you accept, as 0.05")
-        stochastic = {name: any(getattr(own, name) for own in holders) for name in ACTIONS} | {
+        stochastic = {
+            name: any(getattr(own, name) for own in holders) for name in (*ACTIONS, "covariate")
+        } | {
             "at_most": risk and risk.at_most,
-            "trend": run and run.trend != "hold",
+            "trend": run and run.trend not in (None, "hold"),
             "harvest": run and run.harvest != "none",
             "covariates": run and run.covariates,
             "state": run and run.state,

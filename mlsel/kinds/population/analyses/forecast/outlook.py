@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.formulas.predictions import crossed
+from mlsel.inference.intervals import Z
 
 from .futures import TAILS, ever
 from .recovery import Course, below, years_to_recover
@@ -131,7 +132,19 @@ class Outlook:
 
     def less(self, other: "Outlook") -> pd.DataFrame:
         labels = {"scenario": self.name, "year": self.censuses}
-        return pd.DataFrame(labels | _band(self.course.total - other.course.total, "difference"))
+        change = 1.0 * self._at_risk - other._at_risk
+        # The futures are paired, so this is the Monte Carlo error of their mean difference.
+        risk, reach = change.mean(axis=0), Z * change.std(axis=0, ddof=1) / np.sqrt(len(change))
+        risks = {"risk_difference": risk, "risk_lower": risk - reach, "risk_upper": risk + reach}
+        sizes = _band(self.course.total - other.course.total, "difference")
+        return pd.DataFrame(labels | sizes | risks)
+
+    @property
+    def _at_risk(self) -> np.ndarray:
+        """(futures, censuses) whether each has been below the threshold or, with none, is down."""
+        if self.threshold:
+            return np.logical_or.accumulate(self.course.total < self.threshold, axis=1)
+        return self.course.declined
 
     def relapse(self) -> int | None:
         """With no draws: the first census after its recovery that is below the target again."""

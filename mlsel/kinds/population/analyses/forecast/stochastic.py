@@ -15,10 +15,8 @@ from mlsel.kinds.population.model.states import StatedLifeCycle
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.runs.analysis import Analysis
 from mlsel.study.toml import Origin
-from mlsel.tables.covariates import read_covariates
-from mlsel.tables.extent import Extent
-from mlsel.tables.options import TableOptions
 
+from . import covariates
 from .baselines import area_positions, population_of, survival_year
 from .future_formulas import Assumptions
 from .futures import Futures
@@ -33,6 +31,7 @@ _MOST_KEPT = 6e7  # numbers
 _HALVINGS = 12  # passes to find a take
 _NEAR = 1.01  # a take is found to within this ratio
 _MOST_RELATIVE = 10  # times the first size; a larger figure was surely meant as animals
+_CLEAR = 0.9  # the probability of a decline
 _USUAL_YEARS = 10  # of the forecast that every report makes
 
 
@@ -42,7 +41,7 @@ class Forecast:
     outlooks: Sequence[Outlook]
     baseline: int  # which of those
     areas: Sequence[str]
-    past: pd.DataFrame  # the fitted abundance
+    past: pd.DataFrame  # the fitted abundance, as ``fitted_totals`` gives it
     takes: Mapping[str, Mapping[str, float]]  # by scenario
     cautions: Sequence[str]
 
@@ -132,17 +131,6 @@ class _Forecaster:
         return row | {"take": low}
 
 
-def _covariates(
-    data: StateSpace, path: Path, years: tuple[int, int]
-) -> tuple[pd.DataFrame, list[str]]:
-    if data.covariates.empty:
-        raise InputError("the run has no covariates. Remove `covariates`.")
-    extent = Extent(years, data.settings.population.areas)
-    rows, ledger = read_covariates(path, TableOptions(), extent, list(data.covariates))
-    order = pd.MultiIndex.from_product([data.areas, range(*years)], names=["area", "year"])
-    return order.to_frame(index=False).merge(rows, "left"), list(ledger.cautions)
-
-
 def _refuse_too_large(data: StateSpace, keys: Scenarios) -> None:
     assert keys.run
     solved = bool(keys.risk and keys.risk.at_most is not None)
@@ -167,13 +155,16 @@ def _futures(analysis: Analysis, keys: Scenarios, home: Path) -> tuple[Futures, 
             f"a forecast starts from the run's last census. Start `years` at {data.years.stop}."
         )
     _refuse_too_large(data, keys)
-    covariates, cautions = None, list[str]()
+    values, cautions = covariates.ByArea(), list[str]()
     if run.covariates:
-        covariates, cautions = _covariates(data, home / Path(run.covariates).expanduser(), years)
+        values, cautions = covariates.from_table(
+            data, home / Path(run.covariates).expanduser(), years
+        )
     year = data.years.index(survival_year(data, run))
     if run.harvest == "recent" and not data.settings.removals:
         raise InputError("the run has no [removals], and so no recent harvest. Remove `harvest`.")
-    given = Assumptions(year, run.trend == "continue", covariates, run.harvest == "recent")
+    trend = run.trend or ("fade" if run.year is None else "hold")
+    given = Assumptions(year, trend, values, run.harvest == "recent", run.year is not None)
     return Futures.of(analysis.sampled, run.draws, run.seed, given), cautions
 
 
@@ -218,6 +209,12 @@ def _typical(analysis: Analysis, futures: Futures, areas: list[int]) -> Baseline
     return Baseline(life, data.ages, survival[None], births)
 
 
+def _fading_declines(futures: Futures, areas: list[int]) -> list[str]:
+    fading = futures.fading
+    falls = ((fading.growth < 0) & (fading.lift != 0)).mean(axis=0) > _CLEAR
+    return [futures.data.areas[area] for area in areas if falls[area]]
+
+
 def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path) -> Forecast:
     (keys, baseline), run = _with_a_baseline(keys), keys.run
     assert run
@@ -234,7 +231,13 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
         for index in range(len(keys.scenario))
     ]
     outlooks, takes = [], {}
-    for scenario, management in zip(keys.scenario, managements, strict=True):
+    for index, (scenario, management) in enumerate(zip(keys.scenario, managements, strict=True)):
+        values = covariates.of_scenario(data, keys, index, futures.given.covariates, origin)
+        cautions += [
+            text for text in covariates.beyond_the_past(data, values) if text not in cautions
+        ]
+        own = replace(futures, given=replace(futures.given, covariates=values))
+        forecaster = replace(forecaster, futures=own)
         with located(origin.place("run")):
             course = forecaster.course(management)
         outlook = Outlook(scenario.name, management.regime, course, range(first, last + 1), goal)
@@ -246,13 +249,22 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
             with located(origin.place("risk")):
                 takes[scenario.name] = forecaster.largest_take(management, course, keys.risk)
 
-    events = (event for managed in managements for event, _ in managed.regime.actions)
-    if data.settings.removals and not (
-        futures.given.hunted or any(isinstance(e, Removals) for e in events)
-    ):
+    spared = [
+        scenario.name
+        for scenario, managed in zip(keys.scenario, managements, strict=True)
+        if not any(isinstance(event, Removals) for event, _ in managed.regime.actions)
+    ]
+    if data.settings.removals and spared and not futures.given.hunted:
+        which = "this forecast has" if len(spared) == len(outlooks) else f"{listing(spared)} had"
         cautions.append(
-            'The run had removals, and this forecast has none. Add harvest = "recent" under [run], '
-            "or --harvest recent, or give them as a scenario."
+            f'The run had removals, and {which} none. Add harvest = "recent" under [run], or '
+            "--harvest recent, or give them as a scenario."
+        )
+    if futures.given.trend == "fade" and (falling := _fading_declines(futures, areas)):
+        where = f" in area {listing(falling)}" * (len(data.areas) > 1)
+        cautions.append(
+            f"The fitted rates give a clear decline{where}, and this forecast lets it fade. If its "
+            'cause remains, use trend = "hold" under [run], or --trend hold.'
         )
     if run.state:
         cautions.append(f"Its numbers and risks are of the animals in the state {run.state} alone.")

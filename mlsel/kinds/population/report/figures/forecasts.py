@@ -18,6 +18,13 @@ from mlsel.report.figures.style import (
 )
 
 _HEADROOM = 3  # the most by which a band may pass the medians, before it is cut off
+_MEASURES = {"variance": "Variance of growth", "log change": "Change in mean log growth"}
+_WAYS = {
+    "mean": (BLUE, 0.27),
+    "variability": (ORANGE, 0.0),
+    "by age structure": (COLOURS[2], -0.27),
+}
+_STRUCTURE, _SUMS = "age structure", ("remainder", "total")
 
 
 def fans(past: pd.DataFrame, rows: pd.DataFrame, below: float | None, label: str) -> Figure:
@@ -33,6 +40,26 @@ def fans(past: pd.DataFrame, rows: pd.DataFrame, below: float | None, label: str
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.8g}"))
     highest = max(past["upper"].max(), min(rows["upper"].max(), top), below or 0)
     grid[0].set_ylim(0, 1.05 * highest)
+    add_legend(figure, grid[0])
+    return figure
+
+
+def fans_by_area(past: pd.DataFrame, rows: pd.DataFrame, label: str) -> Figure:
+    """Each scenario has a colour. With several, only the first has a band."""
+    areas = some_of(list(rows["area"].unique()), 36)
+    titles = [f"Area {area}" for area in areas]
+    figure, grid = panels(titles, "Census", label, left=0.9, legend=True, shared_y=False)
+    for axes, area in zip(grid, areas, strict=True):
+        fitted, ahead = past[past["area"] == area], rows[rows["area"] == area]
+        band(axes, fitted["year"], fitted, BLUE, "Fitted")
+        for index, (name, own) in enumerate(ahead.groupby("scenario", sort=False)):
+            colour, said = COLOURS[1 + index % (len(COLOURS) - 1)], f" {short(name or 'Forecast')}"
+            if index:
+                axes.plot(own["year"], own["total"], color=colour, label=said)
+            else:
+                band(axes, own["year"], own.rename(columns={"total": "estimate"}), colour, said)
+        top = _HEADROOM * max(fitted["upper"].max(), ahead["total"].max())
+        axes.set_ylim(0, 1.05 * max(fitted["upper"].max(), min(ahead["upper"].max(), top), 1e-9))
     add_legend(figure, grid[0])
     return figure
 
@@ -67,18 +94,30 @@ def hindcasts(rows: pd.DataFrame) -> Figure:
 
 
 def contributions(rows: pd.DataFrame) -> Figure:
-    """Of one area, or of all together."""
-    parts = dict(list(rows.groupby("measure", sort=False)))
-    titles = ["Variance of growth", "Change in mean growth"]
-    height = 0.13 * rows["source"].nunique()
-    figure, grid = panels(titles, "Contribution", "", height=height, left=1.9)
-    for axes, own in zip(grid, parts.values(), strict=True):
-        places = range(len(own), 0, -1)
-        colours = [GREY if name in ("remainder", "total") else BLUE for name in own["source"]]
-        axes.barh(places, own["estimate"], 0.6, color=colours)
-        axes.hlines(places, own["lower"], own["upper"], color=INK, linewidth=0.7)
+    """Of one area, or of all together. Each source has a row, with a bar for each way it acts."""
+    parted = rows["source"].str.extract(f"(.*?)(?:: ({'|'.join(_WAYS)}))?$").fillna("")
+    rows = rows.assign(source=parted[0], way=parted[1]).replace("first age structure", _STRUCTURE)
+    rows = rows[rows["measure"].isin(_MEASURES)]
+    sources = sorted(rows["source"].unique(), key=lambda name: (name == "total", name in _SUMS))
+    titles, height = list(_MEASURES.values()), 0.24 * len(sources)
+    figure, grid = panels(titles, "Contribution", "", height=height, left=1.9, legend=True)
+    for axes, measure in zip(grid, _MEASURES, strict=True):
+        for way, own in rows[rows["measure"] == measure].groupby("way", sort=False):
+            colour, shift = _WAYS.get(str(way), (INK, 0.0))
+            places = len(sources) - pd.Index(sources).get_indexer(own["source"]) + shift
+            label = f"{way}".capitalize() or None
+            axes.barh(
+                places,
+                own["estimate"],
+                0.26 if way else 0.5,
+                color=colour if way else GREY,
+                label=label,
+            )
+            axes.hlines(places, own["lower"], own["upper"], color=INK, linewidth=0.7)
         axes.axvline(0, color=GREY, linewidth=0.7)
-        axes.set_yticks(places, [short(name, 28) for name in own["source"]])
+        axes.set_yticks(range(len(sources), 0, -1), [short(name, 28) for name in sources])
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:.3g}"))
+    if grid[1].get_legend_handles_labels()[0]:
+        add_legend(figure, grid[1])
     return figure
