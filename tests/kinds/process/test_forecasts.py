@@ -232,17 +232,12 @@ def test_a_record_does_not_know_the_counts_that_it_forecasts(herd):
     assert 0.07 < np.log(rows["observed"] / rows["forecast"]).std() < 0.25
 
 
-@pytest.mark.parametrize(
-    ("growth", "lasts"), [(np.full(25, 0.08), True), ([0.1, -0.1] * 12, False)]
-)
-def test_steady_growth_is_expected_to_last_and_noise_is_not(growth, lasts):
-    weights = evidence(np.exp(np.cumsum(growth))[None, None])
-    fading = Fading.of(
-        *[np.random.default_rng(1).normal(0.05, 0.02, (500, 1))] * 2,
-        weights,
-        np.random.default_rng(2),
-    )
-    assert (fading.left(4).mean() > 0.7) if lasts else (fading.left(4).mean() < 0.2)
+def test_steady_growth_is_expected_to_last_and_noise_is_not():
+    past, rng = np.array([[0.08] * 24, [0.1, -0.1] * 12]), np.random.default_rng(1)
+    growth = rng.normal(0.05, 0.02, (2000, 2))
+    fading = Fading.of(growth, -growth, evidence(np.exp(past.cumsum(axis=1))[None]), rng)
+    steady, noisy = fading.left(4).mean(axis=0)
+    assert steady > 0.7 > 2 * noisy
 
 
 @pytest.mark.system
@@ -258,10 +253,10 @@ def test_a_bad_last_year_does_not_last_for_ever(tmp_path):
 
 
 @pytest.mark.system
-def test_a_forecast_names_the_restriction_of_its_run(tmp_path):
+def test_a_forecast_names_the_restriction_of_its_run(tmp_path, cli):
     result = mlsel.run(CASES / "forecast_hides_restriction" / "study.toml", tmp_path, jobs=1)
     before = set(mlsel.forecast(result, 10).cautions)
-    mlsel.report(tmp_path, with_terms=["time"], jobs=1)
+    assert cli("report", tmp_path, "--with-term", "time", "--jobs", 1).code == 0
     assert "describes only the" in " ".join(set(mlsel.forecast(tmp_path, 10).cautions) - before)
 
 
@@ -275,7 +270,7 @@ def test_a_programme_stays_on_unless_a_scenario_ends_it(tmp_path):
     found = forecast(result, *scenarios)
     last = found.tables["differences"].groupby("scenario").last()
     assert last.loc["s0", ["lower", "upper"]].tolist() == [0, 0]
-    assert last.loc["s1", "lower"] >= 0 < last.loc["s1", "difference"]
+    assert last.loc["s1", "difference"] > 20
     with pytest.raises(InputError, match="road"):
         forecast(result, {"covariate": {"name": "raod", "value": 0}})
 

@@ -173,7 +173,8 @@ class Futures:
         for year, weights in enumerate(past.weights.T):
             past.repeat(np.full(len(weights), year))
             rates = model.in_year(past.rates, self.given.year, model.density(last.total))
-            for name, rate in rates.items():
+            for name in rates.keys() - set(model.removals.rates if model.removals else ()):
+                rate = rates[name]
                 logs[name] = logs.get(name, 0) + weights[:, None, None, None] * np.log(rate + TINY)
         spared = (
             data.density.replayed("spared", _spared, *fitted)["usually"] if model.removals else 1.0
