@@ -1,6 +1,6 @@
 """Models of one structure at all their break positions, with the best optimum found for each."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +13,13 @@ from mlsel.space.space import Space
 from .covariance import curvatures
 from .fits import Status, column, pack_fits, params_of, rows_of, usable
 from .optimiser import STRICT, USUAL, Tolerance, information, inverse_curvature, maximise
-from .protocol import Likelihood, Objective
+from .protocol import Likelihood, Members, Objective
 
 _LEAST_CURVATURE = 10.0  # far from the peak, a first step should be short
+# Far above both a flat direction and the error of forward differences, which is about 1e-5 of the
+# largest curvature.
+_PLAIN_CURVATURE, _PLAIN_SHARE = 1.0, 1e-3
+_NEARBY = 1e-4  # log-likelihood units, over which such a Hessian holds
 
 
 class Batch:
@@ -33,10 +37,9 @@ class Batch:
         positions: np.ndarray,
     ) -> None:
         self.n_models, self.n_positions = len(groupings), len(positions)
-        self.tasks = np.arange(self.n_models * self.n_positions)
         sizes, size_of = np.unique(groupings.max(axis=1) + 1, return_inverse=True)
         pilots = np.array([even_grouping(groupings.shape[1], size) for size in sizes])
-        self.pilots = len(self.tasks) + np.arange(len(pilots))
+        self.pilots = self.n_models * self.n_positions + np.arange(len(pilots))
         self.pilot_of = np.repeat(size_of, self.n_positions)
         self.pilot_position = self.n_positions // 2
         self.objective = likelihood.objective(
@@ -49,14 +52,28 @@ class Batch:
                 ]
             ),
         )
+        self.labels: Sequence[Sequence[str]] = [self.objective.names]
+        self._begin(
+            likelihood.n_profiled + positions.shape[1] + boundaries_of(groupings).sum(axis=1)
+        )
+
+    def _begin(self, others: np.ndarray) -> None:
+        """``others`` are what each model adds to its rank, to make K."""
+        self.tasks = np.arange(self.n_models * self.n_positions)
         rank = self.objective.rank[self.tasks].reshape(self.n_models, -1)
-        others = likelihood.n_profiled + positions.shape[1] + boundaries_of(groupings).sum(axis=1)
         self.k = (rank + others[:, None]).ravel()
         self.width = len(self.objective.names)
         self.params = np.zeros((len(self.tasks), self.width))
         self.loglik = np.full(len(self.tasks), -np.inf)
         self.converged = np.zeros(len(self.tasks), dtype=bool)
         self.evaluations = 0
+
+    def plain(self, tasks: np.ndarray) -> np.ndarray:
+        """Starts that owe nothing to any fit."""
+        return np.tile(self.objective.start(), (len(tasks), 1))
+
+    def _stored(self, fits: pa.Table) -> np.ndarray:
+        return params_of(fits, self.objective.names)
 
     def aim(self, params: np.ndarray) -> None:
         """Take the pilots' Hessians at these parameters."""
@@ -129,9 +146,16 @@ class Batch:
         )
         self.converged[:] = np.isfinite(self.loglik)
         best = self.tasks[:: self.n_positions] + column(fits, "position")
-        self.params[best] = params_of(fits, self.objective.names)
+        self.params[best] = self._stored(fits)
         self.loglik[best] = np.nan_to_num(column(fits, "loglik"), nan=-np.inf)
         self.converged[best] = usable(column(fits, "status"))
+
+    def _examine(self, tasks: np.ndarray) -> np.ndarray:
+        """Tighten the fits, and judge whether each is a peak. It returns which are singular."""
+        self.maximise(tasks, self.params[tasks], STRICT, own_hessian=True)
+        found = curvatures(self.objective, tasks, self.params[tasks])
+        self.converged[tasks] = [curvature.is_peak for curvature in found]
+        return np.array([curvature.flat.size > 0 for curvature in found])
 
     def fits(self, models: np.ndarray, examine: bool = False) -> pa.Table:
         """With ``examine``, the best fits are tightened, and then judged by their Hessians."""
@@ -139,11 +163,7 @@ class Batch:
         fitted = best[np.isfinite(self.loglik[best])]
         singular = np.zeros(len(self.tasks), dtype=bool)
         if examine and len(fitted):
-            self.maximise(fitted, self.params[fitted], STRICT, own_hessian=True)
-            for task, curvature in zip(
-                fitted, curvatures(self.objective, fitted, self.params[fitted]), strict=True
-            ):
-                self.converged[task], singular[task] = curvature.is_peak, curvature.flat.size > 0
+            singular[fitted] = self._examine(fitted)
         status = np.select(
             [
                 np.isinf(self.loglik[best]),
@@ -166,9 +186,54 @@ class Batch:
             self.params[best],
             widths,
             profile,
-            [self.objective.names],
+            self.labels,
             examine,
         )
+
+
+class FamilyBatch(Batch):
+    """Structures of one family, with one task each. Their family aims them, in place of a pilot."""
+
+    objective: Members
+
+    def __init__(self, likelihood: Likelihood, structures: Sequence[Structure]) -> None:
+        self.objective = likelihood.members(structures)
+        self.n_models, self.n_positions, self.labels = len(structures), 1, self.objective.labels
+        self._begin(np.full(self.n_models, likelihood.n_profiled))
+        self.pilots, self.pilot_of = self.tasks[:0], self.tasks
+        self.starts, self.guesses = self.objective.first_guesses()
+
+    def plain(self, tasks: np.ndarray) -> np.ndarray:
+        return np.asarray(self.objective.plain[tasks])
+
+    def _stored(self, fits: pa.Table) -> np.ndarray:
+        params = np.zeros_like(self.params)
+        for row, names in enumerate(self.labels):
+            params[row, : len(names)] = params_of(fits.take([row]), names)[0]
+        return params
+
+    def aim(self, params: np.ndarray) -> None:
+        return
+
+    def _examine(self, tasks: np.ndarray) -> np.ndarray:
+        """A plain peak shows in one Hessian of forward differences, for a quarter of the work."""
+        starts, free = self.params[tasks], self.objective.basis[tasks].any(axis=1)
+        rough = np.nan_to_num(information(self.objective, tasks, starts, central=False))
+        values = np.linalg.eigvalsh(rough)
+        least = np.maximum(_PLAIN_CURVATURE, _PLAIN_SHARE * values[:, -1:])
+        plain = np.flatnonzero((values > least).sum(axis=1) == free.sum(axis=1))
+        guesses = inverse_curvature(rough[plain], _PLAIN_CURVATURE)
+        own = tasks[plain]
+        found = maximise(self.objective, own, starts[plain], guesses, np.arange(len(own)), STRICT)
+        self.evaluations += int(found.evaluations.sum())
+        near = found.converged & (found.loglik < self.loglik[own] + _NEARBY)
+        own = own[near]
+        self.params[own], self.loglik[own] = found.params[near], found.loglik[near]
+        self.converged[own] = True
+        singular, doubtful = np.zeros(len(tasks), dtype=bool), ~np.isin(tasks, own)
+        if doubtful.any():
+            singular[doubtful] = super()._examine(tasks[doubtful])
+        return singular
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Where each fit starts. That depends on the models asked for, never on earlier work."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,13 +10,14 @@ from mlsel.formulas.structure import Structure
 from mlsel.formulas.terms import GROUP, TIME
 from mlsel.space.space import Space
 
-from .batch import Batch, rebuild
+from .batch import Batch, FamilyBatch, rebuild
 from .fits import Status, column, join, pack_fits, unfitted
 from .optimiser import information, inverse_curvature
 from .protocol import Likelihood, Objective, Solved
 
 _BATCH_FITS = 2048
 _BATCH_NUMBERS = 8_000_000  # of a batch's largest arrays
+_BATCH_MEMBERS = 128  # of a family
 _JITTERS = (0.5, 1.5, 1.0, 2.5)
 _CLOSE_POSITION = 2.0  # log-likelihood units behind a model's best break years
 _KEPT_ANCHORS = 512
@@ -39,7 +40,7 @@ class Fitter:
         if pieces := self.likelihood.solve(self.space, models):
             own = np.split(models, np.cumsum([len(piece.loglik) for piece in pieces])[:-1])
             return join(list(map(self._packed, own, pieces)))
-        return join([self._guarded(self._fit, models[rows]) for rows in self._batches(models)])
+        return join([self._guarded(self._fit, models[rows]) for rows in self.batches(models)])
 
     def _packed(self, models: np.ndarray, solved: Solved) -> pa.Table:
         k = solved.rank + self.likelihood.n_profiled + self.space.n_boundaries(models)
@@ -72,7 +73,9 @@ class Fitter:
 
     def scrutinise(self, fits: pa.Table) -> pa.Table:
         """Give fits their extra starts, and judge each by its Hessian."""
-        return self._revise(fits, lambda batch, _: self._explore(batch), examine=True)
+        return self._revise(
+            fits, lambda batch, _: self._explore(batch), examine=True, together=True
+        )
 
     def restart(self, fits: pa.Table, parents: pa.Table) -> pa.Table:
         """Fit each model again from its row of ``parents``: a better fit of a nested model."""
@@ -90,7 +93,7 @@ class Fitter:
                             ),
                         )
 
-        return self._revise(fits, from_parents, examine=False)
+        return self._revise(fits, from_parents, examine=False, together=False)
 
     def batch(
         self, structure: Structure, groupings: np.ndarray, positions: np.ndarray | None = None
@@ -100,15 +103,22 @@ class Fitter:
         )
         return Batch(self.likelihood, structure, groupings, positions)
 
-    def _batches(self, models: np.ndarray) -> Iterator[np.ndarray]:
+    def batches(self, models: np.ndarray, together: bool = True) -> Iterator[np.ndarray]:
+        """Each is of one structure or, if they may be ``together``, of one family."""
+        families: dict[Hashable, list[int]] = {}
         for index, rows in self.space.by_structure(models):
             structure = self.space.structure(index)
+            if together and (family := self.likelihood.family(structure)) is not None:
+                families.setdefault(family, []).extend(rows)
+                continue
             annual = "annual" in (structure.time, *(term.form for term in structure.terms))
             width = len(self.space.terms) * (len(self.space.timeline.years) if annual else 3)
             fits = min(_BATCH_FITS, _BATCH_NUMBERS // width**2)
             yield from np.array_split(
                 rows, min(len(rows), -(-len(rows) * self.space.fits_each[index] // max(fits, 1)))
             )
+        for members in families.values():
+            yield from np.array_split(members, -(-len(members) // _BATCH_MEMBERS))
 
     def _guarded(self, work: Callable[[np.ndarray], pa.Table], models: np.ndarray) -> pa.Table:
         try:
@@ -120,12 +130,17 @@ class Fitter:
                 return unfitted(models, Status.FAILED, f"{type(error).__name__}: {error}")
             return join([self._guarded(work, half) for half in np.array_split(models, 2)])
 
-    def _batch_of(self, models: np.ndarray) -> tuple[Structure, Batch]:
-        structure = self.space.structure(int(self.space.structure_of(models[:1])[0]))
+    def batch_of(self, models: np.ndarray, together: bool = True) -> tuple[Structure, Batch]:
+        """With the structure of the first."""
+        indices = self.space.structure_of(models)
+        structure = self.space.structure(int(indices[0]))
+        if together and self.likelihood.family(structure) is not None:
+            members = list(map(self.space.structure, indices.tolist()))
+            return structure, FamilyBatch(self.likelihood, members)
         return structure, self.batch(structure, self.space.codes(models))
 
     def _fit(self, models: np.ndarray) -> pa.Table:
-        structure, batch = self._batch_of(models)
+        structure, batch = self.batch_of(models)
         over = batch.k.reshape(len(models), -1).max(axis=1) > (self.space.max_k or np.inf)
         if over.any():
             rest = [self._fit(models[~over])] if not over.all() else []
@@ -143,11 +158,17 @@ class Fitter:
             return objective.start()[None]
         return objective.copy_named(*self._anchor(simpler))
 
-    def search(self, structure: Structure, batch: Batch) -> None:
+    def _aimed(self, structure: Structure, batch: Batch) -> np.ndarray:
+        """Each task's start."""
+        if isinstance(batch, FamilyBatch):
+            return batch.starts
         starts = self.starts(structure, batch.objective)
         whole = len(starts) == batch.n_positions
         batch.aim(starts[batch.pilot_position if whole else 0])
-        starts = starts[batch.tasks % batch.n_positions if whole else batch.tasks * 0]
+        return np.asarray(starts[batch.tasks % batch.n_positions if whole else batch.tasks * 0])
+
+    def search(self, structure: Structure, batch: Batch) -> None:
+        starts = self._aimed(structure, batch)
         rest = batch.tasks if self.multimodal else self._scout(batch, starts)
         batch.maximise(rest, starts[rest])
         if self.multimodal:
@@ -195,7 +216,7 @@ class Fitter:
         """Climb from the plainest start, and from points scattered about it and the best fit."""
         if self.likelihood.concave:
             return
-        plain = np.tile(batch.objective.start(), (len(tasks), 1))
+        plain = batch.plain(tasks)
         fitted = batch.params[batch.best[tasks // batch.n_positions]]
         scattered = [
             batch.jitter(tasks, fitted if i % 2 else plain, _JITTERS[i // 2 % 4], seed=i)
@@ -218,12 +239,16 @@ class Fitter:
         self._share_best(batch)
 
     def _revise(
-        self, fits: pa.Table, improve: Callable[[Batch, np.ndarray], None], examine: bool
+        self,
+        fits: pa.Table,
+        improve: Callable[[Batch, np.ndarray], None],
+        examine: bool,
+        together: bool,
     ) -> pa.Table:
         numbers = column(fits, "model")
 
         def work(models: np.ndarray) -> pa.Table:
-            rows, batch = np.searchsorted(numbers, models), self._batch_of(models)[1]
+            rows, batch = np.searchsorted(numbers, models), self.batch_of(models, together)[1]
             batch.restore(fits.take(rows))
             batch.aim(
                 batch.params[batch.best[0]]
@@ -234,4 +259,6 @@ class Fitter:
             batch.persist(batch.tasks[batch.loglik > before])
             return batch.fits(models, examine)
 
-        return join([self._guarded(work, numbers[rows]) for rows in self._batches(numbers)])
+        return join(
+            [self._guarded(work, numbers[rows]) for rows in self.batches(numbers, together)]
+        )

@@ -140,11 +140,12 @@ def information(
     steps = length * objective.basis[objective.design[which]].transpose(0, 2, 1)
     behind = -steps if central else np.zeros((count, 1, width))
     points = params[:, None] + np.concatenate([steps, behind], axis=1)
-    found = evaluate(objective, np.repeat(which, points.shape[1]), points.reshape(-1, width))
-    slopes = np.where(np.isfinite(found.loglik)[:, None], found.gradient, np.nan).reshape(
-        points.shape
-    )
-    change = (slopes[:, width:] - slopes[:, :width]) / (length * (1 + central))
+    moves = steps.any(axis=2)  # an aliased or padded column needs no evaluation
+    needed = np.hstack([moves, moves if central else np.ones((count, 1), dtype=bool)])
+    found = evaluate(objective, np.repeat(which, needed.sum(axis=1)), points[needed])
+    slopes = np.zeros(points.shape)
+    slopes[needed] = np.where(np.isfinite(found.loglik)[:, None], found.gradient, np.nan)
+    change = (slopes[:, width:] - slopes[:, :width]) * moves[..., None] / (length * (1 + central))
     return (change + change.transpose(0, 2, 1)) / 2
 
 

@@ -1,7 +1,7 @@
 """What the engine asks of a kind of data. Fitting, averaging and running know nothing more."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
@@ -142,6 +142,23 @@ class Objective(ABC):
         return np.ascontiguousarray(padded[:, [source.get(name, -1) for name in self.names]])
 
 
+class Members(Objective):
+    """The log-likelihoods of structures of one family, a model each. They serve only to fit."""
+
+    labels: Sequence[Sequence[str]]  # of each one's parameters; ``names`` are the widest's
+    plain: np.ndarray  # (n, P) each one's own ``start``
+
+    @abstractmethod
+    def first_guesses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each one's peak (n, P), and of its inverse curvature there (n, P, P)."""
+
+    def start(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def estimates(self, which: int, params: np.ndarray) -> Mapping[str, np.ndarray]:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
 class Solved:
     """Fits, with a row or a value for each model. Its rank is that of its formula."""
@@ -264,6 +281,14 @@ class Likelihood(ABC):
         self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray
     ) -> Objective:
         """One model for each row of ``groupings`` (n, areas) and ``breaks`` (n, break years)."""
+
+    def family(self, structure: Structure) -> Hashable | None:
+        """The same for structures that can be fitted together. They have no groups or breaks."""
+        return None
+
+    def members(self, structures: Sequence[Structure]) -> Members:
+        """Of one family."""
+        raise NotImplementedError
 
     def solve(self, space: Space, models: np.ndarray) -> list[Solved]:
         """Fits by a method of its own, where that beats a search of each structure's objective.

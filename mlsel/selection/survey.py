@@ -1,6 +1,7 @@
 """A look at a space before it is searched: its duplicates, its modes and its cost."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
@@ -102,25 +103,37 @@ def _may_repeat(likelihood: Likelihood, space: Space) -> bool:
     return any(objective.rank[0] < objective.widths[0] for objective in full)
 
 
+def _at_both_ends(
+    likelihood: Likelihood, space: Space
+) -> Iterator[tuple[int, Objective, list[int]]]:
+    """Each structure's specimens, at its first and last break years."""
+    for indices in Fitter(likelihood, space).batches(space.first[:-1]):
+        structures = list(map(space.structure, indices.tolist()))
+        if likelihood.family(structures[0]) is None:
+            ends = space.timeline.positions(structures[0].dating)[[0, -1]]
+            yield indices[0], specimen(likelihood, space, structures[0], ends), [0, 1]
+        else:
+            members = likelihood.members(structures)
+            yield from ((index, members, [row, row]) for row, index in enumerate(indices))
+
+
 def distinct(likelihood: Likelihood, space: Space) -> Space:
     """Without the structures that repeat another's column space, or always pass the cap on K."""
     if space.named or not (space.max_k or _may_repeat(likelihood, space)):
         return space
-    spans, least_k = [], []
-    for index in range(len(space.masks)):
-        structure = space.structure(index)
-        positions = space.timeline.positions(structure.dating)
-        objective = specimen(likelihood, space, structure, positions[[0, -1]])
-        least_k.append(
-            objective.rank.max() + likelihood.n_profiled + positions.shape[1] + structure.grouped
-        )
-        ends = [objective.span(end) for end in (0, 1)]
-        spans.append(np.full(1, index) if ends[0] is None else np.concatenate(ends))  # type: ignore[arg-type]
+    spans = [np.full(1, index) for index in range(len(space.masks))]
+    least_k = likelihood.n_profiled + space.n_breaks + space.grouped
+    for index, objective, ends in _at_both_ends(likelihood, space):
+        if space.max_k:  # else K only orders equal spans, whose ranks are equal too
+            least_k[index] += objective.rank[ends].max()
+        first, last = map(objective.span, ends)
+        if first is not None and last is not None:
+            spans[index] = np.concatenate([first, last])
     order = np.argsort(least_k, kind="stable")
     kept_as = np.empty(len(order), dtype=np.int64)
     kept_as[order] = order[same_spans(np.array(spans, dtype=float)[order])]
     repeated = kept_as != np.arange(len(order))
-    allowed = np.array(least_k) <= (space.max_k or np.inf)
+    allowed = least_k <= (space.max_k or np.inf)
     if not allowed.any():
         raise InputError(
             f"max_k = {space.max_k} leaves no model: the smallest has K = {min(least_k)}. Raise it."
@@ -143,10 +156,10 @@ def try_out(likelihood: Likelihood, space: Space) -> Trial:
     if not likelihood.reviewed:
         return Trial(False, _seconds_per_solve(fitter, sample))
     for index in sample:
-        structure, (first, stop) = space.structure(index), space.first[index : index + 2]
+        first, stop = space.first[index : index + 2]
         models = first + evenly(stop - first, max(2, _SAMPLED_FITS // space.fits_each[index]))
         try:
-            batch = fitter.batch(structure, space.codes(models))
+            structure, batch = fitter.batch_of(models)
             fitter.search(structure, batch)
             began, evaluations, usual = time.perf_counter(), batch.evaluations, batch.loglik.copy()
             fitter.widen(batch, batch.tasks[evenly(len(batch.tasks), _SAMPLED_FITS)], 2)

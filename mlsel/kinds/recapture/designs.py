@@ -4,8 +4,8 @@ Rows that a formula cannot tell apart share a cell. So a model pays only for the
 it holds, and the cost of an individual covariate falls on no other model.
 """
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ from .tracks import firsts, numbered
 _KEPT_NUMBERS = 20_000_000  # roughly, of each store
 _PROBES = 3
 Value = TypeVar("Value")
+ColumnKey = tuple[tuple[tuple[str, int], ...], str]  # its parts, and the name of its time column
 
 
 class Store:
@@ -148,9 +149,13 @@ class Design:
             cells.lengths,
             self.shared,
             self.own_of,
-            parameter,
+            np.atleast_2d(parameter),
             np.zeros((len(cells.starts), own.shape[1])),
         )
+
+
+def variables_of(structure: Structure) -> frozenset[str]:
+    return frozenset(name for term in structure.terms for name in term.variables)
 
 
 @dataclass
@@ -172,9 +177,39 @@ class Designer:
         )
 
     def _design(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Design:
-        rate = self.rate
-        variables = frozenset(name for term in structure.terms for name in term.variables)
-        columns = structure.columns(rate.names(structure), groupings.max() + 1)
+        columns = structure.columns(self.rate.names(structure), groupings.max() + 1)
+        times = self.rate.timeline.columns(structure.time, breaks)
+        return self._of_columns(variables_of(structure), columns, times, groupings)
+
+    def keyed(self, structure: Structure) -> dict[ColumnKey, Column]:
+        """The columns of a formula with no groups or breaks, by keys that hold in every other."""
+
+        def make() -> dict[ColumnKey, Column]:
+            names = self.rate.names(structure)
+            return {(c.parts, ["", *names[TIME]][c.time]): c for c in structure.columns(names, 1)}
+
+        return self._store.get(("keyed", structure), make, len)
+
+    def union(self, structures: Sequence[Structure]) -> tuple[Design, list[ColumnKey]]:
+        """One design with every column of such formulas, and the key of each."""
+        columns: dict[ColumnKey, Column] = {}
+        times = np.zeros((1, 0, len(self.rate.timeline.years)))
+        for structure in structures:
+            for key, column in self.keyed(structure).items():
+                columns.setdefault(key, replace(column, time=column.time + times.shape[1]))
+            own = self.rate.timeline.columns(structure.time, np.zeros((1, 0), dtype=np.int64))
+            times = np.concatenate([times, own], axis=1)
+        variables = frozenset().union(*map(variables_of, structures))
+        pooled = np.zeros((1, len(self.rate.areas)), dtype=np.int64)
+        return self._of_columns(variables, list(columns.values()), times, pooled), list(columns)
+
+    def _of_columns(
+        self,
+        variables: frozenset[str],
+        columns: list[Column],
+        times: np.ndarray,
+        groupings: np.ndarray,
+    ) -> Design:
         kinds = {column.parts: column for column in columns}
         packed = self._store.get(
             (variables, tuple(kinds)),
@@ -183,10 +218,9 @@ class Designer:
         )
         cells, own_of = packed.cells, np.array([[*kinds].index(c.parts) for c in columns])
         time, group = np.array([(c.time, c.group) for c in columns]).T
-        times = rate.timeline.columns(structure.time, breaks)
         member = (group[:, None] == 0) | (groupings[:, None, cells.area] == group[:, None])
         shared = np.ascontiguousarray(times[:, time][:, :, cells.year] * member)
-        return Design(rate, packed, columns, own_of, times, shared)
+        return Design(self.rate, packed, columns, own_of, times, shared)
 
     def _packed(self, variables: frozenset[str], columns: list[Column]) -> Packed:
         cells = self._store.get(

@@ -19,6 +19,7 @@ ODDS = 3
 LINK_CODES = {"logit": 0, "cloglog": 1, "log_hazard": 2, "odds": ODDS}
 CHANCES, SLOPES, TALLIES, WORK_ROWS = range(4)
 PARTS = 6
+ABSENT = -1
 NOISE_STRIDE = 61
 _FARTHEST = 200.0  # on the logit scale
 _LEAST = 1e-300
@@ -36,9 +37,9 @@ class Part(NamedTuple):
     own: np.ndarray  # (all its blocks, own columns * WIDTH)
     place: np.ndarray  # (all its blocks,)
     lengths: np.ndarray  # (cells,) the powers of a yearly rate; or none
-    shared: np.ndarray  # (designs, columns, places)
+    shared: np.ndarray  # (designs or 1, columns, places)
     own_of: np.ndarray  # (columns,)
-    parameter: np.ndarray  # (columns,)
+    parameter: np.ndarray  # (designs or 1, columns) ABSENT where a design lacks the column
     by_place: np.ndarray  # (places, own columns) scratch
 
 
@@ -75,6 +76,11 @@ def _part(problem: Problem, number: int) -> Part:
 
 
 @inline
+def _of_design(rows: Any, design: int) -> Any:
+    return rows[design if len(rows) > 1 else 0]
+
+
+@inline
 def _of_hazard(hazard: Lanes) -> tuple[Lanes, Lanes]:
     """The chances of being spared and struck."""
     spared = exp(0.0 - if_less(hazard, 700.0, hazard, 700.0))
@@ -108,13 +114,16 @@ def _link(link: int, predictor: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lane
 @kernel
 def _fill(problem: Problem, part: Part, design: int, params: Any, timed: bool) -> float:
     """Work out a rate's chances, and return the log-likelihood of their counts."""
-    by_place, shared = part.by_place, part.shared[design]
+    shared, parameter = _of_design(part.shared, design), _of_design(part.parameter, design)
+    by_place = part.by_place
     n_places, n_own = by_place.shape
     for place in range(n_places):
         for u in range(n_own):
             by_place[place, u] = 0.0
     for column in range(len(shared)):
-        u, value = part.own_of[column], params[part.parameter[column]]
+        if parameter[column] == ABSENT:
+            continue
+        u, value = part.own_of[column], params[parameter[column]]
         for place in range(n_places):
             by_place[place, u] += value * shared[column, place]
     own, counts, work = (
@@ -220,12 +229,14 @@ def _gradient(problem: Problem, part: Part, design: int, gradient: Any) -> None:
                 work[TALLIES, first + 2 * blocks[member]] = broadcast(0.0)
                 work[TALLIES, first + 2 * blocks[member] + 1] = broadcast(0.0)
             opening = i + 1
-    shared = part.shared[design]
+    shared, parameter = _of_design(part.shared, design), _of_design(part.parameter, design)
     for column in range(len(shared)):
+        if parameter[column] == ABSENT:
+            continue
         summed, u = 0.0, part.own_of[column]
         for place in range(len(by_place)):
             summed += by_place[place, u] * shared[column, place]
-        gradient[part.parameter[column]] = summed
+        gradient[parameter[column]] = summed
 
 
 def _evaluate(
@@ -244,6 +255,8 @@ def _evaluate(
             nodes[1, block] = weight[block] / chance
         loglik[lane] = counted + across(total)
         _tally(problem)
+        for p in range(gradient.shape[1]):  # a wider model may have had the lane
+            gradient[lane, p] = 0.0
         for number in range(problem.parts):
             _gradient(problem, _part(problem, number), design, gradient[lane])
 

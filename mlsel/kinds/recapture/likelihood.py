@@ -3,7 +3,7 @@
 Tables that share no animal are independent samples, with one survival.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,10 +18,11 @@ from mlsel.study.study import Study
 
 from .chains import Chains
 from .designs import Designer
+from .families import Families, MarkMembers, part_of
 from .keys import COVARIATES, RecaptureSettings, survival_years
 from .objective import MarkObjective
 from .options import MoveKeys, TransitionKeys, position_among, routes_among
-from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
+from .paths import DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
 from .rates import Rate
 from .readers.releases import AREA_FOUND, NEVER, STATE_LEFT, UNSAID
 from .samples import NEEDS_JOINT, Sample
@@ -63,7 +64,7 @@ class Recapture(Likelihood):
         )
         space, self.rates = self.search.space, {}
         for name in settings.rates:
-            terms = _part_of(Structure(space.terms), name).terms
+            terms = part_of(Structure(space.terms), name).terms
             link = settings.survival.link if name == SURVIVAL else "logit"
             yearly = study.tables.get(COVARIATES[name == DETECTION])
             with located(place(name)):
@@ -75,6 +76,7 @@ class Recapture(Likelihood):
             self._check_predict()
             self.predictions = {n: rate.asked(settings.predict) for n, rate in self.rates.items()}
         self.designers = {name: Designer(rate) for name, rate in self.rates.items()}
+        self.families = Families(self.chains, self.designers, space)
         self.notes = self._cautions()
 
     def _design(self, samples: Sequence[Sample], place: Callable[..., str]) -> Design:
@@ -151,7 +153,7 @@ class Recapture(Likelihood):
         }
 
     def parts(self, structure: Structure) -> dict[str, Structure]:
-        return {name: _part_of(structure, name) for name in self.rates}
+        return {name: part_of(structure, name) for name in self.rates}
 
     def width(self, structure: Structure, n_groups: int) -> int:
         return sum(
@@ -173,7 +175,8 @@ class Recapture(Likelihood):
         }
         return MarkObjective(self.chains, self.predictions, designs, groupings, design)
 
+    def family(self, structure: Structure) -> Hashable | None:
+        return self.families.key(structure)
 
-def _part_of(structure: Structure, rate: str) -> Structure:
-    own = structure.of(rate * (rate != SURVIVAL))
-    return own.with_routes() if rate in CHOICES else own
+    def members(self, structures: Sequence[Structure]) -> MarkMembers:
+        return self.families.members(structures)

@@ -1,6 +1,6 @@
 """The models of one structure: their likelihood, what they can estimate, and their rates."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -11,7 +11,7 @@ from mlsel.formulas.links import EDGE
 from mlsel.formulas.orthonormal import orthonormal_basis
 
 from . import kernel
-from .chains import Chains
+from .chains import Chains, Layout
 from .designs import Design
 from .expected import m_arrays, pearson
 from .paths import DETECTION, FIDELITY, MOVEMENT, REPORTING, SURVIVAL, TRANSITIONS
@@ -35,6 +35,40 @@ _SPARE_SKETCHES = 4
 @cache
 def _noise(bits: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=1 << bits)
+
+
+def sketched(problem: kernel.Problem, points: np.ndarray) -> np.ndarray:
+    """(designs, sketches, P) slopes that span those of the chances of the data."""
+    count, width = points.shape
+    slopes = np.zeros((count, width + _SPARE_SKETCHES, width))
+    needed = len(problem.chain.weight) + kernel.NOISE_STRIDE * slopes.shape[1]
+    kernel.sketch_slopes(problem, _noise(needed.bit_length()), points, slopes)
+    return slopes
+
+
+def estimable(
+    chains: Chains, problem: Callable[[int], kernel.Problem], start: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each design's ``sketched`` slopes, and their rank, given its problem for a tier of tracks.
+
+    That rank is the number of estimable parameters. It is taken at an arbitrary point, so a
+    fit that ends on a boundary is charged for its parameter all the same.
+    """
+    width = basis.shape[1]
+    points = start + basis @ (np.cos(np.arange(1.0, width + 1) ** 2) / np.sqrt(width))
+    for tier in (0, 1) if chains.has_many_tracks else (1,):
+        slopes = sketched(problem(tier), points)
+        values = np.linalg.svd(slopes @ basis, compute_uv=False)
+        ranks = (values > _REDUNDANT * values[:, :1]).sum(axis=1)
+        if (ranks == basis.any(axis=1).sum(axis=1)).all():
+            break
+    return slopes, ranks
+
+
+def near_an_edge(problem: kernel.Problem, designs: np.ndarray, params: np.ndarray) -> np.ndarray:
+    least = np.ones(len(designs))
+    kernel.nearest_edge(problem, designs, np.ascontiguousarray(params), least)
+    return least < EDGE
 
 
 class MarkObjective(Objective):
@@ -67,8 +101,10 @@ class MarkObjective(Objective):
         self._predicting: tuple[int, dict[str, np.ndarray]] = -1, {}
 
     def _problem(self, tier: int | None = None) -> kernel.Problem:
-        cells = {name: own.packed.cells for name, own in self.designs.items()}
-        return self.chains.layout(cells, tier).problem(self.designs, self.positions, self.design)
+        return self.layout(tier).problem(self.designs, self.positions, self.design)
+
+    def layout(self, tier: int | None = None) -> Layout:
+        return self.chains.layout({n: own.packed.cells for n, own in self.designs.items()}, tier)
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -82,33 +118,11 @@ class MarkObjective(Objective):
         return self._start.copy()
 
     def on_boundary(self, which: np.ndarray, params: np.ndarray) -> np.ndarray:
-        least = np.ones(len(which))
-        kernel.nearest_edge(self.compiled, self.design[which], np.ascontiguousarray(params), least)
-        return least < EDGE
-
-    def _jacobian(self, tier: int) -> tuple[np.ndarray, np.ndarray]:
-        """(designs, sketches, P) slopes that span those of the chances of the data; their ranks.
-
-        That rank is the number of estimable parameters. It is taken at an arbitrary point, so a
-        fit that ends on a boundary is charged for its parameter all the same.
-        """
-        width = len(self.names)
-        step = np.cos(np.arange(1.0, width + 1) ** 2) / np.sqrt(width)
-        points = self._start + self.basis @ step
-        slopes = np.zeros((len(points), width + _SPARE_SKETCHES, width))
-        problem = self._problem(tier)
-        needed = len(problem.chain.weight) + kernel.NOISE_STRIDE * slopes.shape[1]
-        kernel.sketch_slopes(problem, _noise(needed.bit_length()), points, slopes)
-        values = np.linalg.svd(slopes @ self.basis, compute_uv=False)
-        return slopes, (values > _REDUNDANT * values[:, :1]).sum(axis=1)
+        return near_an_edge(self.compiled, self.design[which], params)
 
     @cached_property
     def _estimable(self) -> tuple[np.ndarray, np.ndarray]:
-        if self.chains.has_many_tracks:
-            slopes, ranks = self._jacobian(tier=0)
-            if (ranks == self.basis.any(axis=1).sum(axis=1)).all():
-                return slopes, ranks
-        return self._jacobian(tier=1)
+        return estimable(self.chains, self._problem, self._start, self.basis)
 
     @property
     def rank(self) -> np.ndarray:
@@ -156,13 +170,16 @@ class MarkObjective(Objective):
             adopted[row] = self.basis[design] @ (adopted[row] @ self.basis[design])
         return adopted
 
+    def probed(self, design: int) -> np.ndarray:
+        """(probes, P) each column's product with its rate's fixed noise."""
+        products = np.hstack(
+            [own.products(design, own.packed.probes) for own in self.designs.values()]
+        )
+        return products[:, np.argsort(np.concatenate(list(self.positions.values())))]
+
     def span(self, which: int) -> np.ndarray:
         design = self.design[which]
-        products = sum(
-            own.products(design, own.packed.probes) @ self.basis[design, self.positions[name]]
-            for name, own in self.designs.items()
-        )
-        return np.asarray(np.square(products).sum(axis=1))
+        return np.asarray(np.square(self.probed(design) @ self.basis[design]).sum(axis=1))
 
     def _factors(self, which: int, params: np.ndarray, tracks: Tracks) -> np.ndarray:
         """Their values, for the study's own tracks or for others."""
