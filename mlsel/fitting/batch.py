@@ -19,6 +19,7 @@ _LEAST_CURVATURE = 10.0  # far from the peak, a first step should be short
 # Far above both a flat direction and the error of forward differences, which is about 1e-5 of the
 # largest curvature.
 _PLAIN_CURVATURE, _PLAIN_SHARE = 1.0, 1e-3
+_VAGUE = 0.2  # the summed variances of a model, in steps of its basis
 _NEARBY = 1e-4  # log-likelihood units, over which such a Hessian holds
 
 
@@ -202,6 +203,12 @@ class FamilyBatch(Batch):
         self._begin(np.full(self.n_models, likelihood.n_profiled))
         self.pilots, self.pilot_of = self.tasks[:0], self.tasks
         self.starts, self.guesses = self.objective.first_guesses()
+
+    @property
+    def vague(self) -> np.ndarray:
+        """The tasks that have a ridge, on which their family's guess may be by the lower peak."""
+        variances = np.einsum("npp->np", self.guesses) * self.objective.basis.any(axis=1)
+        return np.flatnonzero(variances.sum(axis=1) > _VAGUE)
 
     def plain(self, tasks: np.ndarray) -> np.ndarray:
         return np.asarray(self.objective.plain[tasks])

@@ -108,7 +108,7 @@ class Fitter:
         families: dict[Hashable, list[int]] = {}
         for index, rows in self.space.by_structure(models):
             structure = self.space.structure(index)
-            if together and (family := self.likelihood.family(structure)) is not None:
+            if together and (family := self.likelihood.family_of(structure)) is not None:
                 families.setdefault(family, []).extend(rows)
                 continue
             annual = "annual" in (structure.time, *(term.form for term in structure.terms))
@@ -134,7 +134,7 @@ class Fitter:
         """With the structure of the first."""
         indices = self.space.structure_of(models)
         structure = self.space.structure(int(indices[0]))
-        if together and self.likelihood.family(structure) is not None:
+        if together and self.likelihood.family_of(structure) is not None:
             members = list(map(self.space.structure, indices.tolist()))
             return structure, FamilyBatch(self.likelihood, members)
         return structure, self.batch(structure, self.space.codes(models))
@@ -176,6 +176,8 @@ class Fitter:
             self._share_best(batch)
         elif len(lost := batch.tasks[np.isinf(batch.loglik)]):
             self.widen(batch, lost, 2)
+        if isinstance(batch, FamilyBatch) and not self.multimodal:
+            self.widen(batch, batch.vague, 0)
         batch.persist(batch.tasks)
 
     def _scout(self, batch: Batch, starts: np.ndarray) -> np.ndarray:

@@ -282,7 +282,7 @@ class Likelihood(ABC):
     ) -> Objective:
         """One model for each row of ``groupings`` (n, areas) and ``breaks`` (n, break years)."""
 
-    def family(self, structure: Structure) -> Hashable | None:
+    def family_of(self, structure: Structure) -> Hashable | None:
         """The same for structures that can be fitted together. They have no groups or breaks."""
         return None
 

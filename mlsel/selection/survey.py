@@ -109,7 +109,7 @@ def _at_both_ends(
     """Each structure's specimens, at its first and last break years."""
     for indices in Fitter(likelihood, space).batches(space.first[:-1]):
         structures = list(map(space.structure, indices.tolist()))
-        if likelihood.family(structures[0]) is None:
+        if likelihood.family_of(structures[0]) is None:
             ends = space.timeline.positions(structures[0].dating)[[0, -1]]
             yield indices[0], specimen(likelihood, space, structures[0], ends), [0, 1]
         else:

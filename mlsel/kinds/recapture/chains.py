@@ -34,10 +34,13 @@ class Layout:
             parts.append(design.part(first, self.blocks[name], positions[name]))
             first += 2 * len(design.packed.own)
         work = aligned_zeros(kernel.WORK_ROWS, len(self.chain.counts))
-        nodes = aligned_zeros(2, len(self.chain.weight))
+        nodes = aligned_zeros(2, self.chain.n_nodes)
+        entered = aligned_zeros(len(self.chain.weight))
         work[kernel.CHANCES, CERTAIN] = nodes[0, 0] = 1
         spare = parts[:1] * (kernel.PARTS - len(parts))
-        return kernel.Problem._make([*parts, *spare, len(parts), of_model, self.chain, work, nodes])
+        return kernel.Problem._make(
+            [*parts, *spare, len(parts), of_model, self.chain, work, nodes, entered]
+        )
 
 
 class Chains:
@@ -93,10 +96,13 @@ class Chains:
             chances[needed] = first + choice[:, None] * width + np.arange(acting.phase.width)
             first += odds.size
         edges = np.column_stack([trellis.node, trellis.to, *chance_of[trellis.factors]])
+        entries = np.flatnonzero(trellis.weight)
         chain = kernel.Chain(
             trellis.terminals,
             edges.astype(np.int32),
-            np.pad(trellis.weight, (0, -len(trellis.weight) % WIDTH)),
+            len(trellis.weight) + -len(trellis.weight) % WIDTH,
+            entries,
+            np.pad(trellis.weight[entries], (0, -len(entries) % WIDTH)),
             np.bincount(chance_of[used], trellis.counts[used], first + -first % WIDTH),
             np.vstack([np.zeros((0, width), dtype=np.int64), *(own[2] for own in choices)]),
             routes,

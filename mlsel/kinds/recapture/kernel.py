@@ -23,6 +23,7 @@ ABSENT = -1
 NOISE_STRIDE = 61
 _FARTHEST = 200.0  # on the logit scale
 _LEAST = 1e-300
+_RUN = 16  # blocks, which stay in the nearest cache
 
 
 class Part(NamedTuple):
@@ -48,7 +49,9 @@ class Chain(NamedTuple):
 
     terminals: int
     edges: np.ndarray  # (edges, 4) each one's node, the node that it leads to, and two chances
-    weight: np.ndarray  # (nodes,) padded
+    n_nodes: int  # padded
+    entries: np.ndarray  # the nodes that animals start from
+    weight: np.ndarray  # (entries,) those animals; padded
     counts: np.ndarray  # (chances,)
     odds: np.ndarray  # (choices, routes) where each route's odds stand among the chances
     routes: int  # and where its own chance does
@@ -66,6 +69,7 @@ class Problem(NamedTuple):
     chain: Chain
     work: np.ndarray  # (WORK_ROWS, chances)
     nodes: np.ndarray  # (2, nodes) their values, and the derivatives by those
+    entered: np.ndarray  # (entries,) scratch; padded
 
 
 @inline
@@ -88,20 +92,26 @@ def _of_hazard(hazard: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @inline
-def _link(link: int, predictor: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
+def _exponential(link: int, predictor: Lanes) -> Lanes:
+    """The lesser odds of a logit; else the hazard, or the odds of a route."""
+    power = 0.0 - absolute(predictor) if link == 0 else predictor
+    most = _FARTHEST if link == ODDS else 5.3
+    return exp(if_less(power, -_FARTHEST, -_FARTHEST, if_less(most, power, most, power)))
+
+
+@inline
+def _link(
+    link: int, predictor: Lanes, exponential: Lanes
+) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
     """The rate and its complement, their logs, and the slopes of those by the predictor."""
     if link == 0:
-        size = absolute(predictor)
-        small = exp(0.0 - if_less(_FARTHEST, size, _FARTHEST, size))
+        small = exponential
         large, log_large = 1.0 / (1.0 + small), 0.0 - log(1.0 + small)
         rate = if_less(predictor, 0.0, small * large, large)
         rest = if_less(predictor, 0.0, large, small * large)
         log_rate = log_large + if_less(predictor, 0.0, predictor, 0.0)
         return rate, rest, log_rate, log_rate - predictor, rest, 0.0 - rate
-    most, one = _FARTHEST if link == ODDS else 5.3, broadcast(1.0)
-    hazard = exp(
-        if_less(predictor, -_FARTHEST, -_FARTHEST, if_less(most, predictor, most, predictor))
-    )
+    hazard, one = exponential, broadcast(1.0)
     if link == ODDS:
         return hazard, one, predictor, predictor, one, one
     spared, struck = _of_hazard(hazard)
@@ -133,21 +143,31 @@ def _fill(problem: Problem, part: Part, design: int, params: Any, timed: bool) -
     )
     total, link, places, blocks = broadcast(0.0), part.link, part.place, part.blocks
     lengths, first, timed = in_blocks(part.lengths), part.first, timed and len(part.lengths) > 0
-    for i in range(len(blocks)):
-        block, predictor = blocks[i], broadcast(0.0)
-        for u in range(n_own):
-            predictor += by_place[places[block], u] * own[block, u]
-        rate, rest, log_rate, log_rest, up, down = _link(link, predictor)
-        if timed:
-            log_rate = if_less(rest, 1e-8, 0.0 - rest, log_rate) * lengths[block]
-            rate, rest = _of_hazard(0.0 - log_rate)
-            up *= lengths[block]
-            log_rest, down = log(rest), 0.0 - up * rate / rest
-        yes = first + 2 * block
-        total += counts[yes] * log_rate + counts[yes + 1] * log_rest
-        work[CHANCES, yes], work[CHANCES, yes + 1] = rate, rest
-        work[SLOPES, yes], work[SLOPES, yes + 1] = up, down
-        work[TALLIES, yes], work[TALLIES, yes + 1] = counts[yes], counts[yes + 1]
+    # In short passes, so that the processor can overlap the long sums of several blocks.
+    for opening in range(0, len(blocks), _RUN):
+        stop = min(opening + _RUN, len(blocks))
+        for i in range(opening, stop):
+            block, predictor = blocks[i], broadcast(0.0)
+            for u in range(n_own):
+                predictor += by_place[places[block], u] * own[block, u]
+            work[SLOPES, first + 2 * block] = predictor
+        for i in range(opening, stop):
+            yes = first + 2 * blocks[i]
+            work[SLOPES, yes + 1] = _exponential(link, work[SLOPES, yes])
+        for i in range(opening, stop):
+            block, yes = blocks[i], first + 2 * blocks[i]
+            rate, rest, log_rate, log_rest, up, down = _link(
+                link, work[SLOPES, yes], work[SLOPES, yes + 1]
+            )
+            if timed:
+                log_rate = if_less(rest, 1e-8, 0.0 - rest, log_rate) * lengths[block]
+                rate, rest = _of_hazard(0.0 - log_rate)
+                up *= lengths[block]
+                log_rest, down = log(rest), 0.0 - up * rate / rest
+            total += counts[yes] * log_rate + counts[yes + 1] * log_rest
+            work[CHANCES, yes], work[CHANCES, yes + 1] = rate, rest
+            work[SLOPES, yes], work[SLOPES, yes + 1] = up, down
+            work[TALLIES, yes], work[TALLIES, yes + 1] = counts[yes], counts[yes + 1]
     return across(total)
 
 
@@ -239,21 +259,35 @@ def _gradient(problem: Problem, part: Part, design: int, gradient: Any) -> None:
         gradient[parameter[column]] = summed
 
 
+@kernel
+def _enter(problem: Problem) -> float:
+    """The log-likelihood of the nodes' values. It sets the derivatives by them."""
+    entries, nodes, entered = problem.chain.entries, problem.nodes, problem.entered
+    for i in range(len(entries)):
+        entered[i] = nodes[0, entries[i]]
+    weight, blocks, total = in_blocks(problem.chain.weight), in_blocks(entered), broadcast(0.0)
+    for block in range(len(weight)):
+        chance = blocks[block] + 1e-200
+        total += weight[block] * log(chance)
+        blocks[block] = weight[block] / chance
+    slopes = in_blocks(nodes[1])
+    for block in range(len(slopes)):
+        slopes[block] = broadcast(0.0)
+    for i in range(len(entries)):
+        nodes[1, entries[i]] = entered[i]
+    return across(total)
+
+
 def _evaluate(
     problem: Problem, task: Any, model: Any, params: Any, loglik: Any, gradient: Any
 ) -> None:
-    weight, nodes = in_blocks(problem.chain.weight), in_blocks(problem.nodes)
     for lane in range(WIDTH):
         if task[lane] < 0:
             continue
         design = problem.design[model[lane]]
-        counted, total = _chances(problem, design, params[lane], True), broadcast(0.0)
+        counted = _chances(problem, design, params[lane], True)
         _sum_paths(problem)
-        for block in range(len(weight)):
-            chance = nodes[0, block] + 1e-200
-            total += weight[block] * log(chance)
-            nodes[1, block] = weight[block] / chance
-        loglik[lane] = counted + across(total)
+        loglik[lane] = counted + _enter(problem)
         _tally(problem)
         for p in range(gradient.shape[1]):  # a wider model may have had the lane
             gradient[lane, p] = 0.0
@@ -295,12 +329,14 @@ def sketch_slopes(
     A sketch weighs each release, and each way of being found, by its own stretch of the noise.
     """
     own, random = view(problem), view(noise)
-    weight, nodes, work = own.chain.weight, own.nodes, in_blocks(own.work)
+    entries, nodes, work = own.chain.entries, own.nodes, in_blocks(own.work)
     for design in range(len(params)):
         _chances(own, design, view(params)[design], True)
         for k in range(slopes.shape[1]):
-            for node in range(len(weight)):
-                nodes[1, node] = random[k * NOISE_STRIDE + node] if weight[node] > 0 else 0.0
+            for node in range(own.chain.n_nodes):
+                nodes[1, node] = 0.0
+            for i in range(len(entries)):
+                nodes[1, entries[i]] = random[k * NOISE_STRIDE + entries[i]]
             for node in range(own.chain.terminals):
                 nodes[0, node] = random[k * NOISE_STRIDE + node]
             _sum_paths(own)

@@ -5,7 +5,7 @@ Tables that share no animal are independent samples, with one survival.
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -76,7 +76,6 @@ class Recapture(Likelihood):
             self._check_predict()
             self.predictions = {n: rate.asked(settings.predict) for n, rate in self.rates.items()}
         self.designers = {name: Designer(rate) for name, rate in self.rates.items()}
-        self.families = Families(self.chains, self.designers, space)
         self.notes = self._cautions()
 
     def _design(self, samples: Sequence[Sample], place: Callable[..., str]) -> Design:
@@ -175,7 +174,11 @@ class Recapture(Likelihood):
         }
         return MarkObjective(self.chains, self.predictions, designs, groupings, design)
 
-    def family(self, structure: Structure) -> Hashable | None:
+    @cached_property
+    def families(self) -> Families:
+        return Families(self.chains, self.designers, self.search.space)
+
+    def family_of(self, structure: Structure) -> Hashable | None:
         return self.families.key(structure)
 
     def members(self, structures: Sequence[Structure]) -> MarkMembers:

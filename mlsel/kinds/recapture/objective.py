@@ -41,7 +41,7 @@ def sketched(problem: kernel.Problem, points: np.ndarray) -> np.ndarray:
     """(designs, sketches, P) slopes that span those of the chances of the data."""
     count, width = points.shape
     slopes = np.zeros((count, width + _SPARE_SKETCHES, width))
-    needed = len(problem.chain.weight) + kernel.NOISE_STRIDE * slopes.shape[1]
+    needed = problem.chain.n_nodes + kernel.NOISE_STRIDE * slopes.shape[1]
     kernel.sketch_slopes(problem, _noise(needed.bit_length()), points, slopes)
     return slopes
 
@@ -54,13 +54,13 @@ def estimable(
     That rank is the number of estimable parameters. It is taken at an arbitrary point, so a
     fit that ends on a boundary is charged for its parameter all the same.
     """
-    width = basis.shape[1]
-    points = start + basis @ (np.cos(np.arange(1.0, width + 1) ** 2) / np.sqrt(width))
+    free, step = basis.any(axis=1).sum(axis=1), np.cos(np.arange(1.0, basis.shape[1] + 1) ** 2)
+    points = start + basis @ step / np.sqrt(np.maximum(free, 1))[:, None]
     for tier in (0, 1) if chains.has_many_tracks else (1,):
         slopes = sketched(problem(tier), points)
         values = np.linalg.svd(slopes @ basis, compute_uv=False)
         ranks = (values > _REDUNDANT * values[:, :1]).sum(axis=1)
-        if (ranks == basis.any(axis=1).sum(axis=1)).all():
+        if (ranks == free).all():
             break
     return slopes, ranks
 
