@@ -11,6 +11,7 @@ from mlsel.fitting.fits import RevisedFits, Status, column, usable
 from mlsel.fitting.fitter import Fitter
 
 _BLOCK = 2**16
+_KEPT_PARENTS = 2**14  # structures
 _BELOW = 1e-7  # a shortfall that is more than rounding
 Scrutinise = Callable[[pa.Table], pa.Table]
 
@@ -27,6 +28,7 @@ class Review:
         self._coarser = lru_cache(1)(
             lambda first, count: self.space.groupings.coarser(first + np.arange(count))
         )
+        self._parents = lru_cache(_KEPT_PARENTS)(self.space.parents)
         for part in fits.scan():
             self._note(part)
 
@@ -56,7 +58,7 @@ class Review:
             rose: set[int] = set()
             for index in range(len(self.space.masks)):
                 if risen is None or any(
-                    near in risen or near in rose for near in (index, *self.space.parents(index))
+                    near in risen or near in rose for near in (index, *self._parents(index))
                 ):
                     for models, better in self._shortfalls(index):
                         fresh = np.array(
@@ -79,6 +81,11 @@ class Review:
     def _shortfalls(self, index: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Models of the structure that score below a nested model, each with the best such."""
         first, stop = self.space.first[index : index + 2]
+        if not self.space.grouped[index]:  # one model, and most often no shortfall
+            simpler = self.loglik[self.space.first[self._parents(index)]].tolist()
+            level = self.loglik[first] + _BELOW
+            if not any(own > level for own in simpler):
+                return
         for start in range(first, stop, _BLOCK):
             block = np.arange(start, min(start + _BLOCK, stop))
             coarser = (

@@ -15,6 +15,8 @@ from mlsel.compiled.lanes import WIDTH, Lanes, absolute, across, broadcast, exp,
 from mlsel.compiled.views import in_blocks, view
 from mlsel.fitting.protocol import evaluate_compiled
 
+from .tracks import CERTAIN
+
 ODDS = 3
 LINK_CODES = {"logit": 0, "cloglog": 1, "log_hazard": 2, "odds": ODDS}
 CHANCES, SLOPES, TALLIES, WORK_ROWS = range(4)
@@ -208,14 +210,17 @@ def _sum_paths(problem: Problem) -> None:
 def _tally(problem: Problem) -> None:
     """From the derivatives by the nodes that animals start from, back to each rate's cells."""
     edges, chances, tallies = problem.chain.edges, problem.work[CHANCES], problem.work[TALLIES]
-    value, slope = problem.nodes[0], problem.nodes[1]
+    value, slope, terminals = problem.nodes[0], problem.nodes[1], problem.chain.terminals
     for edge in range(len(edges) - 1, -1, -1):
         to, first, second = edges[edge, 1], edges[edge, 2], edges[edge, 3]
         onward = slope[edges[edge, 0]] * chances[first] * chances[second]
         animals = onward * value[to]
-        slope[to] += onward
         tallies[first] += animals
-        tallies[second] += animals
+        # Nothing reads these two sums, and half of all edges would queue to add to them.
+        if to >= terminals:
+            slope[to] += onward
+        if second != CERTAIN:
+            tallies[second] += animals
     odds = problem.chain.odds
     choices, width = odds.shape
     for choice in range(choices):
