@@ -3,9 +3,9 @@
 Tables that share no animal are independent samples, with one survival.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from mlsel.study.study import Study
 
 from .chains import Chains
 from .designs import Designer
+from .families import Families, MarkMembers, part_of
 from .keys import COVARIATES, RecaptureSettings, survival_years
 from .objective import MarkObjective
 from .options import MoveKeys, TransitionKeys, position_among, routes_among
-from .paths import CHOICES, DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
+from .paths import DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
 from .rates import Rate
 from .readers.releases import AREA_FOUND, NEVER, STATE_LEFT, UNSAID
 from .samples import NEEDS_JOINT, Sample
@@ -63,7 +64,7 @@ class Recapture(Likelihood):
         )
         space, self.rates = self.search.space, {}
         for name in settings.rates:
-            terms = _part_of(Structure(space.terms), name).terms
+            terms = part_of(Structure(space.terms), name).terms
             link = settings.survival.link if name == SURVIVAL else "logit"
             yearly = study.tables.get(COVARIATES[name == DETECTION])
             with located(place(name)):
@@ -151,7 +152,7 @@ class Recapture(Likelihood):
         }
 
     def parts(self, structure: Structure) -> dict[str, Structure]:
-        return {name: _part_of(structure, name) for name in self.rates}
+        return {name: part_of(structure, name) for name in self.rates}
 
     def width(self, structure: Structure, n_groups: int) -> int:
         return sum(
@@ -173,7 +174,12 @@ class Recapture(Likelihood):
         }
         return MarkObjective(self.chains, self.predictions, designs, groupings, design)
 
+    @cached_property
+    def families(self) -> Families:
+        return Families(self.chains, self.designers, self.search.space)
 
-def _part_of(structure: Structure, rate: str) -> Structure:
-    own = structure.of(rate * (rate != SURVIVAL))
-    return own.with_routes() if rate in CHOICES else own
+    def family_of(self, structure: Structure) -> Hashable | None:
+        return self.families.key(structure)
+
+    def members(self, structures: Sequence[Structure]) -> MarkMembers:
+        return self.families.members(structures)
