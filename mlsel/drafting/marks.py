@@ -18,7 +18,7 @@ from mlsel.study.writing import toml_line
 from mlsel.tables.choices import UNDECIDED, Choice
 from mlsel.tables.encoding import decode, read_bytes
 from mlsel.tables.extent import Extent
-from mlsel.tables.grid import natural_order
+from mlsel.tables.grid import label_key, natural_order
 
 from .age_codes import ask_about_age_codes
 from .parts import Part, marked
@@ -33,6 +33,12 @@ _NO_EXTENT = Extent((0, 1), None)
 def settle_marks(part: Part, extent: Extent) -> None:
     ask_about_age_codes(part)
     part.settle(extent)
+    unused = part.ledger.unused_columns if part.ledger else ()
+    if part.role.section == RECAPTURES and "dead" in map(label_key, unused):
+        why = "the column `dead` marks animals found dead. If they died on capture, call it `lost`"
+        part.add(Choice({"live_dead": True}, why))
+        part.doubt = "" if len(unused) == 1 else part.doubt
+        part.settle(extent)
     if is_inp(part.sheet.path) and (crossed := _crossed(part)):
         part.keys.pop("groups", None)
         part.reasons.pop("groups", None)
@@ -66,6 +72,9 @@ def questions_of_marks(part: Part) -> list[str]:
             "here, or give each one's date, as dates = [2021-03-01, 2021-05-01]"
         )
         lines.append(marked("# intervals = { months = [2, 2, 6] }", why))
+    elif part.role.section == RECAPTURES and part.table and "date" in part.table:
+        why = "each year's sightings are pooled. If it had several sessions, list every one's date"
+        lines += [marked("# dates = [2021-03-01, 2021-09-01]", why)] * ("dates" not in part.keys)
     return lines
 
 

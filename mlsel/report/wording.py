@@ -85,6 +85,9 @@ def estimate_range(subject: str, table: pd.DataFrame) -> list[str]:
         where = ", ".join(
             f"{name} {v:.4g}" if isinstance(v, float) else f"{name} {v}" for name, v in own.items()
         )
+        if {"from", "to"} <= own.keys():
+            route = f"from {own['from']}, to {own['to']}"
+            where = where.replace(route, f"the move from {own['from']} to {own['to']}")
         return with_interval(alike.iloc[0]) + f" for {where}" * bool(where)
 
     if len(known) < len(table):

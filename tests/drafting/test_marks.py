@@ -52,6 +52,12 @@ def histories(*texts):
             {"states": ["B", "N"]},
             "transitions",
         ),
+        (
+            "ring,date,dead\na,2001-06-01,0\na,2002-06-01,0\n"
+            "a,2003-01-09,1\nb,2001-06-01,0\nb,2003-06-01,0\n",
+            {"live_dead": True},
+            "reporting",
+        ),
         ("ch,state\n110,Ohio\n101,Utah\n010,Utah\n", {"ignore": ["state"]}, "detection"),
         (
             "2001-03-01,2001-05-01,2001-11-01\n1,1,0\n1,0,1\n0,1,1\n",

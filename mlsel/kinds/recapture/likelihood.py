@@ -10,11 +10,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from mlsel import limits
-from mlsel.errors import InputError, counted, located, quoted, suggestion
+from mlsel.errors import InputError, counted, listing, located, quoted, suggestion
 from mlsel.fitting.protocol import Likelihood, Quantity
 from mlsel.formulas.structure import Structure
 from mlsel.space.rules import OtherRate, build_search
 from mlsel.study.study import Study
+from mlsel.tables.grid import label_key
 
 from .chains import Chains
 from .designs import Designer
@@ -24,7 +25,7 @@ from .objective import MarkObjective
 from .options import MoveKeys, TransitionKeys, position_among, routes_among
 from .paths import DETECTION, FIDELITY, MOVEMENT, SURVIVAL, TRANSITIONS, Paths
 from .rates import Rate
-from .readers.releases import AREA_FOUND, NEVER, STATE_LEFT, UNSAID
+from .readers.releases import AREA_FOUND, NEVER, STATE_FOUND, STATE_LEFT, UNSAID
 from .samples import NEEDS_JOINT, Sample
 from .tracks import NEWLY_MARKED, SEEN_BEFORE, Design, Tracks
 
@@ -136,6 +137,22 @@ class Recapture(Likelihood):
         notes, rows = [], self.tables.values()
         if (found := sum(own["n"][own["next_year"] != NEVER].sum() for own in rows)) < _FEW:
             notes.append(f"Few animals were found again ({found}), so intervals are rough.")
+        live = self.settings.recaptures
+        met = {
+            state
+            for own in rows
+            for name in (STATE_LEFT, STATE_FOUND)
+            for state in own.get(name, ())
+        }
+        unseen = set(map(label_key, live.unseen if live else ()))
+        if absent := [
+            s for s in self.settings.states if s not in met and label_key(s) not in unseen
+        ]:
+            notes.append(
+                f"No animal was seen in the state {listing(map(quoted, absent))}, which may leave "
+                "every rate undetermined. Remove it from `states` or, if animals in it cannot be "
+                "seen, list it in `unseen`."
+            )
         unsexed = sum(own["n"][(own["sex"] == "U") & (own["new"] != 0)].sum() for own in rows)
         if unsexed and any("sex" in rate.variables for rate in self.rates.values()):
             notes.append(

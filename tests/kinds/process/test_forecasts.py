@@ -271,6 +271,9 @@ def test_a_programme_stays_on_unless_a_scenario_ends_it(tmp_path):
     last = found.tables["differences"].groupby("scenario").last()
     assert last.loc["s0", ["lower", "upper"]].tolist() == [0, 0]
     assert last.loc["s1", "difference"] > 20
+    # What fades is the decline since the road was built, and not the mean of all the years.
+    held, faded = (mlsel.forecast(result, 15, trend=own).trajectories for own in ("hold", "fade"))
+    assert held["total"].iloc[-1] < faded["total"].iloc[-1] < faded["total"].iloc[0]
     with pytest.raises(InputError, match="road"):
         forecast(result, {"covariate": {"name": "raod", "value": 0}})
 
@@ -299,3 +302,15 @@ def test_a_run_splits_its_realised_growth(herd):
     assert abs(parts["remainder"]) < 0.002
     with pytest.raises(InputError, match="no overlap"):
         herd.contributions((2001, 2008), (2008, 2012))
+
+
+@pytest.mark.system
+def test_an_untreated_area_takes_the_effect_that_the_areas_share(tmp_path):
+    keys = simulate(Herd((500, 500), years=12, sink=2), 1)[0] | QUICK
+    table = pd.DataFrame({"area": [1, 2]}).merge(pd.Series(range(2001, LAST), name="year"), "cross")
+    table["mine"] = 1 * ((table["area"] == 2) & (table["year"] > 2002))
+    keys |= {"covariates": {"data": table}, "survival": {"always": "(age >= 1) + mine"}}
+    result = mlsel.run(keys, tmp_path, jobs=1)
+    found = forecast(result, {"covariate": {"name": "mine", "value": 1, "area": 1}})
+    ends = found.tables["areas"].groupby(["area", "scenario"])["total"].last()
+    assert ends["1", "s0"] < 0.9 * ends["1", "baseline"]

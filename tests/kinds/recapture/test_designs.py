@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import chi2, norm
 
 from benchmarks.marked_animals import FIRST_YEAR, Life, animals, followed
+from mlsel.errors import InputError
 from mlsel.fitting.covariance import curvatures
 from mlsel.fitting.fitter import Fitter
 from mlsel.inference.average import Estimates
@@ -284,3 +285,20 @@ def test_a_rate_fitted_at_1_is_reported_as_1():
     assert table["at_limit"].tolist() == certain.tolist()
     assert (table["estimate"][certain] == 1).all()
     assert table["upper"][~certain].between(0, 1, "neither").all()
+
+
+def test_blanks_are_alive_only_in_a_column_that_just_ticks_the_dead():
+    def found(*dead):
+        rows = {"animal": list("aabb"), "year": [2001, 2002, 2001, 2003], "dead": dead}
+        keys = {"data": pd.DataFrame(rows), "live_dead": True}
+        return read_study({"likelihood": "recapture", "recaptures": keys}).tables["recaptures"]
+
+    assert found("", "yes", "", "").equals(found("0", "1", "0", "0"))
+    with pytest.raises(InputError, match="no dead"):
+        found("0", "1", "", "0")
+
+
+def test_a_state_that_nobody_saw_is_named():
+    keys = {"data": pd.DataFrame({"ch": ["AB0", "A0A", "0BA"]}), "first_year": 2001}
+    study = {"likelihood": "recapture", "recaptures": keys | {"states": ["A", "B", "C"]}}
+    assert 'seen in the state "C"' in " ".join(read_study(study).likelihood().notes)

@@ -89,8 +89,9 @@ class ForecastReport(ProjectionReport):
                     outlook.said(last[k], "+") for k in ("difference", "lower", "upper")
                 )
                 sentences[index] += (
-                    f" It ends {middle} {'of the first size' if outlook.relative_to else 'animals'}"
-                    f" from the scenario {baseline.name} (95% interval {lower} to {upper}). "
+                    f" At the end, it differs from the scenario {baseline.name} by {middle} "
+                    f"{'of the first size' if outlook.relative_to else 'animals'} (95% interval "
+                    f"{lower} to {upper}). "
                     "Its chance of "
                     f"{'going below the threshold' if outlook.threshold else 'a decline'} differs "
                     f"by {100 * last['risk_difference']:+.1f} percentage points (95% Monte Carlo "

@@ -112,7 +112,14 @@ def encounters_in(
     if options.finds_dead and not dead and "state" not in table:
         table.need("dead", ", to say which rows are of animals that were found dead")
     clock, year = occasions_of(table, options, rows["dead"].to_numpy())
-    for name in ("animal", clock, *(name for name in ("seen", "dead") if name in table)):
+    # In a column that only ticks the dead, a blank is a live animal.
+    ticked = (
+        not dead
+        and "dead" in table
+        and (flags(table, "dead", False) | table.is_blank("dead")).all()
+    )
+    flagged = ("seen",) if ticked else ("seen", "dead")
+    for name in ("animal", clock, *(name for name in flagged if name in table)):
         table.complain(name, table.is_blank(name), f"no {name}. {FILL_IN}")
     if options.is_yearly or options.listed_intervals is None:
         last = last_year(table, options, {clock: year}, least)

@@ -5,7 +5,7 @@ linear in its model's covariates and time columns, so least squares gives the co
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,14 +72,14 @@ class Drift:
     slopes: np.ndarray  # (columns,) of those, by year
     held: np.ndarray  # (areas, columns) the covariates' products in that year
     products: Sequence[np.ndarray]  # for each year to come (past years, areas, columns)
-    past: np.ndarray  # the same, as they were
+    usual: np.ndarray  # the same, if nobody sets a covariate
     annual: np.ndarray | None  # (draws, past years, areas, values) less those that are held
 
     def at(self, step: int | None, like: np.ndarray) -> np.ndarray:
         """(draws, areas, values) in a year to come, which in each draw is ``like`` a past one."""
         like = like[self.draws]
         times = self.times if step is None else self.times + (step + 1) * self.slopes
-        later = times[:, None] * (self.past if step is None else self.products[step])[like]
+        later = times[:, None] * (self.usual if step is None else self.products[step])[like]
         moved = np.einsum(
             "dgc,dgcv->dgv", later - self.times[:, None] * self.held, self.coefficients
         )
@@ -132,12 +132,17 @@ def _drift(
         return None
     timeline, shape = data.search.space.timeline, (len(columns), len(data.areas), len(data.years))
     past, products = of_place.products(columns).reshape(shape).T, {}
+    # Areas that share their coefficients learn them together.
+    units = len(data.areas) if rate.part.grouped else 1
+    known = (np.ptp(past, axis=0) > 0).reshape(units, len(data.areas) // units, -1).any(axis=1)
     for key, frame in {id(frame): frame for frame in frames}.items():
         products[key] = of_place.products(columns, of_place.at(frame), len(frame)).reshape(shape).T
-        if ((np.ptp(past, axis=0) == 0) & ~np.isclose(products[key], past[0])).any():
+        if len(unknown := np.argwhere(~known & ~np.isclose(products[key], past[0]))):
+            label = columns[unknown[0, 2]].label(rate.factors.names | {TIME: timeline.names(form)})
+            where = f" in area {data.areas[unknown[0, 1]]}" * (units > 1)
             raise InputError(
-                "a covariate changes that never varied over the years of the run, so the effect "
-                "of a change is unknown. Keep its past value."
+                f"{label} never varied{where} over the years of the run, so the effect of a change "
+                "is unknown. Keep its past value in each scenario and table."
             )
     values = rows[draws][:, :, rate.places]
     values -= values.mean(axis=2, keepdims=True)
@@ -147,7 +152,8 @@ def _drift(
     for index, by_year in enumerate(times):  # a draw does not say which break years it has
         design = past.swapaxes(0, 1) * by_year.T
         design -= design.mean(axis=1, keepdims=True)
-        solved = np.linalg.pinv(design, 1e-10) @ values
+        stacked = values.reshape(len(values), units, -1, values.shape[3])
+        solved = np.linalg.pinv(design.reshape(units, stacked.shape[2], -1), 1e-10) @ stacked
         misfit = np.square(values - design @ solved).sum(axis=(1, 2, 3))
         better = misfit < best
         best[better], position[better], coefficients[better] = misfit[better], index, solved[better]
@@ -158,9 +164,9 @@ def _drift(
     if annual:  # the good and bad years that the covariates do not account for
         left = values - past.swapaxes(0, 1) @ coefficients
         left = (left - left[:, :, [year]]).swapaxes(1, 2)
-    by_step = [products[id(frame)] for frame in frames]
+    usual, *by_step = (products[id(frame)] for frame in frames)
     return Drift(
-        draws, rate.places[year], coefficients, held, slopes, past[year], by_step, past, left
+        draws, rate.places[year], coefficients, held, slopes, past[year], by_step, usual, left
     )
 
 
@@ -175,7 +181,8 @@ def drifts(
     for step, key in enumerate(keys):
         if key not in distinct:
             distinct[key] = _covariates_in(data, given, step)
-    frames = [distinct[key] for key in keys]
+    usual = _covariates_in(data, replace(given, covariates={}), 0)
+    frames = [usual, *(distinct[key] for key in keys)]
     each = (
         _drift(data, rate, rows, np.flatnonzero(structures == number), given, frames)
         for number in np.unique(structures).tolist()

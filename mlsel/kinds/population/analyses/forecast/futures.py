@@ -74,10 +74,9 @@ def taken(number: np.ndarray | float, eligible: np.ndarray, rng: Inverted) -> np
 
 
 def _spared(record: Any) -> dict[str, np.ndarray]:
-    """At the mean hazard of all the years, and of the last few."""
-    hazards = record.path.hunting.sum(axis=2)
-    spans = {"usually": hazards, "lately": hazards[:, -RECENT_YEARS:]}
-    return {name: np.exp(-own.sum(axis=1) / own.shape[1]) for name, own in spans.items()}
+    """At the mean hazard of the last few years."""
+    hazards = record.path.hunting.sum(axis=2)[:, -RECENT_YEARS:]
+    return {"": np.exp(-hazards.sum(axis=1) / hazards.shape[1])}
 
 
 class _OnAverage(Inverted):
@@ -151,7 +150,7 @@ class Futures:
 
     @property
     def fading(self) -> Fading:
-        """Of the growth under the past's own harvests and covariates, so that no change fades."""
+        """Of the growth under the present harvests and periods. A scenario's change lasts."""
         if self.given.year not in self._fading:
             growth, lift = map(np.vstack, zip(*map(self._held, self._batches), strict=True))
             space, parameters = self.data.search.space, self.data.model.parameters
@@ -176,9 +175,7 @@ class Futures:
             for name in rates.keys() - set(model.removals.rates if model.removals else ()):
                 rate = rates[name]
                 logs[name] = logs.get(name, 0) + weights[:, None, None, None] * np.log(rate + TINY)
-        spared = (
-            data.density.replayed("spared", _spared, *fitted)["usually"] if model.removals else 1.0
-        )
+        spared = data.density.replayed("spared", _spared, *fitted)[""] if model.removals else 1.0
         return growth_and_lift(
             model, last.alive, {k: np.exp(own) for k, own in logs.items()}, spared
         )
@@ -247,7 +244,7 @@ class Futures:
             spared = data.density.replayed(
                 "spared", _spared, rows, model.parameters.sds_of(vectors)
             )
-            processes.insert(1, _RecentHunts(spared["lately"]))
+            processes.insert(1, _RecentHunts(spared[""]))
         chance = Chance() if model.relative else WholeAnimals(rng=luck)
         for step in project(processes, first, range(years), of_year, chance):
             yield FutureCensus(

@@ -38,7 +38,7 @@ class PastYears:
         self.repeat((chance > self.weights.cumsum(axis=1)[:, :-1]).sum(axis=1), step)
 
     def repeat(self, like: np.ndarray, step: int | None = None) -> None:
-        """Each future has its own past year. With no ``step``, its covariates are as they were."""
+        """Each future has its own past year. With no ``step``, no scenario sets a covariate."""
         effects = np.take_along_axis(self.fitted, self._places[like][:, None], axis=2)
         self.rows[..., self._places[self.year]] = effects
         for drift in self.drifts:
