@@ -135,6 +135,13 @@ VALUES = {
         f"truth.{key}": {"formula": "sex"}
         for key in ("fecundity", "causes", "timing", "harvest", "detection", "reporting")
     },
+    **{f"truth.{key}": {"formula": "sex"} for key in ("fidelity", "transitions", "movement")},
+    "state": "A",
+    "states": ["A", "B", "C"],
+    "unseen": ["B"],
+    "dates": ["2001-03-01", "2001-09-01", "2002-03-01", "2002-09-01"],
+    "marked": {"file": "absent.csv"},
+    "allowed": [["A", "B"]],
     "truth.time": "linear",
     "count_sd": {"total": 0.5},
     "rho": {"total": 0.5},
@@ -174,6 +181,12 @@ def study(name):
     if name == "surveyed":
         keys = example("surveyed_herd", timing={"optional": ["time"]}, process={"draws": 200})
         return keys | {"survival": keys["survival"] | {"time": ["linear"]}}
+    if name == "states":
+        pairs = ["A0B0A000", "A1000000", "B0A0B100", "B000B0B0", "00A0A0B0", "A0A00100", "00B0A001"]
+        marks = pd.DataFrame({"ch": [*pairs, "A0000000", "B0000000"], "n": 20})
+        keys = {"data": marks, "first_year": 2001, "states": ["A", "B"], "live_dead": True}
+        rates = {rate: {"optional": ["time"]} for rate in ("fidelity", "transitions")}
+        return {"likelihood": "recapture", "recaptures": keys} | rates
     if name == "glm":
         keys = example("otter_weaning", likelihood="glm", model={"optional": ["age", "I(age^2)"]})
         return {key: value for key, value in keys.items() if key != "curves"}
@@ -186,7 +199,7 @@ def study(name):
 
 
 STUDIES = ("paper", "hunted", "ringed", "surveyed", "glm", "otter_weaning")
-STUDIES += ("practice_telemetry", "practice_rings", "practice_sink")
+STUDIES += ("practice_telemetry", "practice_rings", "practice_sink", "states")
 TRUTH = {"formula": "(age >= 1)", "coefficients": {"(Intercept)": 0.6, "I(age >= 1)": 1.4}}
 
 

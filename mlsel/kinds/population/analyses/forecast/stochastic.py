@@ -266,6 +266,11 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
             f"The fitted rates give a clear decline{where}, and this forecast lets it fade. If its "
             'cause remains, use trend = "hold" under [run], or --trend hold.'
         )
+    elif futures.given.trend == "fade" and keys.risk and futures.fading.lift.any():
+        cautions.append(
+            "These risks assume that any decline fades, and are too low if one lasts. Compare them "
+            'with those of trend = "hold" under [run], or --trend hold.'
+        )
     if run.state:
         cautions.append(f"Its numbers and risks are of the animals in the state {run.state} alone.")
     if empty := [data.areas[area] for area in areas if data.empty_years[area, -1]]:
