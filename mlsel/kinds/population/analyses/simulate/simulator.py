@@ -176,6 +176,7 @@ def _idle_keys(truth: TrueProcess, study: Study) -> list[str]:
         "timing_year_sd": settings.timing,
         "detection_year_sd": settings.recaptures,
         "reporting_year_sd": settings.recoveries,
+        "fidelity_year_sd": settings.fidelity,
         "movement_rate": settings.movement,
         "immigration": immigration,
         "immigration_sd": immigration,
