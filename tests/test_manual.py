@@ -61,7 +61,7 @@ def test_a_guide_runs_and_shows_its_own_keys(page, tmp_path, monkeypatch, cli):
     assert done.code == 0, done.err
     example = tomllib.loads((tmp_path / run[1]).read_text("utf-8"))
     del example["title"]
-    assert tomllib.loads(*blocks(page, "toml")) == example
+    assert tomllib.loads(blocks(page, "toml")[0]) == example
 
 
 @pytest.mark.system
