@@ -271,6 +271,8 @@ def test_a_programme_stays_on_unless_a_scenario_ends_it(tmp_path):
     last = found.tables["differences"].groupby("scenario").last()
     assert last.loc["s0", ["lower", "upper"]].tolist() == [0, 0]
     assert last.loc["s1", "difference"] > 20
+    late = forecast(result, {"covariate": {"name": "road", "value": 0, "years": LAST + 2}})
+    assert (late.tables["differences"]["difference"] > 0).tolist() == [False] * 3 + [True]
     # What fades is the decline since the road was built, and not the mean of all the years.
     held, faded = (mlsel.forecast(result, 15, trend=own).trajectories for own in ("hold", "fade"))
     assert held["total"].iloc[-1] < faded["total"].iloc[-1] < faded["total"].iloc[0]
@@ -314,3 +316,11 @@ def test_an_untreated_area_takes_the_effect_that_the_areas_share(tmp_path):
     found = forecast(result, {"covariate": {"name": "mine", "value": 1, "area": 1}})
     ends = found.tables["areas"].groupby(["area", "scenario"])["total"].last()
     assert ends["1", "s0"] < 0.9 * ends["1", "baseline"]
+
+
+@pytest.mark.system
+def test_a_report_takes_the_users_periods(herd, cli, tmp_path):
+    periods = ("--periods", "2001-2003", "2008-2012")
+    assert cli("report", herd.folder, *periods, "--out", tmp_path, "--jobs", 1).code == 0
+    table = pd.read_csv(tmp_path / "period_contributions.csv").query("measure == 'log change'")
+    assert set(table["years"]) == {"2008 to 2012 less 2001 to 2003"}
