@@ -24,7 +24,7 @@ from mlsel.study.study import Study
 
 from .common import ROOT, scratch, show
 from .count_forecasts import DRAWS, rival_scores, score
-from .herds import Herd, simulate
+from .herds import Herd, simulate, true_futures
 
 _YEARS, _FALLS = 20, (0.9, 0.7, 0.5)
 
@@ -35,7 +35,7 @@ def sampled_of(study: Study) -> Sampled:
 
 
 def _trial(herds: str, seed: list[int]) -> tuple[dict[str, float], list[dict[str, float]]]:
-    """A herd lives 40 years, of which the fit sees 20.
+    """A herd lives 40 years, of which the fit sees 20. It also lives the last 20 many times over.
 
     If every herd has the same rates, their true risks are alike, whatever their pasts suggest.
     """
@@ -47,15 +47,21 @@ def _trial(herds: str, seed: list[int]) -> tuple[dict[str, float], list[dict[str
     if herds != "steady":
         herd = replace(herd, year_sd=rng.uniform(0.1, 0.4))
     keys, truth = simulate(herd, seed)
+    keys["survival"]["optional"] = ["density"] * (herds == "regulated")
     study = read_study(keys | {"process": {"draws": 1000}})
     futures = Futures.of(sampled_of(peeled(study, _YEARS)), DRAWS, 1)
-    totals, true = np.zeros((DRAWS, _YEARS + 1)), truth["abundance"][_YEARS:]
+    totals = np.zeros((DRAWS, _YEARS + 1))
+    true = true_futures(herd, truth["classes"][_YEARS, 0], _YEARS, [*seed, 2])
     for now in futures.censuses(_YEARS):
         totals[now.futures, now.step] = now.census.total.sum(axis=1)
     lower, upper = np.quantile(totals, TAILS, axis=0)
-    held = {f"held at {k} years": lower[k] <= true[k] <= upper[k] for k in (5, _YEARS)}
+    within = ((lower <= true) & (true <= upper)).mean(axis=0)
+    held = {f"held at {k} years": within[k] for k in (5, _YEARS)}
     risks = [
-        {"stated": (totals.min(axis=1) < below).mean(), "happened": true.min() < below}
+        {
+            "stated": (totals.min(axis=1) < below).mean(),
+            "happened": (true.min(axis=1) < below).mean(),
+        }
         for below in np.median(totals[:, 0]) * np.array(_FALLS)
     ]
     logs = np.log(keys["counts"]["data"].set_index("year")["total"])
@@ -73,7 +79,8 @@ def calibration(herds: str = "varied", sets: str = "100", seed: str = "2026") ->
     show(f"95% bands and scores, in {sets} futures", means.reset_index())
     rows = pd.DataFrame(row for _, risks in trials for row in risks) * 1.0
     bins = rows.groupby(pd.cut(rows["stated"], [-1, 0.1, 0.25, 0.5, 0.75, 1]), observed=True)
-    risks = bins[["stated", "happened"]].mean().assign(cases=bins.size())
+    risks = bins[["stated", "happened"]].mean()
+    risks = risks.assign(se=bins["happened"].sem(), cases=bins.size())
     show(f"The risk of falling to {_FALLS} of the last size, in {_YEARS} years", risks)
 
 

@@ -102,6 +102,26 @@ def _marks(herd: Herd, survival: np.ndarray, rng: np.random.Generator) -> dict[s
     return {"recoveries": {"data": rows, "last_year": FIRST_YEAR + herd.years - 1}}
 
 
+def _a_year_older(lived: np.ndarray, births: Any, rng: np.random.Generator) -> np.ndarray:
+    now = np.zeros_like(lived)
+    now[..., 0] = rng.poisson(lived[:, :1, 2:].sum(axis=2) * births / 2, (len(lived), 2))
+    now[..., 1:] = lived[..., :-1]
+    now[..., -1] += lived[..., -1]
+    return now
+
+
+def true_futures(herd: Herd, last: np.ndarray, years: int, seed: Any) -> np.ndarray:
+    """(1000, censuses) totals that could follow ``last`` (2, ages), in a herd with steady rates."""
+    rng, now = np.random.default_rng(seed), np.tile(last, (1000, 1, 1))
+    totals = [now.sum(axis=(1, 2))]
+    for _ in range(years):
+        level = _crowded(herd, totals[-1] * 1.0) * rng.lognormal(0, herd.year_sd, len(now))
+        lived = rng.binomial(now, np.exp(-np.outer(level, HAZARD))[:, None])
+        now = _a_year_older(lived, herd.births * rng.lognormal(0, 0.05, (len(now), 1)), rng)
+        totals.append(now.sum(axis=(1, 2)))
+    return np.array(totals).T
+
+
 def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A study's keys, and the truth in the order of mlsel's tables."""
     rng, areas = np.random.default_rng(seed), len(herd.sizes)
@@ -113,7 +133,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         k: [] for k in ("carcasses", "births", "fates", "removals")
     }
     totals, stages, chances, fecundity = [now.sum(axis=(1, 2))], [], [], []
-    breeders = [now[:, 0, 2:].sum(axis=1)]
+    classes = [now]
     for year in range(herd.years):
         along = year / (herd.years - 1)
         births = herd.births * herd.births_trend**along * np.exp(rng.normal(0, 0.05))
@@ -146,12 +166,9 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
                 {"area": range(1, areas + 1), "year": FIRST_YEAR + year, "females": females}
             ).assign(young=rng.poisson(females * births))
         )
-        lived, now = _moved(herd, befell[-1], totals[-1], rng), np.zeros_like(now)
-        now[..., 0] = rng.poisson(lived[:, :1, 2:].sum(axis=2) * births / 2, (areas, 2))
-        now[..., 1:] = lived[..., :-1]
-        now[..., -1] += lived[..., -1]
+        now = _a_year_older(_moved(herd, befell[-1], totals[-1], rng), births, rng)
+        classes.append(now)
         totals.append(now.sum(axis=(1, 2)))
-        breeders.append(now[:, 0, 2:].sum(axis=1))
         # Calves apart, a stage's ages have one rate.
         stages.append(survival[:, None, [0, 1, 4]].repeat(2, axis=1))
         dying = fates[:, None, [0, 1, 4]].repeat(2, axis=1)
@@ -160,7 +177,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
 
     total = np.array(totals).T
     area, year = np.indices(total.shape).reshape(2, -1)
-    present = np.array(breeders).T if herd.pairs else total
+    present = np.array(classes)[:, :, 0, 2:].sum(axis=2).T if herd.pairs else total
     counted = (
         (present.ravel() * np.exp(rng.normal(0, herd.count_cv, total.size))).round().astype(int)
     )
@@ -196,7 +213,7 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
         keys |= _marks(herd, np.array(stages)[:, 0, 0], rng)
     yearly = {"stages": stages, "causes": chances, "fecundity": fecundity}
     truth = {name: np.swapaxes(own, 0, 1).ravel() for name, own in yearly.items()}
-    truth["abundance"] = total.ravel()
+    truth |= {"abundance": total.ravel(), "classes": np.array(classes)}
     if herd.capacity:
         truth["capacity"] = np.full(
             areas,

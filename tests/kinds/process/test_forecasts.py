@@ -240,14 +240,21 @@ def test_steady_growth_is_expected_to_last_and_noise_is_not():
     assert steady > 0.7 > 2 * noisy
 
 
+def test_a_decline_lasts_as_far_as_it_is_known():
+    past, rng = np.array([[0.1, -0.1] * 12] * 2), np.random.default_rng(1)
+    growth = rng.normal(-0.2, [0.002, 0.05], (2000, 2))
+    fading = Fading.of(growth, -growth, evidence(np.exp(past.cumsum(axis=1))[None]), rng)
+    known, doubtful = fading.left(19).mean(axis=0)
+    assert known > 0.9 and 0.05 < doubtful < 0.6
+
+
 @pytest.mark.system
 def test_a_bad_last_year_does_not_last_for_ever(tmp_path):
     result = mlsel.run(CASES / "last_year_for_ever" / "study.toml", tmp_path / "run", jobs=1)
     held, faded = (mlsel.forecast(result, 20, trend=trend) for trend in ("hold", "fade"))
     assert held.trajectories["total"].iloc[-1] == pytest.approx(350, rel=0.25)
     assert held.trajectories["p_extinct"].iloc[-1] < 0.01
-    assert faded.trajectories["total"].iloc[-1] > 1.3 * held.trajectories["total"].iloc[-1]
-    assert "lets it fade" in " ".join(faded.cautions)
+    assert 350 < faded.trajectories["total"].iloc[-1] < 700
     crash = faded.tables["record"].set_index("year").loc[2007]
     assert crash["forecast"] > 1.4 * crash["observed"]
 
@@ -273,7 +280,7 @@ def test_a_programme_stays_on_unless_a_scenario_ends_it(tmp_path):
     assert last.loc["s1", "difference"] > 20
     late = forecast(result, {"covariate": {"name": "road", "value": 0, "years": LAST + 2}})
     assert (late.tables["differences"]["difference"] > 0).tolist() == [False] * 3 + [True]
-    # What fades is the decline since the road was built, and not the mean of all the years.
+    # What lasts is the decline since the road was built, and not the mean of all the years.
     held, faded = (mlsel.forecast(result, 15, trend=own).trajectories for own in ("hold", "fade"))
     assert held["total"].iloc[-1] < faded["total"].iloc[-1] < faded["total"].iloc[0]
     with pytest.raises(InputError, match="road"):

@@ -11,7 +11,7 @@ from mlsel.inference.delta_method import FittedModel
 from mlsel.inference.labels import Alignment
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_tables import TYPICAL
-from mlsel.kinds.population.posterior.coordinates import typical
+from mlsel.kinds.population.posterior.coordinates import typical, with_typical_sds
 from mlsel.kinds.population.posterior.objectives import Approximated
 from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture
@@ -49,7 +49,7 @@ def sources_table(
     ``births`` is a multiple of those that were given.
     """
     density, rows = best.marginal.quadratic.density, []
-    model = density.model
+    model, vectors = density.model, with_typical_sds(density.model.parameters, vectors)
     quadratic = Quadratic.over(density, vectors, biased=True, rough=True)
     fit = refitted(best, quadratic.with_births(births) if births != 1 else quadratic, vectors)
     sds = dict(
@@ -74,7 +74,7 @@ def sources_table(
 def left_out(best: Scores, vectors: np.ndarray) -> pd.DataFrame:
     """Its rates without each source in turn, as means over areas and years."""
     data, density, tables = best.marginal.data, best.marginal.quadratic.density, []
-    quantities = data.quantities()
+    quantities, vectors = data.quantities(), with_typical_sds(density.model.parameters, vectors)
     scales = {name: quantities[name].scale for name in _RATES}
     for name in ("none", *(source.name for source in data.sources)):
         fit = refitted(best, Quadratic.over(density, vectors, without=[name]), vectors)

@@ -12,7 +12,7 @@ from mlsel.kinds.population.assemble.model import Model
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, YEAR
 from mlsel.kinds.population.model.process_keys import MOST_CORRELATION, Gamma
 from mlsel.kinds.population.model.projection import Trajectory
-from mlsel.kinds.population.posterior.coordinates import typical
+from mlsel.kinds.population.posterior.coordinates import typical, with_typical_sds
 from mlsel.kinds.population.posterior.density import Density
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.kinds.population.search.marginal import Marginal
@@ -184,6 +184,7 @@ def forecast_residuals(data: StateSpace, vectors: np.ndarray, path: Trajectory) 
     model, density = data.model, data.density
     counts, parameters, middle = model.counts, model.parameters, typical(model.parameters, vectors)
     assert counts
+    vectors = with_typical_sds(parameters, vectors)
     others = Quadratic.over(density, vectors, without=[counts.name], rough=True)
     (level,) = Marginal.at(data, others, middle).levels
     about, sds = parameters.rows_of(middle), parameters.sds_of(middle)

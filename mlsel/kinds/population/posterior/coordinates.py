@@ -24,6 +24,13 @@ def typical(parameters: Parameters, vectors: np.ndarray) -> np.ndarray:
     return np.asarray(vector)
 
 
+def with_typical_sds(parameters: Parameters, vectors: np.ndarray) -> np.ndarray:
+    """Or one draw whose counts are all but exact would swamp the others' information."""
+    vectors, sds = vectors.copy(), parameters.scales["sds"]
+    vectors[:, sds] = vectors[:, sds].mean(axis=0)
+    return vectors
+
+
 @dataclass(frozen=True, eq=False)
 class Coordinates:
     quadratic: Quadratic

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import counted, listing
+from mlsel.kinds.population.analyses.forecast.fading import Fading
 from mlsel.kinds.population.analyses.forecast.future_formulas import of_periods
 from mlsel.kinds.population.analyses.forecast.futures import RECENT_YEARS, Futures
 from mlsel.kinds.population.analyses.forecast.outlook import Outlook
@@ -15,6 +16,23 @@ from mlsel.report.presenter import Plot, Section
 from mlsel.report.wording import joined, percent
 
 _RARELY = 0.05
+
+
+def _faded(fading: Fading, year: int) -> str:
+    grows, falls = ((fading.lift != 0) & (sign * fading.growth > 0) for sign in (1, -1))
+    sentences = []
+    if grows.any():
+        first, fifth = (percent(float(fading.left(step)[grows].mean())) for step in (0, 4))
+        sentences.append(
+            f"Any growth of {year} fades as fast as the past suggests: on average, {first} of it "
+            f"is left in the first year and {fifth} in the fifth."
+        )
+    if falls.any():
+        sentences.append(
+            f"Any decline of {year} lasts, at {percent(float(fading.kept[falls].mean()))} of its "
+            "fitted rate, since the rest may be chance."
+        )
+    return " ".join(sentences)
 
 
 def assumptions(futures: Futures) -> str:
@@ -26,13 +44,7 @@ def assumptions(futures: Futures) -> str:
         else f"Any fitted trend is held at its level of {year}."
     )
     if given.trend == "fade" and futures.fading.lift.any():
-        fading, unless = futures.fading, ", except in the models with density" * data.has_density
-        left = [percent(float(fading.left(step)[fading.lift != 0].mean())) for step in (0, 4)]
-        trend = (
-            f"The growth or decline of {year} fades towards stability{unless}, as fast as the past "
-            f"suggests: on average, {left[0]} of it is left in the first year and {left[1]} in the "
-            "fifth."
-        )
+        trend = _faded(futures.fading, year) + " Models with density do neither." * data.has_density
     trend += " Each year has the good or bad luck of a past one, so none is worse than the worst."
     held = [name for name in of_periods(data) if name not in given.covariates]
     drawn = [name for name in data.covariates if name not in (*held, *given.covariates)]

@@ -1,9 +1,10 @@
-"""Growth and decline fade towards stability, as fast as each area's own past suggests.
+"""Growth fades towards stability, as fast as each area's own past suggests.
 
 Its yearly log growth is taken as noise about a mean that drifts about 0, as an AR(1) series. A
 Kalman filter gives the evidence for each persistence and size of that drift. A future draws one
 pair. The size shrinks a growth rate that is poorly known, and the persistence damps what is left,
-as in the damped trend of Gardner and McKenzie (1985).
+as in the damped trend of Gardner and McKenzie (1985). A decline is shrunk but not damped: resources
+end all growth, and nothing need end a decline.
 """
 
 from collections.abc import Mapping
@@ -85,12 +86,12 @@ class Fading:
         chosen = (rng.random((len(growth), 1, 1)) > sums).sum(axis=2)
         persistence, size = np.unravel_index(chosen, weights.shape[1:])
         drift = _DRIFT_SDS[size] ** 2
-        return cls(growth, lift, drift / (drift + growth.var(axis=0)), _PERSISTENCE[persistence])
+        lasting = np.where(growth < 0, 1.0, _PERSISTENCE[persistence])
+        return cls(growth, lift, drift / (drift + growth.var(axis=0)), lasting)
 
-    def left(self, step: int) -> np.ndarray:
+    def left(self, step: int, some: slice = slice(None)) -> np.ndarray:
         """The share of the growth that a year to come still has."""
-        return np.asarray(self.kept * self.persistence ** (step + 1))
+        return np.asarray(self.kept[some] * self.persistence[some] ** (step + 1))
 
     def lift_in(self, step: int, some: slice) -> np.ndarray:
-        left = self.kept[some] * self.persistence[some] ** (step + 1)
-        return np.asarray(self.lift[some] * (1 - left))
+        return np.asarray(self.lift[some] * (1 - self.left(step, some)))

@@ -31,7 +31,6 @@ _MOST_KEPT = 6e7  # numbers
 _HALVINGS = 12  # passes to find a take
 _NEAR = 1.01  # a take is found to within this ratio
 _MOST_RELATIVE = 10  # times the first size; a larger figure was surely meant as animals
-_CLEAR = 0.9  # the probability of a decline
 _USUAL_YEARS = 10  # of the forecast that every report makes
 
 
@@ -209,12 +208,6 @@ def _typical(analysis: Analysis, futures: Futures, areas: list[int]) -> Baseline
     return Baseline(life, data.ages, survival[None], births)
 
 
-def _fading_declines(futures: Futures, areas: list[int]) -> list[str]:
-    fading = futures.fading
-    falls = ((fading.growth < 0) & (fading.lift != 0)).mean(axis=0) > _CLEAR
-    return [futures.data.areas[area] for area in areas if falls[area]]
-
-
 def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path) -> Forecast:
     (keys, baseline), run = _with_a_baseline(keys), keys.run
     assert run
@@ -259,17 +252,6 @@ def forecast_of(analysis: Analysis, keys: Scenarios, origin: Origin, home: Path)
         cautions.append(
             f'The run had removals, and {which} none. Add harvest = "recent" under [run], or '
             "--harvest recent, or give them as a scenario."
-        )
-    if futures.given.trend == "fade" and (falling := _fading_declines(futures, areas)):
-        where = f" in area {listing(falling)}" * (len(data.areas) > 1)
-        cautions.append(
-            f"The fitted rates give a clear decline{where}, and this forecast lets it fade. If its "
-            'cause remains, use trend = "hold" under [run], or --trend hold.'
-        )
-    elif futures.given.trend == "fade" and keys.risk and futures.fading.lift.any():
-        cautions.append(
-            "These risks assume that any decline fades, and are too low if one lasts. Compare them "
-            'with those of trend = "hold" under [run], or --trend hold.'
         )
     if run.state:
         cautions.append(f"Its numbers and risks are of the animals in the state {run.state} alone.")
