@@ -1,5 +1,6 @@
 """What the benchmarks share: studies, timing, memory and printing."""
 
+import os
 import platform
 import subprocess
 import sys
@@ -63,11 +64,12 @@ def timed(work: Callable[[], object], repeats: int = 1) -> float:
 class Cost:
     seconds: float
     megabytes: float  # the peak of the largest process
+    processor_seconds: float
 
 
 def python_cost(*arguments: object, env: dict[str, str] | None = None) -> Cost:
     """Run Python in a new process, watching its memory and its workers'."""
-    began, peak = time.perf_counter(), 0
+    began, peak, before = time.perf_counter(), 0, os.times()
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(
             [sys.executable, *map(str, arguments)], stdout=log, stderr=log, env=env
@@ -80,7 +82,8 @@ def python_cost(*arguments: object, env: dict[str, str] | None = None) -> Cost:
         if process.returncode:
             log.seek(0)
             raise RuntimeError(log.read())
-    return Cost(time.perf_counter() - began, peak / 1e6)
+    spent = sum(os.times()[2:4]) - sum(before[2:4])  # by child processes
+    return Cost(time.perf_counter() - began, peak / 1e6, spent)
 
 
 def _peak_bytes(process: psutil.Process) -> int:

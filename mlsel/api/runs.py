@@ -15,6 +15,7 @@ from mlsel.runs.folder import MANIFEST
 from mlsel.runs.paths import expanded
 from mlsel.runs.run import Run
 from mlsel.runs.workers import Workers
+from mlsel.selection.executor import silent
 from mlsel.study.study import Study, StudySource
 
 from .result import Result
@@ -34,7 +35,8 @@ def start(study: StudySource, out: PathLike | None, workers: Workers | None = No
     if workers:
         workers.warm(read.kind.presenter.partition(":")[0], "formulaic", "mlsel.report.page")
     name = f"study-{read.identity[:8]}" if isinstance(study, Mapping) else Path(study).stem
-    return Run.start(read, Path("runs", name) if out is None else Path(out))
+    path = Path("runs", name) if out is None else Path(out)
+    return Run.start(read, path, workers.progress if workers else silent)
 
 
 def finish(started: Run, workers: Workers, figures: Sequence[str] = ()) -> Result:

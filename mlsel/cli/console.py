@@ -1,6 +1,7 @@
 """Options that several commands share, and progress on standard error."""
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -20,7 +21,7 @@ Figures = Annotated[
 DRAWING = ("pandas", "matplotlib.backends.backend_svg", "mlsel.report.figures.style")  # modules
 plugins: list[Path] = []  # as given to --plugin, which job scripts must repeat
 _WORTH_SAYING = 10  # seconds
-_LOG_EVERY = 30  # seconds, where there is no terminal to draw a bar on
+_LOG_FIRST, _LOG_EVERY = 5, 30  # seconds, where there is no terminal to draw a bar on
 
 
 def duration(seconds: float) -> str:
@@ -38,41 +39,51 @@ def progress(
     after = (later or {}).get(label, 0)
     then = f", then about {duration(after)} more" * (after > _WORTH_SAYING)
     if not sys.stderr.isatty():
-        yield _log_lines(label, total, done, then)
+        with _log_lines(label, total, done, then) as advance:
+            yield advance
         return
     from rich import progress as bars
     from rich.console import Console
 
     columns = (
-        bars.TextColumn(f"{label:20}"),
+        bars.TextColumn(f"{label:22}"),
         bars.BarColumn(),
         bars.MofNCompleteColumn(),
-        bars.TimeRemainingColumn(elapsed_when_finished=True),
+        bars.TimeElapsedColumn(),
+        bars.TimeRemainingColumn(compact=True),
         bars.TextColumn(then.lstrip(", ")),
     )
     with bars.Progress(
         *columns, console=Console(stderr=True), redirect_stdout=False, refresh_per_second=4
     ) as bar:
         task = bar.add_task(label, total=total, completed=done)
-        yield lambda amount: bar.advance(task, amount)
+        yield lambda amount: bar.advance(task, min(amount, bar.tasks[0].remaining or 0))
 
 
-def _log_lines(label: str, total: int, before: int, then: str) -> Callable[[int], None]:
+@contextmanager
+def _log_lines(label: str, total: int, before: int, then: str) -> Iterator[Callable[[int], None]]:
+    """A thread writes them, so that they go on through one long task."""
     print(
         f"{label}: {total - before:,} to do" + (f", {before:,} already done" if before else ""),
         file=sys.stderr,
     )
-    began = said = time.monotonic()
-    done = before
+    began, done, ended = time.monotonic(), before, threading.Event()
 
     def advance(amount: int) -> None:
-        nonlocal done, said
+        nonlocal done
         done += amount
-        if (now := time.monotonic()) > said + _LOG_EVERY and before < done < total:
-            said, left = now, (now - began) * (total - done) / (done - before)
-            print(
-                f"{label}: {done:,} of {total:,}, about {duration(left)} left{then}",
-                file=sys.stderr,
-            )
 
-    return advance
+    def keep_saying() -> None:
+        wait = _LOG_FIRST
+        while not ended.wait(wait):
+            wait, spent = _LOG_EVERY, time.monotonic() - began
+            when = f"after {duration(spent)}"
+            if before < done < total:
+                when = f"about {duration(spent * (total - done) / (done - before))} left{then}"
+            print(f"{label}: {min(done, total):,} of {total:,}, {when}", file=sys.stderr)
+
+    threading.Thread(target=keep_saying, daemon=True).start()
+    try:
+        yield advance
+    finally:
+        ended.set()

@@ -118,7 +118,7 @@ def check(study: StudyFile) -> None:
     from mlsel.study.toml import MARK
 
     began = time.perf_counter()
-    plan = Plan.of(read_study(study))
+    plan = Plan.sketch(read_study(study))
     spent = time.perf_counter() - began
     lines = [plan.study.settings.title, "", "Data"]
     for ledger in plan.study.ledgers.values():

@@ -229,6 +229,7 @@ class Averager(ABC):
 
     batches: int  # of its sampler
     megabytes: float  # roughly, that it and its scores need
+    expanding_seconds: float  # roughly
 
     @abstractmethod
     def blend(
@@ -297,8 +298,12 @@ class Likelihood(ABC):
         """
         return []
 
-    def expand(self, space: Space) -> None:
-        """Find the ``expansion``, if it needs one and has none."""
+    def expand(self, space: Space, progress: Any) -> None:
+        """Find the ``expansion``, if it needs one and has none. It shows an executor's progress."""
+        return
+
+    def stand_in(self, space: Space) -> None:
+        """In place of ``expand``: its fits then take as long as real ones, and mean nothing."""
         return
 
     def width(self, structure: Structure, n_groups: int) -> int:

@@ -8,6 +8,8 @@ from functools import cache
 
 import numpy as np
 
+_TAILS = (0.05, 0.95)
+
 
 def _split(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[2] // 2
@@ -47,7 +49,7 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
 
 def _variances(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Within chains, and in all."""
-    within, n = draws.var(axis=2, ddof=1).mean(axis=1) + 1e-300, draws.shape[2]
+    within, n = draws.var(axis=2, ddof=1).mean(axis=1, dtype=float) + 1e-300, draws.shape[2]
     return within, within * (n - 1) / n + draws.mean(axis=2).var(axis=1, ddof=1)
 
 
@@ -69,15 +71,19 @@ def _effective_size(draws: np.ndarray) -> np.ndarray:
     return np.asarray(chains * n / np.maximum(time, 1 / np.log10(chains * n)))
 
 
-def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rank-normalised split R-hat, and the bulk ESS. NaN for a quantity that never varies."""
+def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rank-normalised split R-hat, and the bulk and tail ESS. NaN for a constant quantity."""
     # Typical years often repeat a row. Rows with one weighted sum are the same.
     marks = (draws * np.linspace(1, 2, draws[0].size).reshape(draws.shape[1:])).sum(axis=(1, 2))
     _, distinct, copies = np.unique(marks, return_index=True, return_inverse=True)
-    draws = _split(draws[distinct])
+    rising = np.sort(draws[distinct].reshape(len(distinct), -1), axis=1)
+    draws, last = _split(draws[distinct]), rising.shape[1] - 1
+    tails = (draws <= rising[:, int(share * last), None, None] for share in _TAILS)
+    tail = np.minimum(*(_effective_size(own.astype(np.float32)) for own in tails))
     bulk = _normal_scores(draws)
     folded = _normal_scores(np.abs(draws - np.median(draws, axis=(1, 2), keepdims=True)))
     ratios = [whole / within for within, whole in map(_variances, (bulk, folded))]
     varies = np.where(np.ptp(draws, axis=(1, 2)) > 0, 1, np.nan)
     rhat = np.sqrt(np.minimum(np.maximum(*ratios), 1e12))
-    return (rhat * varies)[copies], (_effective_size(bulk) * varies)[copies]
+    rhat, size, tail = (np.array([rhat, _effective_size(bulk), tail]) * varies)[:, copies]
+    return rhat, size, tail

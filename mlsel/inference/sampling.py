@@ -26,7 +26,9 @@ from .spill import Spill
 MOST_RHAT = 1.05
 EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400 of 2,000
 MOST_DIVERGENT = 0.02  # of the trajectories
-_HOPELESS_RHAT = 1.3  # chains that are this far apart would need to be ten times as long
+# Chains four times as long, and with better coordinates, are this many times nearer their aim.
+_LEAST_GAIN, _MOST_GAIN = 2.0, 8.0
+_LONGER = 4 / 3  # the last round's rise in length, over that of the round before
 SAMPLING = "Sampling"
 _SINGLE = 20_000_000  # a table with more numbers is held in single precision, as the draws are
 AT_ONCE = 128  # draws
@@ -146,7 +148,7 @@ class Sampled:
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """``quantity``, ``rhat`` and ``ess``, with the ``table`` that each is of.
+        """``quantity``, ``rhat``, ``ess`` and ``tail_ess``, with the ``table`` that each is of.
 
         They cover every estimable row of the headline table and of those no larger.
         """
@@ -155,8 +157,8 @@ class Sampled:
         def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
             parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 64)))
             found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in parts]
-            rhat, ess = (np.concatenate(own) for own in zip(*found, strict=True))
-            return pd.DataFrame({"quantity": labels, "rhat": rhat, "ess": ess, "table": name})
+            columns = dict(zip(("rhat", "ess", "tail_ess"), np.hstack(found), strict=True))
+            return pd.DataFrame({"quantity": labels, **columns, "table": name})
 
         for name, spill in self._judged_tables.items():
             texts = self.quantities[name].rows.astype(str).to_numpy().tolist()
@@ -166,11 +168,25 @@ class Sampled:
             tables.append(judged("", list(watched), iter([watched.to_numpy().T])))
         return pd.concat(tables, ignore_index=True).dropna(ignore_index=True)
 
+    def _reached(self, column: str) -> float:
+        """By nine tenths of the headline table; NaN if none of it is estimable."""
+        own = self.diagnostics["table"] == self.ranking.pool[0].likelihood.headline
+        return float(self.diagnostics[column][own].quantile(0.1))
+
     @property
     def effective_size(self) -> float:
-        """That which nine tenths of the headline table reach; NaN if none of it is estimable."""
-        own = self.diagnostics["table"] == self.ranking.pool[0].likelihood.headline
-        return float(self.diagnostics["ess"][own].quantile(0.1))
+        return self._reached("ess")
+
+    @property
+    def tail_size(self) -> float:
+        return self._reached("tail_ess")
+
+    @property
+    def shortfall(self) -> float:
+        """How many times as long the chains would have to be, were they mixing."""
+        apart = (self.diagnostics["rhat"].max() ** 2 - 1) / (MOST_RHAT**2 - 1)
+        wanted = EFFECTIVE_SHARE * len(self.posterior.params)
+        return float(np.nanmax([1, apart, wanted / self.effective_size, wanted / self.tail_size]))
 
     @cached_property
     def faults(self) -> list[str]:
@@ -179,10 +195,12 @@ class Sampled:
         if len(apart := self.diagnostics.query(f"rhat > {MOST_RHAT}")):
             worst = apart.loc[apart["rhat"].idxmax()]
             found.append(f"the chains disagree on {worst['quantity']} (R-hat {worst['rhat']:.2f})")
-        if self.effective_size < wanted:
-            found.append(
-                f"the effective sample size is {self.effective_size:,.0f}, and not {wanted:,.0f}"
-            )
+        for where, size in (("", self.effective_size), (" in the tails", self.tail_size)):
+            if size < wanted:
+                found.append(
+                    f"the effective sample size{where} is {size:,.0f}, and not {wanted:,.0f}"
+                )
+                break
         if self.posterior.divergent > MOST_DIVERGENT:
             found.append(f"{self.posterior.divergent:.0%} of the trajectories diverged")
         return found
@@ -234,6 +252,7 @@ class Rounds:
     sampler: Sampler
     held: dict[tuple[int, int], pa.Table] = field(default_factory=dict, init=False)
     last: int = field(default=0, init=False)  # the latest round that has draws
+    _shortfalls: dict[int, float] = field(default_factory=dict, init=False)
 
     def read(self, round_: int, batch: int) -> pa.Table | None:
         return self.held.get((round_, batch))
@@ -272,6 +291,20 @@ class Rounds:
             self._judged[round_] = Sampled(self.ranking, self.sampler.posterior(batches), round_)
         return self._judged[round_]
 
+    def _shortfall(self, round_: int) -> float:
+        if round_ not in self._shortfalls:
+            self._shortfalls[round_] = self._sampled(round_).shortfall
+        return self._shortfalls[round_]
+
+    def _could_converge(self) -> bool:
+        """In the next round, going by what the last one gained on that before it."""
+        if not self.last or self.missing(self.last - 1):
+            return True
+        now = self._shortfall(self.last)
+        if not _LEAST_GAIN < now <= _MOST_GAIN:
+            return now <= _LEAST_GAIN
+        return now <= max(self._shortfall(self.last - 1) / now, 1) * _LONGER
+
     def due(self) -> int | None:
         """The round that is to be made next. None once one has converged, or none could."""
         rounds, count = range(self.sampler.rounds), self.sampler.batches
@@ -281,9 +314,10 @@ class Rounds:
         if self.last == rounds[-1]:
             return None
         with one_thread():
-            sampled = self._sampled(self.last)
-            stuck = self.last > 0 and sampled.diagnostics["rhat"].max() > _HOPELESS_RHAT
-            return self.last + 1 if sampled.faults and not stuck else None
+            if not self._sampled(self.last).faults:
+                return None
+            self._shortfall(self.last)  # now, while its draws are at hand
+            return self.last + 1 if self._could_converge() else None
 
     def finish(self, executor: Executor) -> Sampled:
         while (round_ := self.due()) is not None:

@@ -65,6 +65,16 @@ def figure_formats(asked: str | Sequence[str]) -> list[str]:
     return list(dict.fromkeys(["svg", *map(str.lower, names)]))
 
 
+def _work_out(presenter: Presenter) -> None:
+    """Each part is kept once it is made. The draws come first, with progress of their own."""
+    analysis, parts = presenter.analysis, ("averaged", "checks", "tables", "sections")
+    analysis.sampled  # noqa: B018
+    with analysis.workers.progress("Averaging and checking", len(parts), 0) as advance:
+        for name in parts:
+            getattr(presenter, name)
+            advance(1)
+
+
 def write_report(
     presenter: Presenter, out: Path, asked: Answer | None = None, figures: str | Sequence[str] = ()
 ) -> None:
@@ -77,6 +87,7 @@ def write_report(
         raise InputError(
             f"{out} is a file, or another run's folder. Choose another folder for the report."
         )
+    _work_out(presenter)
     tables = presenter.tables | {
         name: own.table.assign(partial=True) if analysis.partial else own.table
         for name, own in asked.listings.items()

@@ -63,6 +63,12 @@ class Folder:
         """Whether it was planned for the state-space method of format 2."""
         return isinstance(self.manifest.expansion, dict)
 
+    @property
+    def scored_otherwise(self) -> bool:
+        """Whether its stored scores may not stand beside new ones."""
+        moving = self.manifest.format < 4 and self.manifest.study.get("movement") is not None
+        return self.superseded or moving
+
     def plan(self) -> Plan:
         """On the stored expansion. One that is lost, or was never stored, is made again."""
         stored = _stored_expansion(self.path, self.study) if self.manifest.expansion else None

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from mlsel.selection.plan import Plan
 from mlsel.selection.survey import check_width
 
-# In seconds, as measured by benchmarks/forecast.py.
+# In seconds, as measured by benchmarks/real_sizes.py.
 _START, _FIGURES = 2.0, 4.0
 _A_MODEL = 2.5e-6  # to rank it, and to write it out
 _A_ROW = 4e-6  # of a result table, to build and write it
@@ -18,6 +18,7 @@ _CHECKS_IN_FITS = 40  # of each averaged model
 
 @dataclass(frozen=True)
 class Forecast:
+    pilot: float
     screen: float
     search: float
     report: float  # with the review and the averaging
@@ -37,6 +38,7 @@ class Forecast:
             checks = _CHECKS_IN_FITS * seconds_per_fit / cores
             averaging = averaged * (_AN_AVERAGED_MODEL + slopes + checks)
         return cls(
+            likelihood.averager.expanding_seconds if likelihood.averager else 0,
             (screen.n_fits if screen else 0) * seconds_per_fit / cores,
             space.n_fits * seconds_per_fit / cores,
             averaging + rows * _A_ROW + space.size * _A_MODEL + _FIGURES / min(cores, 4),
@@ -48,4 +50,4 @@ class Forecast:
 
     @property
     def total(self) -> float:
-        return _START + self.screen + self.search + self.report
+        return _START + self.pilot + self.screen + self.search + self.report

@@ -12,6 +12,7 @@ import pyarrow as pa
 from mlsel.errors import InputError
 from mlsel.fitting.fitter import Fitter
 from mlsel.selection.candidates import Candidates, Filter, check_selection
+from mlsel.selection.executor import Progress, silent
 from mlsel.selection.loop import SCREEN, SEARCH, Reviewer, through_stages
 from mlsel.selection.plan import Plan
 from mlsel.selection.ranking import Ranking
@@ -53,14 +54,14 @@ class Run:
             )
 
     @classmethod
-    def start(cls, study: Study, path: Path) -> "Run":
+    def start(cls, study: Study, path: Path, progress: Progress = silent) -> "Run":
         """Freeze the study in the folder, or take up the run of it that is already there.
 
         Whatever can be refused is refused before anything is written.
         """
         check_vacant(path, study)
         folder = reopen_folder(path, study) if (path / MANIFEST).exists() else None
-        plan = folder.plan() if folder else Plan.of(study)
+        plan = folder.plan() if folder else Plan.of(study, progress=progress)
         selection = study.settings.selection
         check_selection(selection)
         Filter(selection, [plan.search.space])

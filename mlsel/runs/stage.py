@@ -63,7 +63,7 @@ class Stage:
     def home(self) -> Path:
         """Scores of a superseded method stand if they are whole. Else all are made anew, apart."""
         first = self.folder.path / "fits" / self.name
-        if self.folder.superseded:
+        if self.folder.scored_otherwise:
             earlier = replace(self)
             vars(earlier)["home"] = first
             if earlier.missing():

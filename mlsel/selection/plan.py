@@ -14,7 +14,7 @@ from mlsel.study.idle_keys import not_used
 from mlsel.study.settings import Settings
 from mlsel.study.study import Study
 
-from .executor import one_thread
+from .executor import Progress, one_thread, silent
 from .survey import Trial, check_width, distinct, fixed_rates, try_out
 
 _OBSERVATIONS_PER_PARAMETER = 10
@@ -28,16 +28,31 @@ class Plan:
     notes: tuple[str, ...]
 
     @classmethod
-    def of(cls, study: Study, expansion: pa.Table | None = None) -> "Plan":
+    def of(
+        cls, study: Study, expansion: pa.Table | None = None, progress: Progress = silent
+    ) -> "Plan":
         """With the ``expansion`` of a run that has one."""
+        plan = cls._unexpanded(study)
+        plan.likelihood.expansion = expansion
+        with one_thread():
+            plan.likelihood.expand(plan.search.space, progress)
+        return plan
+
+    @classmethod
+    def sketch(cls, study: Study) -> "Plan":
+        """It is quick to make, and serves only to be described and timed."""
+        plan = cls._unexpanded(study)
+        with one_thread():
+            plan.likelihood.stand_in(plan.search.space)
+        return plan
+
+    @classmethod
+    def _unexpanded(cls, study: Study) -> "Plan":
         likelihood: Likelihood = study.likelihood()
         search, n = likelihood.search, likelihood.n_observations
         with located(study.origin.place("survival")):
             widest = check_width(search.space, likelihood) + likelihood.n_profiled
             search = replace(search, space=distinct(likelihood, search.space))
-        likelihood.expansion = expansion
-        with one_thread():
-            likelihood.expand(search.space)
         notes = [text for ledger in study.ledgers.values() for text in ledger.cautions]
         notes += [*likelihood.notes, *_idle_keys(study.settings, search.space)]
         if fixed := fixed_rates(likelihood, search.space):

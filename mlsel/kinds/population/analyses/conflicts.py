@@ -41,16 +41,20 @@ def _score_tests(fit: Mixture, source: Source) -> list[float]:
     return z
 
 
+def with_biases(best: Scores, vectors: np.ndarray) -> Quadratic:
+    density = best.marginal.quadratic.density
+    vectors = with_typical_sds(density.model.parameters, vectors)
+    return Quadratic.over(density, vectors, biased=True, rough=True)
+
+
 def sources_table(
-    best: Scores, vectors: np.ndarray, path: Trajectory, births: float = 1.0
+    best: Scores, quadratic: Quadratic, vectors: np.ndarray, path: Trajectory, births: float = 1.0
 ) -> pd.DataFrame:
     """A steady bias in the counts is only another size, and in the totals another recovery.
 
-    ``births`` is a multiple of those that were given.
+    The quadratic is one ``with_biases``. ``births`` is a multiple of those that were given.
     """
-    density, rows = best.marginal.quadratic.density, []
-    model, vectors = density.model, with_typical_sds(density.model.parameters, vectors)
-    quadratic = Quadratic.over(density, vectors, biased=True, rough=True)
+    model, rows = quadratic.model, []
     fit = refitted(best, quadratic.with_births(births) if births != 1 else quadratic, vectors)
     sds = dict(
         zip(model.parameters.sds, model.parameters.sds_of(vectors).mean(axis=0), strict=True)
@@ -71,13 +75,14 @@ def sources_table(
     return pd.DataFrame(rows)
 
 
-def left_out(best: Scores, vectors: np.ndarray) -> pd.DataFrame:
+def left_out(best: Scores, whole: Quadratic, vectors: np.ndarray) -> pd.DataFrame:
     """Its rates without each source in turn, as means over areas and years."""
     data, density, tables = best.marginal.data, best.marginal.quadratic.density, []
     quantities, vectors = data.quantities(), with_typical_sds(density.model.parameters, vectors)
     scales = {name: quantities[name].scale for name in _RATES}
     for name in ("none", *(source.name for source in data.sources)):
-        fit = refitted(best, Quadratic.over(density, vectors, without=[name]), vectors)
+        rest = whole if name == "none" else Quadratic.over(density, vectors, [name], rough=True)
+        fit = refitted(best, rest, vectors)
         root, objective = fit.yearly_root, Approximated(fit, best)
         curvature = Curvature(root, root[:, :0], is_peak=True)
         fitted = FittedModel(

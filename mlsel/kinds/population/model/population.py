@@ -72,6 +72,18 @@ class Population:
         return bool(self.movement and self.movement.most) or MOVEMENT in self.routes
 
     @cached_property
+    def steps_apart(self) -> np.ndarray:
+        """(areas, areas) the fewest moves between each pair, in either direction."""
+        from scipy.sparse.csgraph import shortest_path
+
+        joined = np.zeros((self.parameters.areas,) * 2)
+        if moves := self.routes.get(MOVEMENT):
+            joined = moves.allowed[..., 0, 0]
+        elif self.movement and self.movement.most:
+            joined = self.movement.neighbours
+        return np.asarray(shortest_path(joined, directed=False, unweighted=True))
+
+    @cached_property
     def routes(self) -> dict[str, Routes]:
         return {own.rates[0]: own for own in self.processes if isinstance(own, Routes)}
 

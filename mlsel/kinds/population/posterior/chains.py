@@ -16,9 +16,11 @@ from mlsel.kinds.population.search.quadratic import Quadratic
 
 from .coordinates import Coordinates
 from .hamiltonian import DIVERGENT, Iterations, State, Target, run_chains
+from .metric import Metric
 
 _AT_ONCE = 10  # iterations, between which the length of a trajectory adapts
 _JUMPS = 3  # in an iteration
+_APART = 2.0  # times the posterior's spread
 _MOST_STEPS = 200
 _TIME = 2.0  # the mean length of a trajectory, in SDs of the slowest coordinate
 
@@ -55,6 +57,7 @@ class Schedule(NamedTuple):
     thinning: int = 1
     acceptance: float = 0.8
     most_steps: int = _MOST_STEPS
+    apart: bool = False  # whether the chains start apart, so that R-hat can see another mode
 
 
 class Weighed(NamedTuple):
@@ -105,6 +108,9 @@ class Chains:
             taken=lanes(1),
             log_step=np.log(starts.step)[None],
             stride=np.ones(size),
+            axes=np.zeros((0, size)),
+            stretch=np.zeros(0),
+            along=lanes(0),
         )
         state.q[:, :n], state.q[:, n:] = q.T, rng.standard_normal((size - n, WIDTH))
         for lane, (vector, numbers) in enumerate(zip(starts.vectors, starts.numbers, strict=True)):
@@ -113,7 +119,7 @@ class Chains:
             state.fit[:, lane] = fit
             if same.any():
                 state.q[:, n : n + formulas.width[fit], lane] = coordinates.of_formula(fit, vector)
-        self.time = _TIME
+        self.time, self.metric = _TIME, Metric(state.stride, state.axes, state.stretch)
 
     def iterate(self, count: int, schedule: Schedule, learning: float = 0.0) -> Iterations:
         rng, state, jumps = self.rng, self.state, _JUMPS * (len(self.proposals) > 1)
@@ -123,7 +129,7 @@ class Chains:
             rng.random((count, WIDTH)) < 0.05, 0.3, rng.uniform(0.8, 1.2, (count, WIDTH))
         )
         found = Iterations(
-            momentum=rng.standard_normal((count, *state.q.shape[1:])),
+            momentum=self.metric.scaled(rng.standard_normal((count, *state.q.shape[1:])), 1),
             jump=rng.choice(len(self.proposals), (count, jumps, WIDTH), p=self.proposals),
             uniform=-rng.standard_exponential((count, jumps + 1, WIDTH)),
             jitter=jitter,
@@ -150,7 +156,26 @@ class Chains:
             self.state.q[..., ~sound] *= 1 if sound.any() else 0.5
         raise FloatingPointError("no start has a density")
 
+    def _spread_out(self) -> None:
+        """The SDs and coefficients start wider than their posterior, and the effects follow."""
+        q = self.state.q[:, len(self.target.effects.sd) :]
+        q[:] = _APART * self.rng.standard_normal(q.shape[1:])
+
+    def _adapt(self, *seen: np.ndarray) -> None:
+        """To q and its gradient, each (iterations, coordinates, WIDTH)."""
+        q, gradient = (own.mT.reshape(-1, own.shape[1]) for own in seen)
+        self.metric = stride, axes, multiples = Metric.of(q, gradient)
+        self.state = self.state._replace(
+            stride=stride, axes=axes, stretch=multiples**2 - 1, along=lanes(len(axes))
+        )
+        # Of thousands of effects, the very slowest only seems so.
+        slowness, effects = self.metric.scaled(q / stride, 1).std(axis=0), self.target.effects
+        scales = slowness[effects.sd_place[effects.sd_place != NONE]]
+        self.time = _TIME * min(max(1, np.quantile(slowness, 0.997), *scales), 5)
+
     def warm_up(self, schedule: Schedule) -> None:
+        if schedule.apart:
+            self._spread_out()
         self._find_footing(schedule)
         rounds, seen, steps = -(-schedule.warm_up // _AT_ONCE), [], []
         for number in range(rounds):
@@ -158,13 +183,7 @@ class Chains:
             seen.append([found.q, found.gradient])
             steps.append(self.state.log_step.copy())
             if 0 < number < rounds - 1:
-                # A stride lies between a coordinate's SD and its SD given all the others.
-                spread, slope = np.concatenate(seen[len(seen) // 3 :], axis=1).std(axis=(1, 3))
-                self.state.stride[:] = np.sqrt(spread / (slope + 1e-9)).clip(0.2, 5)
-                # Of thousands of effects, the very slowest only seems so.
-                slowness, effects = spread / self.state.stride, self.target.effects
-                scales = slowness[effects.sd_place[effects.sd_place != NONE]]
-                self.time = _TIME * min(max(1, np.quantile(slowness, 0.997), *scales), 5)
+                self._adapt(*np.concatenate(seen[len(seen) // 3 :], axis=1))
         if rounds:
             self.state.log_step[:] = np.median(steps[rounds // 2 :])
 

@@ -125,7 +125,7 @@ class Density:
         without: Sequence[str],
         biased: bool,
         columns: np.ndarray,
-        areas: range,
+        areas: Sequence[int],
     ) -> np.ndarray:
         """(areas, columns, row): its mean over n sets of rows, with these areas stepped at once."""
         stepped = columns[:, None] + rows.shape[2] * np.array(areas)

@@ -20,6 +20,7 @@ from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.population.search.pilot import pilot_space, reference_structure
 from mlsel.kinds.population.search.quadratic import Quadratic
 from mlsel.kinds.population.search.scores import Scores
+from mlsel.selection.executor import Advance
 from mlsel.space.space import Space
 
 from .chains import Chains, Draws, Schedule, Weighed, numerical_failures
@@ -36,7 +37,9 @@ _APPROACH = (
     Schedule(0, 20, most_steps=30),
 )
 _PILOT = Schedule(warm_up=30, draws=32, thinning=2, acceptance=0.88, most_steps=60)
+PILOT_STEPS = len(_APPROACH) + 4
 _FIRST_STEP = 0.1
+_SDS_APART = 3.0  # a ratio, either way
 _NEWTON_STEPS = 5
 Search = Callable[[Marginal, Space, float], Fits]  # with its weights to a power
 
@@ -113,8 +116,15 @@ def _levels(model: Model, space: Space) -> int:
     return 32 if space.n_fits > 1 and work < 3e7 else 8
 
 
+def _with_sds_apart(model: Model, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(WIDTH, vector). Each chain first puts the variation down to other sources."""
+    vectors, sds = np.tile(start, (WIDTH, 1)), model.parameters.scales["sds"]
+    vectors[:, sds] *= _SDS_APART ** rng.uniform(-1, 1, vectors[:, sds].shape)
+    return vectors
+
+
 def _approach(
-    data: CarcassCount, density: Density, space: Space, rng: np.random.Generator
+    data: CarcassCount, density: Density, space: Space, rng: np.random.Generator, advance: Advance
 ) -> tuple[Draws, Weighed]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
     start = first_guess(density, data.link)
@@ -128,7 +138,7 @@ def _approach(
     )
     reference = Weighed(Fits.only(scores), np.zeros(1))
     draws = Draws(
-        np.tile(start, (WIDTH, 1)),
+        _with_sds_apart(density.model, start, rng),
         np.full((WIDTH, 2), OUTSIDE),
         np.zeros(WIDTH),
         np.full(WIDTH, _FIRST_STEP),
@@ -138,6 +148,7 @@ def _approach(
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
         quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True)
+        advance(1)
     return go_on(quadratic, reference, draws, _PILOT, rng), reference
 
 
@@ -155,10 +166,14 @@ def go_on(
 
 
 @numerical_failures()
-def expand(data: CarcassCount, density: Density, space: Space, search: Search) -> Expansion:
+def expand(
+    data: CarcassCount, density: Density, space: Space, search: Search, advance: Advance
+) -> Expansion:
+    """It advances by fewer than PILOT_STEPS."""
     model = density.model
     rng, levels = np.random.default_rng([model.process.seed, 0]), _levels(model, space)
-    draws, reference = _approach(data, density, space, rng)
+    draws, reference = _approach(data, density, space, rng, advance)
+    advance(1)
     if (
         space.n_fits == 1
         and space.structure(0) == reference_structure(space)
@@ -167,12 +182,26 @@ def expand(data: CarcassCount, density: Density, space: Space, search: Search) -
         return Expansion.over(data, density, draws, reference, levels)
     first = Expansion.over(data, density, draws, reference, levels, rough=True)
     few = pilot_space(first.marginal, space)
+    advance(1)
     if model.process.is_off:
         return _at_the_peak(first, few, search)
     # Flatter weights keep points for the answers that are less likely.
     pilot = Weighed.of(search(first.marginal, few, 0.5))
     draws = go_on(first.marginal.quadratic, pilot, draws, _PILOT, rng)
+    advance(1)
     return Expansion.over(data, density, draws, pilot, levels)
+
+
+def stand_in(data: CarcassCount, density: Density, space: Space) -> Marginal:
+    """As large as the pilot's, of a quadratic that has seen no data."""
+    parameters, levels = density.model.parameters, _levels(density.model, space)
+    areas, size = parameters.areas, 1 + parameters.shape[1]
+    matrix, links = np.tile(np.eye(size), (areas, 1, 1)), np.zeros((areas, 0, size))
+    middle = parameters.vector_of(np.zeros(parameters.shape))
+    one = Marginal.at(data, Quadratic(density, matrix, links), middle)
+    every = replace(one, points=one.points.repeat(levels, axis=0))
+    vars(every)["levels"] = one.levels * levels
+    return every
 
 
 def _at_the_peak(first: Expansion, space: Space, search: Search) -> Expansion:

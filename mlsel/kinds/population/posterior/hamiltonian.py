@@ -43,6 +43,9 @@ class State(NamedTuple):
     taken: np.ndarray  # (1, WIDTH) scratch
     log_step: np.ndarray  # (1, WIDTH)
     stride: np.ndarray  # (n + widest,) each coordinate's multiple of that step
+    axes: np.ndarray  # (k, n + widest) orthonormal, in strides: the few that need other steps
+    stretch: np.ndarray  # (k,) the square of each one's multiple, less 1
+    along: np.ndarray  # (k, WIDTH) scratch
 
 
 class Iterations(NamedTuple):
@@ -140,26 +143,46 @@ def _accept(target: Any, state: Any, log_ratio: Lanes, uniform: Lanes) -> None:
 
 
 @kernel
+def _twice_kinetic(state: Any, momentum: Any) -> Lanes:
+    """It leaves the part of the velocity that each axis adds in ``along``."""
+    along, total = as_lanes(state.along), broadcast(0.0)
+    for k in range(len(along)):
+        part = broadcast(0.0)
+        for i in range(len(momentum)):
+            part += momentum[i] * state.axes[k, i]
+        along[k] = part * state.stretch[k]
+        total += part * along[k]
+    for i in range(len(momentum)):
+        total += momentum[i] * momentum[i]
+    return total
+
+
+@kernel
 def _trajectory(target: Any, state: Any, momentum: Any, step: Lanes, steps: int) -> Lanes:
     """Leapfrog steps from where the chains are. It gives the error in the energy.
 
     The shortened drift makes a step an exact rotation where the target is standard normal, so that
     only its departures from that make an error (as in Casas, Sanz-Serna and Shaw 2022).
     """
-    q, gradient = as_lanes(state.q)[1], as_lanes(state.gradient)
-    error, drift = as_lanes(state.density)[0], step / (1.0 + 0.25 * step * step)
+    q, gradient, along = as_lanes(state.q)[1], as_lanes(state.gradient), as_lanes(state.along)
+    drift = step / (1.0 + 0.25 * step * step)
+    error = as_lanes(state.density)[0] - 0.5 * _twice_kinetic(state, momentum)
     for i in range(len(q)):
-        error -= 0.5 * momentum[i] * momentum[i]
         gradient[1, i] = 0.5 * gradient[0, i]
     for _ in range(steps):
         for i in range(len(q)):
             momentum[i] += step * state.stride[i] * gradient[1, i]
-            q[i] += drift * state.stride[i] * momentum[i]
+        if len(along):
+            _twice_kinetic(state, momentum)
+        for i in range(len(q)):
+            velocity = momentum[i]
+            for k in range(len(along)):
+                velocity += along[k] * state.axes[k, i]
+            q[i] += drift * state.stride[i] * velocity
         _evaluate(target, state)
     for i in range(len(q)):
-        last = momentum[i] + 0.5 * step * state.stride[i] * gradient[1, i]
-        error += 0.5 * last * last
-    error -= as_lanes(state.density)[1]
+        momentum[i] += 0.5 * step * state.stride[i] * gradient[1, i]
+    error += 0.5 * _twice_kinetic(state, momentum) - as_lanes(state.density)[1]
     return if_less(error, DIVERGENT, error, DIVERGENT)
 
 

@@ -30,6 +30,7 @@ from mlsel.kinds.population.search.marginal import Marginal
 from mlsel.kinds.population.search.mixture import Mixture, components
 from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.population.sources.marks import Marks
+from mlsel.selection.executor import Progress, silent
 from mlsel.selection.loop import fitted_in_memory
 from mlsel.selection.ranking import Ranking
 from mlsel.selection.survey import evenly
@@ -37,19 +38,15 @@ from mlsel.space.space import Space
 from mlsel.study.settings import Selection, each
 from mlsel.study.study import Study
 
+from .costs import Costs
 from .density import Density
-from .expansion import Expansion, expand
+from .expansion import PILOT_STEPS, Expansion, expand, stand_in
 from .objectives import Approximated, Formula
 from .sampler import AmongFits, batches_for
 
 _MORE_BIRTHS = 2.0 ** np.arange(6)
 _PILOT_FITS = 150
 _K_OF_A_MEAN = 2
-_QUADRATICS = 3  # at most, in memory at once
-_LINKED_COPIES = 8  # of the whole information, where movement joins the areas
-# Rough, in seconds. benchmarks/forecast.py sets them beside real runs.
-_A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
-_A_CELL = 4e-4  # of the projection, for one batch of draws
 
 
 class StateSpace(CarcassCount, Averager):
@@ -84,13 +81,7 @@ class StateSpace(CarcassCount, Averager):
 
     @property
     def megabytes(self) -> float:  # type: ignore[override]
-        """Beyond the program itself: the quadratics, the levels, and the draws."""
-        parameters = self.model.parameters
-        (areas, width), formula = parameters.shape, parameters.formula.stop
-        levels = 8 * areas * parameters.shared.stop * formula
-        draws = (3 * self.process.draws + 1000) * parameters.size + 1000 * areas * width
-        linked = _LINKED_COPIES * parameters.size**2 * self.model.joins_areas
-        return 8e-6 * (_QUADRATICS * areas * width**2 + 2 * levels + draws + linked)
+        return Costs(self.model).megabytes
 
     def _refuse_too_large(self, study: Study) -> None:
         years = len(self.years)
@@ -115,10 +106,15 @@ class StateSpace(CarcassCount, Averager):
             name: value for name, value in vars(self).items() if name not in ("pilot", "marginal")
         }
 
-    def expand(self, space: Space) -> None:
+    def expand(self, space: Space, progress: Progress = silent) -> None:
         if self.expansion is None:
-            self.pilot = expand(self, self.density, space, self._weighed_fits)
-            self.expansion = self.pilot.to_store()
+            with progress("Running the pilot", PILOT_STEPS, 0) as advance:
+                self.pilot = expand(self, self.density, space, self._weighed_fits, advance)
+                self.expansion = self.pilot.to_store()
+                advance(PILOT_STEPS)
+
+    def stand_in(self, space: Space) -> None:
+        self.marginal = stand_in(self, self.density, space)
 
     @cached_property
     def pilot(self) -> Expansion:
@@ -225,18 +221,18 @@ class StateSpace(CarcassCount, Averager):
             self.process.draws,
             self.batches,
             self.process.seed,
-            self.sampling_seconds,
+            Costs(self.model).sampling,
         )
 
     @property
-    def sampling_seconds(self) -> float:
-        cells = len(self.areas) * len(self.years) * (len(self.ages) + 10)
-        return 2 * cells * _A_CELL * max(2, self.process.draws / 1000)
+    def expanding_seconds(self) -> float:  # type: ignore[override]
+        return Costs(self.model).pilot
 
     def averaging_seconds(self, selection: Selection, rows: int, cores: int) -> float:
+        costs = Costs(self.model)
         if self.samples(selection):
-            return self.sampling_seconds / min(cores, 2) + rows * self.process.draws * 5e-8
-        return rows * self.model.parameters.shape[1] * _A_SLOPE
+            return costs.checks + costs.sampling / min(cores, self.batches) + costs.of_draws(rows)
+        return costs.checks + costs.of_slopes(rows)
 
     def objective(self, structure: Structure, groupings: np.ndarray, breaks: np.ndarray) -> Formula:
         scores = partial(_scores, self, structure, groupings[:1], breaks[:1])

@@ -17,11 +17,13 @@ from mlsel.kinds.population.assemble.model import Model
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL
 from mlsel.selection.survey import evenly
 
-from .information import of_joined_areas, of_separate_areas
+from .information import of_separate_areas
+from .links import of_joined_areas, stepped_together
 
 # The information takes a pass for each column, and varies less than the score. So it is taken over
 # 8 to 32 of the draws, with no more than about this many cells in all its passes.
-_CURVED_CELLS = 1e7
+_CURVED_CELLS, _ROUGH_CELLS = 1e7, 2e6
+_ROUGHLY_LINKED = 600  # parameters, at most
 
 
 class Differentiable(Protocol):
@@ -45,7 +47,7 @@ class Differentiable(Protocol):
         without: Sequence[str],
         biased: bool,
         columns: np.ndarray,
-        areas: range,
+        areas: Sequence[int],
     ) -> np.ndarray: ...
 
     def first_sizes_jacobian(self, sds: np.ndarray) -> float: ...
@@ -73,21 +75,24 @@ class Quadratic:
     ) -> "Quadratic":
         """Sources may be left out, or have their biases taken in.
 
-        A ``rough`` one, if it is large, may rest on a single draw and on single precision.
+        A ``rough`` one, if it is large, may rest on a single draw and on single precision. It
+        then also takes the areas to move in step, so that each stands in for its neighbours.
         """
         model, parameters, free = density.model, density.model.parameters, density.free(biased)
         rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
-        joined, filled = model.joins_areas, np.flatnonzero(free)
-        passes = parameters.size if joined else len(free)
-        cells = parameters.areas * parameters.years * len(model.frame.ages) * passes
-        count = _CURVED_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells)
+        filled, apart = np.flatnonzero(free), model.steps_apart
+        cells = parameters.areas * parameters.years * len(model.frame.ages)
+        passes = parameters.size * len(stepped_together(apart)) // parameters.areas
+        joined = model.joins_areas and not (rough and parameters.size > _ROUGHLY_LINKED)
+        cells *= passes if joined else len(free)
+        count = _ROUGH_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells)
         some = evenly(len(rows), 2 ** int(np.log2(np.clip(count, 1, min(len(rows), 32)))))
         curvature = partial(density.hessian, rows[some], sds[some], without, biased)
         loglik, scores = density.scores(rows, sds, without, biased)
         if not np.isfinite(scores).all():
             raise FloatingPointError("its gradient is not finite")
         blocks, between = (
-            of_joined_areas(parameters, curvature, filled, sds.mean(axis=0))
+            of_joined_areas(parameters, curvature, filled, sds.mean(axis=0), apart)
             if joined
             else of_separate_areas(parameters, curvature, filled, single=count < WIDTH)
         )

@@ -15,7 +15,7 @@ _FAR = 1.0  # SDs of the draws
 
 def convergence(sampled: Sampled) -> Check:
     posterior, rhat = sampled.posterior, sampled.diagnostics["rhat"].max()
-    size = sampled.effective_size
+    size = min(sampled.effective_size, sampled.tail_size)
     causes = (
         "Most often two quite different stories fit the data. Mend any other failed check first; "
         "then try fewer terms, or narrow a prior under [process.priors]."
@@ -25,8 +25,8 @@ def convergence(sampled: Sampled) -> Check:
         bool(sampled.faults),
         f"Of {len(posterior.params):,} draws in {posterior.chains} chains, the largest R-hat is "
         f"{rhat:.3f}, and {posterior.divergent:.1%} of the trajectories diverged."
-        + f" In stages.csv, 90% of the rates have an effective sample size of {size:,.0f} or more."
-        * (size == size),
+        + f" In stages.csv, 90% of the rates have an effective sample size of {size:,.0f} or more, "
+        "in the tails too." * (size == size),
         f"The sampler did not converge, even with longer chains: {joined(sampled.faults)}. "
         f"{causes}",
         fatal=rhat > _GRAVE_RHAT,

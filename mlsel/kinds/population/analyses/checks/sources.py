@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mlsel.kinds.population.analyses.conflicts import left_out, sources_table
+from mlsel.kinds.population.analyses.conflicts import left_out, sources_table, with_biases
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.kinds.population.search.scores import Scores
@@ -45,9 +45,10 @@ class SourceComparison:
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         with one_thread():
-            tables = {"sources": sources_table(self.best, self.vectors, self.path)}
+            whole = with_biases(self.best, self.vectors)
+            tables = {"sources": sources_table(self.best, whole, self.vectors, self.path)}
             if self._several:
-                tables["sources_left_out"] = left_out(self.best, self.vectors)
+                tables["sources_left_out"] = left_out(self.best, whole, self.vectors)
         for source in self.data.components:
             if not source.of_the_paper:
                 tables[f"fitted_{source.name}"] = source.residuals(self.path)
@@ -78,7 +79,8 @@ class SourceComparison:
         if not self._several:
             return True
         with one_thread():
-            table = sources_table(self.best, self.vectors, self.path, multiple)
+            whole = with_biases(self.best, self.vectors)
+            table = sources_table(self.best, whole, self.vectors, self.path, multiple)
         return self._agreement(table).result != "failed"
 
     def _agreement(self, table: pd.DataFrame) -> Check:

@@ -1,0 +1,63 @@
+"""Roughly what a state-space run will take, from its dimensions alone.
+
+benchmarks/real_sizes.py sets these figures beside real runs.
+"""
+
+from dataclasses import dataclass
+
+from mlsel.kinds.population.assemble.model import Model
+
+# In seconds.
+_A_CELL = 1.3e-3  # of the projection, for 2,000 draws
+_A_CURVED_CELL = 4e-6  # the same, by one value of a row, for a few quadratics
+_A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
+_A_DRAWN_ROW = 5e-8
+# Where a kill is known and the counts are few, the posterior is a thin and curved ridge.
+_ON_A_RIDGE, _FEW_COUNTS = 12, 0.5  # times as long; and the share of the censuses
+_QUADRATICS = 3  # at most, in memory at once
+_LINKED_COPIES = 7  # of the whole information, where movement joins the areas
+
+
+@dataclass(frozen=True)
+class Costs:
+    model: Model
+
+    @property
+    def _cells(self) -> int:
+        parameters = self.model.parameters
+        return parameters.areas * parameters.years * (len(self.model.frame.ages) + 10)
+
+    @property
+    def pilot(self) -> float:
+        return self._cells * (_A_CELL + _A_CURVED_CELL * self.model.parameters.shape[1])
+
+    @property
+    def checks(self) -> float:
+        """With the forecast and the contributions."""
+        return self.pilot
+
+    @property
+    def sampling(self) -> float:
+        model = self.model
+        counted = len(set(model.counts.times)) if model.counts else 0
+        ridge = model.removals and counted < _FEW_COUNTS * model.parameters.years
+        return (
+            self._cells * _A_CELL * max(1, model.process.draws / 2000) * _ON_A_RIDGE ** bool(ridge)
+        )
+
+    def of_draws(self, rows: int) -> float:
+        """To summarise tables of so many rows."""
+        return rows * self.model.process.draws * _A_DRAWN_ROW
+
+    def of_slopes(self, rows: int) -> float:
+        return rows * self.model.parameters.shape[1] * _A_SLOPE
+
+    @property
+    def megabytes(self) -> float:
+        """Beyond the program itself: the quadratics, the levels, and the draws."""
+        parameters = self.model.parameters
+        (areas, width), formula = parameters.shape, parameters.formula.stop
+        levels = 8 * areas * parameters.shared.stop * formula
+        draws = (3 * self.model.process.draws + 1000) * parameters.size + 1000 * areas * width
+        linked = _LINKED_COPIES * parameters.size**2 * self.model.joins_areas
+        return 8e-6 * (_QUADRATICS * areas * width**2 + 2 * levels + draws + linked)
