@@ -50,7 +50,7 @@ def main() -> None:
 
         def density(q: np.ndarray) -> tuple[float, np.ndarray]:
             state.q[1], state.density[0] = q[:, None], -np.inf
-            run_chains(chains.target, state, nothing)
+            run_chains(chains.target, chains.single, state, nothing)
             return state.density[0, 0], state.gradient[0, :, 0].copy()
 
         size = len(ours)

@@ -34,8 +34,9 @@ def plan(
     """Freeze a study and its data in a run folder, to be fitted elsewhere."""
     from mlsel.api.runs import start
     from mlsel.report.summary import account, bullets
+    from mlsel.runs.workers import Workers
 
-    run = start(study, out)
+    run = start(study, out, Workers(1, progress=progress))
     folder = for_shell(run.folder.path)
     lines = [
         f"Planned in {run.folder.path}",

@@ -15,8 +15,10 @@ from .lanes import (
     broadcast,
     exp,
     if_less,
+    in_double,
     into_lanes,
     lanes,
+    like,
     log,
     out_of_lanes,
     sqrt,
@@ -29,6 +31,7 @@ _SUM, _EXP, _LOGISTIC, _SQRT, _RECIPROCAL, _CLIP, _LOG, _LOG1P, _GUESS, _, _RISI
     int, Function
 )
 _STEP = 1e-6  # of a finite difference of the gradient
+_SINGLE_RANGE, _SINGLY_SOLVED = 1e18, 4e-6
 
 
 class Replay(NamedTuple):
@@ -38,17 +41,27 @@ class Replay(NamedTuple):
     values: np.ndarray  # (slots, WIDTH)
     slopes: np.ndarray  # (slots, WIDTH) of the first output; 0 between replays, but for the inputs'
     notes: np.ndarray
+    solved: float  # the excess of an equation at which its root is found
+    valued: bool = True  # or else only the gradient is wanted
 
     @classmethod
-    def of(cls, tape: Tape) -> "Replay":
-        values = lanes(tape.size)
+    def of(cls, tape: Tape, dtype: type = float) -> "Replay":
+        """Single precision is for gradients alone. It brings guards against 0 into its range."""
+        values, slopes = (lanes(tape.size, dtype=dtype) for _ in range(2))
         values[ONE] = 1
-        return cls(tape, values, lanes(tape.size), lanes(tape.notes))
+        if dtype is float:
+            return cls(tape, values, slopes, lanes(tape.notes), SOLVED)
+        weight, bounds = (
+            (np.sign(own) * np.abs(own).clip(1 / _SINGLE_RANGE, _SINGLE_RANGE)).astype(dtype)
+            for own in (tape.weight, tape.bounds)
+        )
+        tape = tape._replace(weight=weight, bounds=bounds)
+        return cls(tape, values, slopes, lanes(tape.notes), _SINGLY_SOLVED, valued=False)
 
 
 @inline
 def _sum(tape: Any, v: Any, k: int, linear: int, products: int) -> Lanes:
-    left, right, weight, total = tape.left, tape.right, tape.weight, broadcast(0.0)
+    left, right, weight, total = tape.left, tape.right, tape.weight, like(v[0], 0.0)
     for j in range(k, k + linear):
         total += v[left[j]] * weight[j]
     for j in range(k + linear, k + linear + products):
@@ -101,8 +114,8 @@ def _forward_block(replay: Any, number: int) -> None:
     elif function == _RISING:
         for i in range(first, stop):
             k, note = block[5] + (i - first + 1) * width - 1, block[6] + 2 * (i - first)
-            p, step, n = v[i], v[tape.left[k]], tape.weight[k]
-            v[i], notes[note] = log_rising(p, step, n)
+            p, step, n = in_double(v[i]), in_double(v[tape.left[k]]), np.float64(tape.weight[k])
+            v[i], notes[note] = log_rising(p, step, n, replay.valued or not tape.tallied_last)
             notes[note + 1] = (n - p * notes[note]) / step if n != 1 else broadcast(0.0)
 
 
@@ -192,8 +205,8 @@ def _guess_again(replay: Any, number: int, begun: bool) -> bool:
         target, middle = x - clip(excess / slope, -LONGEST_STEP, LONGEST_STEP), 0.5 * (low + high)
         target = if_less(low, target, if_less(target, high, target, middle), middle)
         notes[note + 1], notes[note + 2], notes[note + 3], notes[note + 4] = excess, x, low, high
-        v[guess] = v[block[1] + i] = if_less(SOLVED, absolute(excess), target, x)
-        unsolved = if_less(SOLVED, absolute(excess), 1.0, unsolved)
+        v[guess] = v[block[1] + i] = if_less(replay.solved, absolute(excess), target, x)
+        unsolved = if_less(replay.solved, absolute(excess), 1.0, unsolved)
     return any_of(unsolved)
 
 
@@ -283,7 +296,7 @@ def _replayed(tape: Tape, inputs: np.ndarray, gradients: bool, **steps: np.ndarr
         none.reshape(0, WIDTH),
         np.zeros((0, 0)),
     )._replace(**steps)
-    _replay(Replay.of(tape), passes)
+    _replay(Replay.of(tape)._replace(valued=not steps), passes)
     return passes
 
 

@@ -37,30 +37,33 @@ def _stirling(x: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @kernel
-def _rising_by_series(p: Lanes, step: Lanes, n: float) -> tuple[Lanes, Lanes]:
+def _rising_by_series(p: Lanes, step: Lanes, n: float, valued: bool) -> tuple[Lanes, Lanes]:
     a = p / step
     (low, low_slope), (high, high_slope) = _four_factors(a), _four_factors(a + n)
     x = a + 4.0
     (first, first_slope), (last, last_slope) = _stirling(x), _stirling(x + n)
     ratio = log1p(n / x)
+    slope = (ratio + (last_slope - first_slope) + (low_slope - high_slope)) / step
+    if not valued:
+        return broadcast(0.0), slope
     value = (x - 0.5) * ratio + n * (log((x + n) * step) - 1.0) + last - first + log(low / high)
-    return value, (ratio + (last_slope - first_slope) + (low_slope - high_slope)) / step
+    return value, slope
 
 
 @inline
-def log_rising(p: Lanes, step: Lanes, n: float) -> tuple[Lanes, Lanes]:
+def log_rising(p: Lanes, step: Lanes, n: float, valued: bool) -> tuple[Lanes, Lanes]:
     """The log of p (p + step) (p + 2 step) ... to n factors, and its slope by p.
 
     Its slope by log(step) is n less p times that. As the step falls to 0 it becomes n log(p), so
     one expression gives the multinomial, the binomial and the Poisson, and their overdispersed
-    forms. n need not be whole.
+    forms. n need not be whole. Unless it is ``valued``, only the slope is right.
     """
     if n == 0:
         return broadcast(0.0), broadcast(0.0)
     if n > _BY_PRODUCT or n != int(n):
-        return _rising_by_series(p, step, n)
+        return _rising_by_series(p, step, n, valued)
     product, slope, factor = p, broadcast(1.0), p
     for _ in range(1, int(n)):
         factor += step
         product, slope = product * factor, slope * factor + product
-    return log(product), slope / product
+    return log(product) if valued else broadcast(0.0), slope / product

@@ -24,6 +24,7 @@ class Tape(NamedTuple):
     inputs: int
     size: int  # slots: one for 1, the inputs', and then the nodes'
     notes: int  # numbers that the forward pass keeps beside the nodes' values
+    tallied_last: bool  # whether each ``log_rising`` is only added to the output
 
 
 class Block(NamedTuple):
@@ -98,6 +99,10 @@ def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
     order = stored[np.lexsort((nodes.constant[stored], *shape[::-1, stored]))]
     slot = np.arange(count, dtype=np.int32)
     slot[order] = 1 + graph.inputs + np.arange(len(order))
+    tallies = (function[left] == Function.RISING) | (function[right] == Function.RISING)
+    tallied_last = not (paired | (row != results[0]) | (function[row] != Function.SUM))[
+        tallies
+    ].any()
     seconds = stored[function[stored] > Function.PRODUCT]
     row, left, right, weight, turn = (
         np.concatenate(pair)
@@ -134,4 +139,5 @@ def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
         graph.inputs,
         1 + graph.inputs + len(order),
         int(notes.sum()),
+        tallied_last,
     )

@@ -22,7 +22,7 @@ from numba.extending import (
     type_callable,
 )
 
-from .lanes import LANES, WIDTH
+from .lanes import LANES, LANES_OF, WIDTH
 
 
 class _ArrayView(types.Type):
@@ -103,8 +103,8 @@ def view(_: Any, value: Any) -> Any:
 
 @intrinsic
 def as_lanes(_: Any, array: Any) -> Any:
-    """See a view of doubles of shape (..., WIDTH) as ``Lanes`` of shape (...)."""
-    result = _ArrayView(LANES, array.ndim - 1)
+    """See a view of numbers of shape (..., WIDTH) as ``Lanes`` of shape (...)."""
+    result = _ArrayView(LANES_OF[array.dtype], array.ndim - 1)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         data, shape = _unpack(builder, values[0])

@@ -180,9 +180,14 @@ def test_the_example(tmp_path):
     assert near(result.tables["movement"], 0.06)
 
 
-def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra():
-    """The posterior at given SDs, from the Hessian of every effect by every other."""
-    keys = simulate(Herd((1600, 500, 100), years=8, movement=0.1), 1)[0] | {"movement": {}}
+@pytest.mark.parametrize("copies", [1, 3])
+def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra(copies):
+    """The posterior at given SDs, from the Hessian of every effect by every other.
+
+    Of nine areas, the distant ones share a pass.
+    """
+    herd = Herd((1600, 500, 100) * copies, years=8, movement=0.1)
+    keys = simulate(herd, 1)[0] | {"movement": {}}
     keys |= {"survival": {"always": "1"}, "process": {"year_df": np.inf, "year_correlation": 0}}
     data = read_study(keys).likelihood()
     model, parameters, vector = data.model, data.model.parameters, data.pilot.draws.vectors.mean(0)
@@ -198,9 +203,8 @@ def test_the_quadratic_of_joined_areas_is_that_of_dense_algebra():
     dense = np.linalg.inv(root @ root.T + np.diag([*prior, 0]))
 
     marginal = Marginal.at(data, Quadratic.over(data.density, vector[None]), vector)
-    one = Scores(
-        marginal, data.search.space.structure(0), np.zeros((1, 3), int), np.zeros((1, 0), int)
-    )
+    whole = np.zeros((1, len(data.areas)), int)
+    one = Scores(marginal, data.search.space.structure(0), whole, np.zeros((1, 0), int))
     root = Mixture.of_one(one).root().reshape(*parameters.shape, -1)
     # Between areas, where movement matters most: their mean local effects, and first sizes.
     for block in (parameters.at["local"], parameters.at["shock"].start + np.arange(1)):

@@ -1,6 +1,7 @@
 """The draws: their seed, their diagnostics, their priors and their honest failure."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,11 @@ import mlsel
 from mlsel import InputError, MlselError
 from mlsel.api.simulations import simulator_of
 from mlsel.inference.convergence import rhat_and_ess
+from mlsel.inference.sampling import Rounds
 from mlsel.inference.spill import Spill
 from mlsel.kinds.population.posterior import sampler
-from mlsel.kinds.population.posterior.chains import Schedule
+from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
+from mlsel.kinds.population.posterior.metric import Metric
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.registry import read_study
 from tests.report.reading import failed, said
@@ -41,7 +44,8 @@ def test_the_diagnostics_are_those_of_arviz():
         )
     draws[1, 0] *= 4
     draws[2] = draws[2].clip(0)  # with many ties
-    rhat, ess = rhat_and_ess(draws)
+    rhat, ess, tail = rhat_and_ess(draws)
+    assert tail == pytest.approx(array_stats.ess(draws, method="tail", prob=0.05), rel=0.01)
     assert rhat == pytest.approx(array_stats.rhat(draws), rel=1e-9)
     assert ess == pytest.approx(array_stats.ess(draws), rel=0.01)
 
@@ -55,7 +59,7 @@ def test_the_tables_are_summaries_of_the_draws(run):
     assert np.transpose(summaries) == pytest.approx(run.stages[columns].to_numpy())
     sizes = run.tables["sampling"].set_index("quantity")["ess"].filter(regex="^stages")
     assert len(sizes) == len(run.stages)
-    assert sizes.quantile(0.1) > 400
+    assert sizes.quantile(0.1) > 400 < run.tables["sampling"]["tail_ess"].median()
 
 
 def test_contrasts_and_derived_values_use_those_draws(run):
@@ -111,6 +115,57 @@ def test_short_chains_are_run_further_and_then_fail_a_check(later, fails, tmp_pa
     if fails:
         assert "the chains disagree on" in failed(result)[CONVERGED]
         assert "The fit failed" in said(result)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "goes_on"),
+    [(1.5, 1.8, True), (30, 5, True), (5, 4, False), (900, 20, False)],
+)
+def test_the_longest_chains_run_only_if_their_trend_could_reach_the_aim(first, second, goes_on):
+    rounds = Rounds(None, SimpleNamespace(rounds=3, batches=1))
+    for number, shortfall in enumerate((first, second)):
+        rounds.write(number, 0, "draws")
+        rounds._judged[number] = SimpleNamespace(shortfall=shortfall, faults=["R-hat"])
+    assert rounds.due() == (2 if goes_on else None)
+
+
+def chains_of(run):
+    data, rng = run._analysis.likelihood, np.random.default_rng(1)
+    pilot, fits = data.pilot, run._analysis.sampled.posterior.objective.fits
+    return Chains(pilot.marginal.quadratic, Weighed.of(fits), pilot.draws, pilot.draws[:8], rng)
+
+
+def test_the_first_chains_start_wider_than_the_posterior(run):
+    chains = chains_of(run)
+    chains.warm_up(sampler._ROUNDS[0]._replace(warm_up=0))
+    # Some 300 coordinates, whose SD in the posterior is about 1.
+    assert chains.state.q[0, len(chains.target.effects.sd) :].std() > 1.5
+
+
+def test_single_precision_is_used_until_its_gradient_goes_wrong(run):
+    chains = chains_of(run)
+    chains.warm_up(Schedule(10, 0))
+    assert not chains.state.precise[0]
+    chains.single.density.tape.weight[:] *= 1.01
+    errors = chains.iterate(20, Schedule(0, 0)).error
+    assert chains.state.precise[0]
+    assert np.median(np.abs(errors)) < 1
+
+
+def test_a_metric_finds_a_ridge_among_many_coordinates():
+    rng, ridge = np.random.default_rng(1), np.full(400, 1 / 20)
+    normal = rng.standard_normal((200, 400))
+    q, gradient = (normal + np.outer(normal @ ridge, ridge) * (own - 1) for own in (8, 1 / 8))
+    metric = Metric.of(q, -gradient)
+    assert abs(metric.axes[-1] @ ridge) > 0.95
+    assert metric.multiples[-1] > 3
+
+
+def test_check_runs_no_pilot(cli, monkeypatch):
+    monkeypatch.delattr("mlsel.kinds.population.posterior.likelihood.expand")
+    ran = cli("check", CASES / "movement_30_areas_cost" / "study.toml")
+    assert ran.code == 0
+    assert "rough time" in ran.out
 
 
 def test_a_numerical_failure_is_an_error_and_writes_nothing(tmp_path, monkeypatch):

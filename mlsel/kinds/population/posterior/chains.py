@@ -96,6 +96,7 @@ class Chains:
         self.proposals = 0.7 * fits.weights + 0.3 / len(fits.weights)
         formulas = coordinates.formulas(weighed.log_priors - np.log(self.proposals))
         self.target = Target(replay, coordinates.effects, formulas)
+        self.single = self.target.in_single()
 
         q = np.array([coordinates.of_effects(vector) for vector in starts.vectors])
         n, size = q.shape[1], q.shape[1] + formulas.width.max()
@@ -111,6 +112,7 @@ class Chains:
             axes=np.zeros((0, size)),
             stretch=np.zeros(0),
             along=lanes(0),
+            precise=np.zeros(1, dtype=bool),
         )
         state.q[:, :n], state.q[:, n:] = q.T, rng.standard_normal((size - n, WIDTH))
         for lane, (vector, numbers) in enumerate(zip(starts.vectors, starts.numbers, strict=True)):
@@ -142,7 +144,7 @@ class Chains:
             q=np.empty((count, *state.q.shape[1:])),
             gradient=np.empty((count, *state.q.shape[1:])),
         )
-        run_chains(self.target, state, found)
+        run_chains(self.target, self.single, state, found)
         return found
 
     def _find_footing(self, schedule: Schedule) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsel.compiled.jit import inline, kernel
-from mlsel.compiled.lanes import Lanes, broadcast, exp, log, sqrt
+from mlsel.compiled.lanes import Lanes, broadcast, exp, like, log, sqrt
 from mlsel.compiled.special import clip, log1p
 from mlsel.compiled.views import as_lanes
 from mlsel.kinds.population.model.parameters import NONE
@@ -136,14 +136,14 @@ def fill_effects(effects: Any, q: Any) -> Lanes:
     for i in range(len(effects.sd) - 1, -1, -1):
         mean, sd, whole = _prior_of(effects, i)
         kept = 1.0 / (1.0 + sd * sd * messages.information[i])
-        share, one = sqrt(kept), messages.score[i] - messages.information[i] * mean
-        two = three = four = broadcast(0.0)
+        share, score = sqrt(kept), messages.score[i] - messages.information[i] * mean
+        one = two = three = four = like(values[0], 0.0)
         for k in range(start[i], start[i + 1], 4):
             one -= values[column[k]] * weight[k]
             two -= values[column[k + 1]] * weight[k + 1]
             three -= values[column[k + 2]] * weight[k + 2]
             four -= values[column[k + 3]] * weight[k + 3]
-        innovation = sd * kept * ((one + two) + (three + four)) + share * q[i]
+        innovation = sd * kept * (score + ((one + two) + (three + four))) + share * q[i]
         values[i], drawn[i, 0], drawn[i, 1] = mean + sd * innovation, innovation, share
         density, shares = density - 0.5 * innovation * innovation, shares * share
         if i % 16 == 0:  # one logarithm serves many
@@ -170,7 +170,7 @@ def _effects_backward(effects: Any, q: Any, q_bar: Any) -> Lanes:
             bar += standard_bar / whole
         innovation, share = drawn[i, 0], drawn[i, 1]
         kept, innovation_bar = share * share, sd * bar - innovation
-        q_bar[i], score_bar = innovation_bar * share, innovation_bar * sd * kept
+        q_bar[i], score_bar = innovation_bar * share, like(bars[0], innovation_bar * sd * kept)
         for k in range(start[i], start[i + 1], 2):
             bars[column[k]] -= score_bar * weight[k]
             bars[column[k + 1]] -= score_bar * weight[k + 1]

@@ -3,6 +3,9 @@
 The chains move in coordinates q, in which each fit's posterior is nearly standard normal. So a
 jump keeps q and changes only the fit, and Metropolis's rule accepts it on the exact density. Fits
 with fewer coefficients than the widest have standard normals in the spare places.
+
+The leapfrog steps take their gradient in single precision. Any gradient keeps them reversible, so
+the chains stay exact: only the density decides what is accepted, and that is in double precision.
 """
 
 from typing import Any, NamedTuple
@@ -18,6 +21,7 @@ from mlsel.compiled.views import as_lanes, in_blocks, view
 from .effects import Effects, effects_backward, fill_effects
 
 DIVERGENT = 1000.0  # an error in the energy, as in Stan
+_ROUNDING = 1e-4  # the most that it may add to the gradient's square, as a share of that
 
 
 class Formulas(NamedTuple):
@@ -46,6 +50,7 @@ class State(NamedTuple):
     axes: np.ndarray  # (k, n + widest) orthonormal, in strides: the few that need other steps
     stretch: np.ndarray  # (k,) the square of each one's multiple, less 1
     along: np.ndarray  # (k, WIDTH) scratch
+    precise: np.ndarray  # (1,) whether single precision has failed, and is given up
 
 
 class Iterations(NamedTuple):
@@ -70,6 +75,16 @@ class Target(NamedTuple):
     effects: Effects
     formulas: Formulas
 
+    def in_single(self) -> "Target":
+        replay, effects = Replay.of(self.density.tape, np.float32), self.effects
+        inputs, weight = slice(1, 1 + len(effects.values)), effects.messages.weight
+        effects = effects._replace(
+            messages=effects.messages._replace(weight=weight.astype(np.float32)),
+            values=replay.values[inputs],
+            bars=replay.slopes[inputs],
+        )
+        return Target(replay, effects, self.formulas)
+
 
 @kernel
 def _fill_formula(target: Any, state: Any) -> None:
@@ -92,12 +107,25 @@ def _fill_formula(target: Any, state: Any) -> None:
 
 
 @kernel
-def _evaluate(target: Any, state: Any) -> None:
-    """The proposed state's density and gradient."""
-    formulas, bar, q, gradient = target.formulas, target.effects.bars, state.q[1], state.gradient[1]
+def _density(target: Any, state: Any, for_gradient: Any) -> None:
+    """Of the proposed state. A literal flag would have it compiled once for each value."""
+    formulas, q = target.formulas, state.q[1]
     _fill_formula(target, state)
     prior = fill_effects(target.effects, as_lanes(q))
-    as_lanes(state.density)[1] = prior + run(target.density, True)
+    as_lanes(state.density)[1] = prior + run(target.density, for_gradient)
+    n = len(target.effects.sd) + len(target.effects.spread)
+    for lane in range(WIDTH):
+        fit = state.fit[1, lane]
+        for c in range(n + formulas.width[fit], len(q)):
+            state.density[1, lane] -= 0.5 * q[c, lane] ** 2
+        state.density[1, lane] += formulas.log_weight[fit]
+
+
+@kernel
+def _gradient(target: Any, state: Any) -> None:
+    """Of the proposed state, with its density."""
+    formulas, bar, q, gradient = target.formulas, target.effects.bars, state.q[1], state.gradient[1]
+    _density(target, state, np.bool_(True))
     effects_backward(target.effects, as_lanes(q), as_lanes(gradient))
     n, areas = len(target.effects.sd) + len(target.effects.spread), formulas.place.shape[1]
     columns, sums = in_blocks(formulas.columns), in_blocks(formulas.scratch)
@@ -117,8 +145,27 @@ def _evaluate(target: Any, state: Any) -> None:
             gradient[n + c, lane] = across(total)
         for c in range(n + formulas.width[fit], len(q)):
             gradient[c, lane] = -q[c, lane]
-            state.density[1, lane] -= 0.5 * q[c, lane] ** 2
-        state.density[1, lane] += formulas.log_weight[fit]
+
+
+@kernel
+def _quick_gradient(target: Any, single: Any, state: Any) -> None:
+    if state.precise[0]:
+        _gradient(target, state)
+    else:
+        _gradient(single, state)
+
+
+@kernel
+def _try_single(single: Any, state: Any) -> None:
+    """Where the chains are, against the gradient in double precision that they hold."""
+    _gradient(single, state)
+    for lane in range(WIDTH):
+        error, size = 0.0, 100.0
+        for i in range(len(state.stride)):
+            error += (state.gradient[1, i, lane] - state.gradient[0, i, lane]) ** 2
+            size += state.gradient[0, i, lane] ** 2
+        if np.isfinite(state.density[0, lane]) and not error < _ROUNDING * size:
+            state.precise[0] = True
 
 
 @kernel
@@ -158,7 +205,9 @@ def _twice_kinetic(state: Any, momentum: Any) -> Lanes:
 
 
 @kernel
-def _trajectory(target: Any, state: Any, momentum: Any, step: Lanes, steps: int) -> Lanes:
+def _trajectory(
+    target: Any, single: Any, state: Any, momentum: Any, step: Lanes, steps: int
+) -> Lanes:
     """Leapfrog steps from where the chains are. It gives the error in the energy.
 
     The shortened drift makes a step an exact rotation where the target is standard normal, so that
@@ -179,7 +228,9 @@ def _trajectory(target: Any, state: Any, momentum: Any, step: Lanes, steps: int)
             for k in range(len(along)):
                 velocity += along[k] * state.axes[k, i]
             q[i] += drift * state.stride[i] * velocity
-        _evaluate(target, state)
+        _quick_gradient(target, single, state)
+    if not state.precise[0]:
+        _density(target, state, np.bool_(False))
     for i in range(len(q)):
         momentum[i] += 0.5 * step * state.stride[i] * gradient[1, i]
     error += 0.5 * _twice_kinetic(state, momentum) - as_lanes(state.density)[1]
@@ -187,25 +238,31 @@ def _trajectory(target: Any, state: Any, momentum: Any, step: Lanes, steps: int)
 
 
 @EntryPoint
-def run_chains(given: Target, chains: State, wanted: Iterations) -> None:
+def run_chains(given: Target, in_single: Target, chains: State, wanted: Iterations) -> None:
     """It begins by taking the proposed state, wherever that has a density."""
-    target, state, iterations = view(given), view(chains), view(wanted)
+    target, single, state, iterations = view(given), view(in_single), view(chains), view(wanted)
     density, log_step, jumps = (
         as_lanes(state.density),
         as_lanes(state.log_step),
         iterations.jump.shape[1],
     )
-    _evaluate(target, state)
+    _gradient(target, state)
     _accept(target, state, density[1], broadcast(-np.inf))
+    if not state.precise[0]:
+        _try_single(single, state)
     for it in range(len(iterations.steps)):
         for jump in range(jumps):
             for lane in range(WIDTH):
                 state.fit[1, lane] = iterations.jump[it, jump, lane]
-            _evaluate(target, state)
+            _density(target, state, np.bool_(False))
             _accept(target, state, density[1] - density[0], as_lanes(iterations.uniform)[it, jump])
+        if jumps or not it:
+            _quick_gradient(target, single, state)
+            for i in range(state.q.shape[1]):
+                as_lanes(state.gradient)[0, i] = as_lanes(state.gradient)[1, i]
         step = exp(log_step[0]) * as_lanes(iterations.jitter)[it]
         error = _trajectory(
-            target, state, as_lanes(iterations.momentum)[it], step, iterations.steps[it]
+            target, single, state, as_lanes(iterations.momentum)[it], step, iterations.steps[it]
         )
         _accept(target, state, 0.0 - error, as_lanes(iterations.uniform)[it, jumps])
         as_lanes(iterations.error)[it] = error

@@ -16,9 +16,12 @@ def positive(information: np.ndarray, single: bool) -> np.ndarray:
 
     if not np.isfinite(information.sum()):
         raise FloatingPointError("its gradient is not finite")
-    symmetric = ((information + information.T) / 2).astype(np.float32 if single else float)
-    sizes, axes = eigh(symmetric, overwrite_a=True, check_finite=False, driver="evd")
-    root = (axes * np.sqrt(np.abs(sizes))).astype(float)
+    information = ((information + information.T) / 2).astype(
+        np.float32 if single else float, copy=False
+    )
+    sizes, axes = eigh(information.T, overwrite_a=True, check_finite=False, driver="evd")
+    axes *= np.sqrt(np.abs(sizes))
+    root = axes.astype(float, copy=False)
     return np.asarray(root @ root.T)
 
 

@@ -2,11 +2,11 @@
 
     the sum over areas of x[g] blocks[g] x[g]'  -  |the sum over areas of links[g] x[g]'|²
 
-In this form the search can treat the links as more effects that areas share. A link is found
-between two nearby areas, so no matrix ever holds all the areas' effects.
+In this form the search can treat the links as more effects that areas share. The links are
+found pair by pair, and then only those sums of them are kept that matter.
 """
 
-from collections import defaultdict
+from itertools import combinations
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from mlsel.kinds.population.model.parameters import Parameters
 from .information import Curvature, positive
 
 _NEGLIGIBLE = 0.02  # of the posterior's information in any direction
-_FAINT = 0.005  # the same, between two areas
+_FAINT = 0.002  # the same, between two areas
 _REACH = 2  # moves; what an area does to those farther off is put down to nearer ones
 _FLAT = 1e-6  # the information of no prior
 
@@ -30,54 +30,37 @@ def stepped_together(apart: np.ndarray) -> list[list[int]]:
     return sets
 
 
-def _by_pair(
-    curvature: Curvature, own: np.ndarray, apart: np.ndarray
-) -> dict[tuple[int, int], np.ndarray]:
-    """The information between two areas' own columns, with the lower area first."""
-    pairs: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: np.zeros((len(own),) * 2))
-    for together in stepped_together(apart):
-        causes = np.array(together)[apart[together].argmin(axis=0)].tolist()
-        for area, (cause, part) in enumerate(zip(causes, curvature(own, together), strict=True)):
-            pairs[cause, area] -= part[:, own] / 2
-            pairs[area, cause] -= part[:, own].T / 2
-    return {(g, h): block for (g, h), block in pairs.items() if g <= h}
-
-
-def _links_of(
-    pairs: dict[tuple[int, int], np.ndarray], areas: int, prior: np.ndarray
+def _whole(
+    apart: np.ndarray, curvature: Curvature, shared: np.ndarray, own: np.ndarray
 ) -> np.ndarray:
-    """(areas, k, own), by 2uv = u² + v² - (u - v)². The blocks must take up the first two."""
-    roots = np.linalg.cholesky(
-        [positive(pairs[g, g], single=False) + np.diag(prior) for g in range(areas)]
-    )
-    inverses, found = np.linalg.inv(roots), []
-    for (g, h), block in pairs.items():
-        if g != h:
-            left, sizes, right = np.linalg.svd(inverses[g] @ block @ inverses[h].T)
-            scale = np.sqrt(sizes[sizes > _FAINT, None])
-            sides = left.T[: len(scale)] @ roots[g].T, -right[: len(scale)] @ roots[h].T
-            found.append(([g, h], scale * np.array(sides)))
+    """Of the shared columns, and then of each area's own."""
+    areas, s, p = len(apart), len(shared), len(own)
+    information, part = np.zeros((s + areas * p,) * 2), curvature(shared, range(areas))
+    information[:s] = -np.hstack([part[..., shared].sum(axis=0), *part[..., own]])
+    information[s:, :s] = information[:s, s:].T
+    for together in stepped_together(apart):
+        causes = np.array(together)[apart[together].argmin(axis=0)]
+        for area, (cause, part) in enumerate(zip(causes, curvature(own, together), strict=True)):
+            information[s + cause * p :, s + area * p :][:p, :p] = -part[:, own]
+    return positive(information, single=False)
+
+
+def _parted(between: np.ndarray, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From (areas, own, areas, own): the blocks and links, by 2uv = u² + v² - (u - v)²."""
+    areas = np.arange(len(between))
+    blocks, found = between[areas, :, areas], []
+    roots = np.linalg.cholesky(blocks + np.diag(prior))
+    inverses = np.linalg.inv(roots)
+    for g, h in combinations(areas, 2):
+        left, sizes, right = np.linalg.svd(inverses[g] @ between[g, :, h] @ inverses[h].T)
+        sides = np.sqrt(sizes)[:, None] * np.array([left.T @ roots[g].T, -right @ roots[h].T])
+        blocks[[g, h]] += sides.mT @ sides
+        found.append(([g, h], sides[:, sizes > _FAINT]))
     stops = np.cumsum([0, *(sides.shape[1] for _, sides in found)])
-    links = np.zeros((areas, stops[-1], len(prior)))
+    links = np.zeros((len(areas), stops[-1], len(prior)))
     for (pair, sides), first, stop in zip(found, stops, stops[1:], strict=False):
         links[pair, first:stop] = sides
-    return links
-
-
-def _with_a_peak(shared: np.ndarray, own: list[np.ndarray]) -> np.ndarray:
-    """The blocks, from the shared columns' rows (areas, s, s + p) and each area's own (p, p).
-
-    Only their sum need have a peak, since an area's copy of a shared effect acts on its neighbours.
-    """
-    areas, s, size = shared.shape
-    whole, explained = shared[..., :s].sum(axis=0), np.zeros((s, s))
-    blocks = np.zeros((areas, size, size))
-    for block, cross, square in zip(blocks, shared[..., s:], own, strict=True):
-        block[:] = positive(np.block([[whole, cross], [cross.T, square]]), single=False)
-        flat = block[s:, s:] + _FLAT * np.eye(size - s)
-        explained += block[:s, s:] @ np.linalg.solve(flat, block[s:, :s])
-    blocks[:, :s, :s] = (explained + positive(whole - explained, single=False)) / areas
-    return blocks
+    return blocks, links
 
 
 def _shares(
@@ -113,16 +96,14 @@ def of_joined_areas(
     order, s, areas = np.argsort(~common, kind="stable"), common.sum(), parameters.areas
     sd = parameters.prior_sd(sds)[free[order]]
     prior = np.divide(1, sd**2, out=np.full(len(sd), _FLAT), where=sd > 0).clip(_FLAT)
-    pairs = _by_pair(curvature, free[~common], apart)
-    links = _links_of(pairs, areas, prior[s:])
-    widened = [pairs[g, g] + own.T @ own for g, own in enumerate(links)]
-    blocks = _with_a_peak(-curvature(free[common], range(areas))[..., free[order]], widened)
-
-    # A share over 1 would make the likelihood curve upwards, and is turned as ``positive`` does.
-    shares, sums = _shares(blocks, links, np.full(len(free), _FLAT))
-    over = sums[:, shares > 1]
-    less = np.sqrt((2 / shares[shares > 1] - 1).clip(0)) - 1
-    links += over * less @ (over.T @ links)
+    whole, p = _whole(apart, curvature, free[common], free[~common]), len(free) - s
+    blocks, crosses = np.zeros((areas, s + p, s + p)), whole[s:, :s].reshape(areas, p, s)
+    blocks[:, :s, :s], blocks[:, s:, :s], blocks[:, :s, s:] = (
+        whole[:s, :s] / areas,
+        crosses,
+        crosses.mT,
+    )
+    blocks[:, s:, s:], links = _parted(whole[s:, s:].reshape(areas, p, areas, p), prior[s:])
     shares, sums = _shares(blocks, links, prior)
     links = sums[:, shares > _NEGLIGIBLE * (1 - shares)].T @ links
     back = np.argsort(order)

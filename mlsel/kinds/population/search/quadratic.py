@@ -119,10 +119,13 @@ class Quadratic:
         if not (count := self.links.shape[1]):
             return self.matrix
         first = 1 + self.model.parameters.shared.start
-        places, new = np.full(count, first), slice(first, first + count)
-        matrix = np.insert(np.insert(self.matrix, places, 0, axis=1), places, 0, axis=2)
-        matrix[:, new] = np.insert(self.links, places, 0, axis=2)
-        matrix[:, :, new] = matrix[:, new].mT
+        old, new = (
+            np.r_[:first, first + count : count + len(self.matrix[0])],
+            np.s_[first : first + count],
+        )
+        matrix = np.zeros((len(self.matrix), len(old) + count, len(old) + count))
+        matrix[:, old[:, None], old] = self.matrix
+        matrix[:, new, old], matrix[:, old, new] = self.links, self.links.mT
         return matrix
 
     def with_score_at(self, rows: np.ndarray, sds: np.ndarray) -> "Quadratic":
