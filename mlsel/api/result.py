@@ -13,6 +13,7 @@ import pandas as pd
 from mlsel.errors import InputError, quoted, suggestion
 from mlsel.inference import questions
 from mlsel.report import findings
+from mlsel.report.draws import DrawnTables
 from mlsel.report.presenter import Presenter
 from mlsel.report.summary import summary
 from mlsel.report.writer import write_report
@@ -146,19 +147,23 @@ class Result:
         return next(iter(answer.listings.values())).table
 
     def draws(self, table: str) -> pd.DataFrame:
-        """The draws behind an averaged table: its labels, ``chain``, ``draw`` and ``value``.
+        """The draws behind a table: its labels, ``chain``, ``draw`` and ``value``.
 
         Args:
-            table: An averaged table of a study with [process], such as ``"stages"``.
+            table: An averaged table of a study with [process], such as ``"stages"``; or
+                ``"process"`` for the SDs; or ``"coefficients"`` for those of the best model.
         """
-        if (sampled := self._analysis.sampled) is None:
-            raise InputError(
-                "These averages come from the delta method, and have no draws. Those need "
-                "[process] "
-                'with method = "exact", no `c_hat`, and the revised variance.'
-            )
         with one_thread():
-            return sampled.long_table(table)
+            return DrawnTables(self._presenter).long(table)
+
+    def to_arviz(self, tables: Sequence[str] | None = None) -> Any:
+        """The draws as an xarray ``DataTree``, which ArviZ's functions take.
+
+        Args:
+            tables: Names as for ``draws``; by default, all.
+        """
+        with one_thread():
+            return DrawnTables(self._presenter).tree(tables)
 
     def figure(self, name: str) -> "Figure":
         """One of the report's figures.

@@ -46,6 +46,7 @@ for _command in (
     studies.check,
     studies.run,
     reports.report,
+    reports.draws,
     clusters.plan,
     clusters.fit,
     clusters.status,
@@ -99,7 +100,8 @@ class _CurrentStderr(logging.Handler):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy starts a thread for each core
+    for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(name, "1")  # before numpy starts a thread for each core
     # Arrow's own pool reserves 1 GB, which Torque counts against a job's memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     gc.set_threshold(200_000)  # by default, collecting takes a sixth of a small run's time

@@ -8,7 +8,7 @@ import typer
 
 from mlsel.errors import InputError, quoted
 
-from .console import DRAWING, Figures, Jobs, progress
+from .console import DRAWING, Figures, Jobs, RunFolder, progress
 from .studies import close_with_summary
 
 
@@ -95,6 +95,12 @@ def report(
         tuple[str, str] | None,
         typer.Option(metavar="A-B C-D", help="Split the change in growth between these periods."),
     ] = None,
+    beside: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="OLD", help="Show what moved since this earlier run, and its forecast."
+        ),
+    ] = None,
     partial: Annotated[
         bool, typer.Option("--partial", help="Report on an unfinished run, and mark it so.")
     ] = False,
@@ -138,6 +144,7 @@ def report(
         retrospective,
         figures,
         [_period(text) for text in periods or ()],
+        beside,
     )
     for shown in (listing for listing in asked.listings.values() if not listing.folded):
         print(
@@ -149,3 +156,19 @@ def report(
             sep="\n",
         )
     close_with_summary(result, out or result.folder)
+
+
+def draws(
+    folder: RunFolder,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="It ends in .csv or .parquet.")],
+    table: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Only this table, as stages or process. Repeatable."),
+    ] = None,
+    jobs: Jobs = None,
+) -> None:
+    """Write the posterior draws, in the form that R's posterior package reads."""
+    from mlsel.api.reports import write_draws
+    from mlsel.runs.workers import Workers
+
+    print(*write_draws(folder, out, table or [], Workers(jobs, progress=progress)), sep="\n")

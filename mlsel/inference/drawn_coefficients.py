@@ -4,11 +4,50 @@ import numpy as np
 import pandas as pd
 
 from mlsel.errors import InputError
+from mlsel.fitting.protocol import Objective, Posterior, Sampler
+from mlsel.selection.executor import Executor
 
 from .convergence import rhat_and_ess
-from .sampling import AT_ONCE, MOST_RHAT, Sampled, summarised
+from .sampling import AT_ONCE, MOST_RHAT, Rounds, Sampled, summarised
 
 _ENOUGH = 400  # draws
+
+
+def _sampler_of(sampled: Sampled, row: pd.DataFrame) -> Sampler:
+    run = sampled.ranking.pool[0]
+    assert run.likelihood.averager
+    fit = run.fits.take(row["model"].to_numpy())
+    return run.likelihood.averager.sampler(run.space, fit, np.ones(1), breaks=False)
+
+
+def _are_of(row: pd.DataFrame, draws: Posterior) -> np.ndarray:
+    model, position = row[["model", "position"]].iloc[0]
+    return np.asarray((draws.models == model) & (draws.positions == position))
+
+
+def _values(objective: Objective, params: np.ndarray) -> np.ndarray:
+    """(coefficients, draws). One that is aliased is NaN."""
+    parts = np.split(params, range(AT_ONCE, len(params), AT_ONCE))
+    values = np.vstack([objective.coefficients(part) for part in parts]).T
+    values[~objective.basis[objective.design[0]].any(axis=0)] = np.nan
+    return values[: objective.widths[0]]
+
+
+def _apart(values: np.ndarray, chains: int) -> np.ndarray:
+    by_chain = np.nan_to_num(values).reshape(len(values), chains, -1)
+    return np.asarray(rhat_and_ess(by_chain)[0] > MOST_RHAT)
+
+
+def coefficient_draws(sampled: Sampled, executor: Executor) -> pd.DataFrame:
+    """Of the best model, in as many chains as the run has. Unless it stood alone, they are new."""
+    row, posterior = sampled.ranking.chosen.head(1), sampled.posterior
+    sampler = _sampler_of(sampled, row)
+    if not _are_of(row, posterior).all():
+        posterior = Rounds(sampled.ranking, sampler).finish(executor).posterior
+    values = _values(sampler.objective, posterior.params)
+    values[_apart(values, posterior.chains)] = np.nan
+    names = pd.Index(sampler.objective.names[: len(values)], name="coefficient")
+    return pd.DataFrame(values.T, columns=names)
 
 
 def drawn_coefficients(sampled: Sampled, row: pd.DataFrame, profile: bool) -> pd.DataFrame:
@@ -16,30 +55,18 @@ def drawn_coefficients(sampled: Sampled, row: pd.DataFrame, profile: bool) -> pd
 
     A coefficient is blank if it is aliased, or if those chains never agree on it.
     """
-    run, whole = sampled.ranking.pool[0], sampled.posterior
-    assert run.likelihood.averager
-    fit = run.fits.take(row["model"].to_numpy())
-    sampler = run.likelihood.averager.sampler(run.space, fit, np.ones(1), breaks=False)
+    sampler, whole = _sampler_of(sampled, row), sampled.posterior
     objective = sampler.objective
     if profile:
         raise InputError(objective.no_profile)
-
-    def values(params: np.ndarray) -> np.ndarray:
-        parts = np.split(params, range(AT_ONCE, len(params), AT_ONCE))
-        return np.vstack([objective.coefficients(part) for part in parts]).T
-
-    same = (whole.models == row["model"].iloc[0]) & (whole.positions == row["position"].iloc[0])
-    apart = np.zeros(len(objective.names), dtype=bool)
-    if same.sum() >= _ENOUGH:
-        draws = values(whole.params[same])
+    if (same := _are_of(row, whole)).sum() >= _ENOUGH:
+        draws = _values(objective, whole.params[same])
     else:
         for round_ in range(sampled.round, sampler.rounds):
             posterior = sampler.briefly(whole, round_)
-            draws = values(posterior.params)
-            apart = rhat_and_ess(draws.reshape(len(draws), posterior.chains, -1))[0] > MOST_RHAT
-            if not apart.any():
+            draws = _values(objective, posterior.params)
+            if not (apart := _apart(draws, posterior.chains)).any():
                 break
-    blank = apart | ~objective.basis[objective.design[0]].any(axis=0)
-    numbers = np.where(blank, np.nan, summarised(draws))
-    table = dict(zip(("estimate", "se", "lower", "upper"), numbers, strict=True))
-    return pd.DataFrame({"coefficient": objective.names} | table).head(objective.widths[0])
+        draws[apart] = np.nan
+    table = dict(zip(("estimate", "se", "lower", "upper"), summarised(draws), strict=True))
+    return pd.DataFrame({"coefficient": objective.names[: len(draws)]} | table)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from mlsel.errors import InputError, quoted, suggestion
 from mlsel.fitting.covariance import Curvature
 from mlsel.fitting.protocol import Posterior, Quantity, Sampler
 from mlsel.selection.executor import Executor, one_thread
@@ -130,21 +129,6 @@ class Sampled:
     def support(self) -> Support:
         by_chain = self.posterior.models.reshape(self.posterior.chains, -1)
         return corrected_support(self.ranking, by_chain)
-
-    def long_table(self, name: str) -> pd.DataFrame:
-        if name not in self.quantities:
-            raise InputError(
-                f"There is no table {quoted(name)}. {suggestion(name, self.quantities)}"
-            )
-        rows, values = self.quantities[name].rows, self.values(FittedModel.estimates, name)
-        values[:, self.model.blank(name)] = np.nan
-        chain, draw = np.divmod(np.arange(len(values)), len(values) // self.posterior.chains)
-        table = rows.iloc[np.repeat(np.arange(len(rows)), len(values))].reset_index(drop=True)
-        return table.assign(
-            chain=np.tile(chain + 1, len(rows)),
-            draw=np.tile(draw + 1, len(rows)),
-            value=values.T.ravel(),
-        )
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:

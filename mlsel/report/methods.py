@@ -45,11 +45,12 @@ def by_delta_method(analysis: Analysis, covariance: str) -> str:
         if rules.c_hat
         else ""
     )
+    combined = f", and were combined with the spread between models by {variance}"
     return (
-        f"Variances came from {covariance} by the delta method, and were combined with the spread "
-        f"between models by {variance}.{c_hat} The 95% intervals are {interval}, on the logit "
-        "scale for probabilities, the log scale for other rates, and their own scale for "
-        "differences."
+        f"Variances came from {covariance} by the delta method"
+        f"{combined * (len(analysis.ranking.chosen) > 1)}.{c_hat} The 95% intervals are "
+        f"{interval}, on the logit scale for probabilities, the log scale for other rates, and "
+        "their own scale for differences."
     )
 
 
@@ -60,11 +61,12 @@ def methods(analysis: Analysis, likelihood: str, estimation: str) -> str:
         breaks = " Break years were " + (
             "averaged over" if ranking.prior else "fitted, and counted as parameters"
         )
-        breaks += (
-            "; their uncertainty was added to each model's variance."
-            if rules.break_doubt
-            else "; variances are conditional on the best."
-        )
+        if not rules.break_doubt:
+            breaks += "; the estimates are conditional on the best."
+        elif analysis.sampled:
+            breaks += "; the draws moved among them."
+        else:
+            breaks += "; their uncertainty was added to each model's variance."
     balanced = (
         "a model prior that gave each factor an inclusion probability of 0.5, and shared it among "
         "its formulas, time forms and groupings"
@@ -78,11 +80,19 @@ def methods(analysis: Analysis, likelihood: str, estimation: str) -> str:
     if not ranking.prior and ranking.size > 1:
         prior = " In the averages, every model had the same prior."
         prior += f" The support for a factor came from {balanced}." * bool(len(analysis.support))
-    return (
-        "".join(dict.fromkeys(_candidates(run.space) for run in ranking.pool))
-        + f"We fitted {counted(ranking.size, 'model')} by maximum {likelihood} "
-        f"with mlsel {__version__}, and ranked them by {ranked_by(analysis)} (n = "
-        f"{ranking.criterion.n:,}).{prior}{breaks} We averaged the estimates of the "
-        f"{counted(len(ranking.chosen), 'model')} {averaging_rule(analysis)}, with weights "
-        f"renormalised over them (Burnham and Anderson 2002).\n{estimation}"
+    fitted = f"by maximum {likelihood} with mlsel {__version__}"
+    chosen, rule = len(ranking.chosen), averaging_rule(analysis)
+    averaging = (
+        f"We averaged the estimates of the {chosen:,} models {rule}, with weights renormalised "
+        "over them (Burnham and Anderson 2002)."
+        if chosen > 1
+        else f"Only one model was {rule}, so the estimates are its own."
     )
+    search = (
+        f"We fitted {ranking.size:,} models {fitted}, and ranked them by {ranked_by(analysis)} "
+        f"(n = {ranking.criterion.n:,}).{prior}{breaks} {averaging}"
+        if ranking.size > 1
+        else f"We fitted that one model {fitted} (n = {ranking.criterion.n:,}).{breaks}"
+    )
+    candidates = "".join(dict.fromkeys(_candidates(run.space) for run in ranking.pool))
+    return f"{candidates}{search}\n{estimation}"

@@ -13,6 +13,7 @@ from mlsel.runs.analysis import Analysis
 from mlsel.selection.executor import one_thread
 
 from . import findings, methods
+from .beside import largest_shifts, paired
 from .bootstrap import Bootstrapped, bootstrapped
 from .checks import Check, checks_table, overdispersion
 from .wording import percent
@@ -169,6 +170,28 @@ class Presenter:
 
     def between(self, periods: Sequence[tuple[int, int]]) -> Answer:
         raise InputError("Only a study with [process] has contributions to growth, and so periods.")
+
+    def beside(self, old: "Presenter") -> Answer:
+        """What moved since an earlier run."""
+        rows = paired(self.comparable_with(old), old.analysis.averaged)
+        caption = (
+            f"How the estimates moved since {old.analysis.folder.name}, with `shift` in its "
+            "standard errors" + ". That run failed a check" * bool(old.failures)
+        )
+        listings = {
+            "beside_summary": Listing(caption, largest_shifts(rows)),
+            "beside": Listing("Every estimate that both runs have", rows, folded=True),
+        }
+        return Answer(listings)
+
+    def comparable_with(self, old: "Presenter") -> dict[str, pd.DataFrame]:
+        """Those rows of the averaged tables that mean the same in an earlier run."""
+        return self.analysis.averaged
+
+    @property
+    def own_draws(self) -> dict[str, pd.DataFrame]:
+        """Of tables beside the averaged ones, with a column for each of their rows."""
+        return {}
 
     def own_tables(self) -> dict[str, pd.DataFrame]:
         return {}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mlsel.errors import InputError, MlselError, listing, quoted
 from mlsel.runs.analysis import Analysis
-from mlsel.runs.files import write_file
+from mlsel.runs.files import check_free, remove_file, write_file
 from mlsel.runs.folder import MANIFEST
 from mlsel.runs.sealed import FORMAT
 
@@ -65,6 +65,10 @@ def figure_formats(asked: str | Sequence[str]) -> list[str]:
     return list(dict.fromkeys(["svg", *map(str.lower, names)]))
 
 
+def _is_inside(name: str) -> bool:
+    return not Path(name).is_absolute() and ".." not in Path(name).parts
+
+
 def _work_out(presenter: Presenter) -> None:
     """Each part is kept once it is made. The draws come first, with progress of their own."""
     analysis, parts = presenter.analysis, ("averaged", "checks", "tables", "sections")
@@ -116,6 +120,9 @@ def write_report(
     _set_aside(out, analysis)
     made = sorted([*files, *(f"{name}.csv" for name in tables)])
     earlier = {str(name) for name in read_record(out).get("files", [])} - set(made)
+    check_free(
+        out / name for name in (*made, *filter(_is_inside, earlier), RECORD, "models.parquet")
+    )
     keys = analysis.settings.model_dump(mode="json", include={"selection", "stages"})
     record = {**keys, "partial": analysis.partial, "files": made, "format": FORMAT}
     begun = json.dumps(record | {"files": sorted({*made, *earlier}), "unfinished": True}, indent=2)
@@ -132,7 +139,7 @@ def write_report(
     # A table or figure left from an earlier selection would pass for one of this.
     for path in (*out.glob("*.csv"), *out.glob("figures/*")):
         if path.relative_to(out).as_posix() in earlier:
-            path.unlink(missing_ok=True)
+            remove_file(path)
     now = read_record(out)
     if any(now.get(key) != json.loads(begun)[key] for key in keys):
         write_file(out / RECORD, json.dumps(now | {"unfinished": True}, indent=2))

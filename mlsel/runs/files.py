@@ -4,14 +4,42 @@ import errno
 import os
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from mlsel.errors import MlselError
 
 TEMPORARY = ".writing-"
 _PAUSES = (0, 0.1, 0.5, 2, 5)  # seconds before each try to read
+_HELD_PAUSES = (0, 0.05, 0.2, 0.5, 1, 2)  # a virus scanner lets go sooner than a spreadsheet
+Found = TypeVar("Found")
+
+
+def _once_free(path: Path, action: Callable[[], Found]) -> Found:
+    """Windows lets no one replace or delete a file that another program has open."""
+    for pause in _HELD_PAUSES:
+        if pause:
+            time.sleep(pause)
+        with suppress(PermissionError):
+            return action()
+    raise MlselError(
+        f"{path} is open in another program, or you may not change it. Close it there, or pause "
+        "any program that syncs its folder, and run the same command again. Finished work is safe."
+    )
+
+
+def check_free(paths: Iterable[Path]) -> None:
+    """Before any of them is written. To give a file its own name fails only if it is held."""
+    for path in filter(Path.is_file, paths):
+        with suppress(OSError):  # any other fault is met, and named, in writing
+            _once_free(path, partial(path.replace, path))
+
+
+def remove_file(path: Path) -> None:
+    _once_free(path, partial(path.unlink, missing_ok=True))
 
 
 @contextmanager
@@ -25,10 +53,10 @@ def replacing(path: Path, keep: Callable[[], object] | None = None) -> Iterator[
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield private
-        with private.open("rb+") as stream:
+        with _once_free(path, lambda: private.open("rb+")) as stream:
             os.fsync(stream.fileno())
         if not (keep and (_linked(private, path) or keep())):
-            private.replace(path)
+            _once_free(path, lambda: private.replace(path))
     except OSError as error:
         raise MlselError(
             f"Could not write {path} ({error.strerror or error}). Finished work is safe. Free some "

@@ -15,6 +15,7 @@ Found = TypeVar("Found")
 
 _IDLE_SECONDS = 300  # after which a helper ends, until it is needed again
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMEXPR")}
+_ONE_THREAD["VECLIB_MAXIMUM_THREADS"] = "1"  # Apple's, which threadpoolctl cannot set
 _running: dict[int, Any] = {}  # by the number of helpers; at most one pool
 _starting = threading.Lock()
 

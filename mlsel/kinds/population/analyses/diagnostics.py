@@ -30,8 +30,8 @@ _RIVAL_OF = {TIME: "year_sd", GROUP: "local_sd"}
 _STEP = 1e-6
 
 
-def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
-    """The mean and 95% interval of each, after the data and before. What is given has neither."""
+def draws_and_priors(model: Model, vectors: np.ndarray) -> dict[str, tuple[np.ndarray, list]]:
+    """Of each SD and the like: its draws, and its prior's mean and 95% limits."""
     from scipy import special
 
     parameters, process, fitted = model.parameters, model.process, {}
@@ -76,6 +76,11 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
             shares = special.expit(block(source.name)[..., 0])
             for area, draws in zip(model.frame.areas, shares.T, strict=True):
                 fitted["recovery" + f"[area {area}]" * (parameters.areas > 1)] = draws, before
+    return fitted
+
+
+def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
+    """The mean and 95% interval of each, after the data and before. What is given has neither."""
     return pd.DataFrame(
         [
             [
@@ -83,11 +88,11 @@ def priors_and_posteriors(model: Model, vectors: np.ndarray) -> pd.DataFrame:
                 *(
                     [draws.mean(), *np.quantile(draws, _TAILS)]
                     if np.ptp(draws)
-                    else [draws[0], *given[1:]]
+                    else [draws[0], np.nan, np.nan]
                 ),
                 *before,
             ]
-            for name, (draws, before) in fitted.items()
+            for name, (draws, before) in draws_and_priors(model, vectors).items()
         ],
         columns=["source", "estimate", "lower", "upper", "prior", "prior_lower", "prior_upper"],
     )

@@ -89,4 +89,7 @@ def drawn_counts(whole: StateSpace, futures: Futures) -> tuple[pd.DataFrame, np.
 def hindcast(whole: StateSpace, sampled: Sampled) -> pd.DataFrame:
     counts, drawn = drawn_counts(whole, Futures.of(sampled, _FUTURES, 1))
     estimate, lower, upper = np.quantile(drawn, [0.5, *TAILS], axis=0)
-    return counts.assign(estimate=estimate, lower=lower, upper=upper)
+    signs = np.sign(counts["observed"].to_numpy() - drawn)  # a tie counts as half
+    return counts.assign(
+        estimate=estimate, lower=lower, upper=upper, p_below=(1 + signs.mean(axis=0)) / 2
+    )

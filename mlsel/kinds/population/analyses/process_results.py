@@ -85,6 +85,18 @@ class ProcessResults(Results):
     def process(self) -> pd.DataFrame:
         return diagnostics.priors_and_posteriors(self.data.model, self.vectors)
 
+    @property
+    def models_reached(self) -> int:
+        """How many the chains could jump among."""
+        return len(np.unique(self.objective.fits.numbers[:, 0]))
+
+    @property
+    def process_draws(self) -> pd.DataFrame:
+        """Of those rows that are fitted."""
+        drawn = diagnostics.draws_and_priors(self.data.model, self.vectors)
+        fitted = {name: draws for name, (draws, _) in drawn.items() if np.ptp(draws)}
+        return pd.DataFrame(fitted).rename_axis(columns="source")
+
     @cached_property
     def of_sources(self) -> SourceComparison:
         return SourceComparison(

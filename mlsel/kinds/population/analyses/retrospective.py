@@ -1,6 +1,8 @@
 """The whole selection, repeated with the last years peeled off in turn."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,6 +84,18 @@ def _refitted(context: tuple[Study, bool], years: int) -> dict[str, pd.DataFrame
         ) from None
 
 
+def stacked(runs: Mapping[Any, Mapping[str, pd.DataFrame]], key: str) -> pd.DataFrame:
+    """The main tables of several runs, as one."""
+    rows = pd.concat(
+        tables[name].assign(**{key: run, "table": name})
+        for run, tables in runs.items()
+        for name in TABLES
+        if name in tables
+    )
+    columns = [key, *_LABELS, "year", "estimate", "se", "lower", "upper"]
+    return rows[columns].fillna({"sex": "", "stage": ""}).reset_index(drop=True)
+
+
 def peels(analysis: Analysis, count: int) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The averaged tables with 0 to ``count`` years peeled off, and any hindcasts."""
     run, settings = analysis.runs[0], analysis.settings
@@ -109,13 +123,7 @@ def peels(analysis: Analysis, count: int) -> tuple[pd.DataFrame, pd.DataFrame | 
         for k in sorted(peeled_tables)
         if HINDCASTS in peeled_tables[k]
     }
-    rows = pd.concat(
-        table.assign(peel=peel, table=name)
-        for peel in sorted(peeled_tables)
-        for name, table in peeled_tables[peel].items()
-    )
-    columns = ["peel", *_LABELS, "year", "estimate", "se", "lower", "upper"]
-    rows = rows[columns].fillna({"sex": "", "stage": ""}).reset_index(drop=True)
+    rows = stacked(dict(sorted(peeled_tables.items())), "peel")
     if not any(map(len, forecasts.values())):
         return rows, None
     return rows, pd.concat(forecasts, names=["peel"]).reset_index("peel").reset_index(drop=True)

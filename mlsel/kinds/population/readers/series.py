@@ -20,6 +20,11 @@ def series_name(sex: str, ages: np.ndarray, classes: tuple[int, int], state: str
     return f"{name}{_IN_STATE}{state}" if state else TOTAL if name == _WORDS["U"] else name
 
 
+def in_words(text: str) -> str:
+    """For sentences that name series. A name itself keeps both of its ages."""
+    return re.sub(r"\baged (\d+) to \1\b", r"aged \1", text)
+
+
 def covered_by(name: str) -> tuple[str, float, float]:
     """A series' sex, and its first and last class."""
     sex = next((code for code, word in _WORDS.items() if name.startswith(word)), "U")

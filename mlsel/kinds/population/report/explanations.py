@@ -27,6 +27,7 @@ from mlsel.report.wording import (
     as_routes,
     estimate_range,
     joined,
+    percent,
     support,
     with_interval,
     without_staying,
@@ -114,6 +115,8 @@ class ExplanationsReport:
             f"{f'Area {row.area}' if len(self.data.areas) > 1 else 'The population'} would level "
             f"off at {row.estimate:,.0f} animals (95% interval {row.lower:,.0f} to "
             f"{row.upper:,.0f}), and had {row.filled:.0%} of that in {self.data.years.stop}."
+            + f" That leaves out the {percent(row.p_none)} of the draws that have no such size."
+            * (row.p_none > 0)
             for row in ends.itertuples()
         ]
 

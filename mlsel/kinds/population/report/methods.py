@@ -95,6 +95,19 @@ def _observation(fitted: pd.DataFrame) -> str:
     ) * bool(said)
 
 
+def _formula_prior(data: StateSpace) -> str:
+    formula = data.model.survival_formula
+    return (
+        (
+            f"In {'each area' if data.areas[1:] else 'the population'}, the values of the survival "
+            f"formula had a normal prior with an SD of {formula.precision**-0.5:.3g}, and their "
+            f"changes between years one of {formula.change**-0.5:.3g}. "
+        )
+        if formula.acts
+        else ""
+    )
+
+
 def _process(data: CarcassCount, fitted: pd.DataFrame) -> str:
     process, effects = data.settings.process, []
     assert process
@@ -135,9 +148,7 @@ def _process(data: CarcassCount, fitted: pd.DataFrame) -> str:
         f"{level if process.births_cv else 'was exact'}. "
         f"{births}{' ' * bool(births)}"
         f"{'Each initial population size was estimated. ' * bool(data.n_sizes)}"
-        "The formula's values had "
-        f"a normal prior with an SD of {process.prior_sd('formula'):g}, and their changes between "
-        f"years one of {priors.change.sd:g}. To score each formula, the effects were integrated "
+        f"{_formula_prior(data)}To score each formula, the effects were integrated "
         "out of a quadratic approximation to the likelihood. A typical year has no year effects. "
     )
 
@@ -188,17 +199,26 @@ def _explanations(data: CarcassCount) -> str:
     return text
 
 
-def estimation(analysis: Analysis) -> str:
-    """Of averages that come from draws."""
+def estimation(analysis: Analysis, reached: int) -> str:
+    """Of averages that come from draws, whose chains could reach so many models."""
     assert analysis.sampled
     posterior, process = analysis.sampled.posterior, getattr(analysis.settings, "process", None)
+    averaged, criterion = len(analysis.ranking.chosen), analysis.selection.criterion
+    mixing = (
+        f" The chains jumped among {reached:,} of those models"
+        + ", a weighted sample that stood for them all" * (reached < averaged)
+        + f". So the draws are each model's posterior, mixed by weights that are based on "
+        f"{criterion}. Those weights are not posterior probabilities."
+    ) * (averaged > 1)
+    judged = "did not meet" if analysis.sampled.faults else "met"
     return (
-        f"Estimates and standard errors are the means and SDs of {len(posterior.params):,} draws "
-        f"of the exact posterior, from {posterior.chains} chains of Hamiltonian Monte Carlo "
-        f"(Neal 2011) that moved among those models (seed {process and process.seed}). The 95% "
-        "intervals are their quantiles. Convergence was judged by rank-normalised split R-hat "
-        "(Vehtari et al. 2021). Any contributions to realised growth come from a transient life "
-        "table response experiment on the draws (Koons et al. 2016)."
+        f"Estimates and standard errors are the means and SDs of {len(posterior.params):,} "
+        f"posterior draws, from {posterior.chains} chains of Hamiltonian Monte Carlo (Neal 2011; "
+        f"seed {process and process.seed}), and the 95% intervals are their quantiles.{mixing} "
+        "We computed the rank-normalised split R-hat and the bulk and tail effective sample sizes "
+        f"of Vehtari et al. (2021). The chains {judged} mlsel's own limits for convergence, which "
+        "include an R-hat of at most 1.05. Any contributions to realised growth come from a "
+        "transient life table response experiment on the draws (Koons et al. 2016)."
     )
 
 

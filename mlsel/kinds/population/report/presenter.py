@@ -4,11 +4,12 @@ from functools import cached_property, partial
 
 import pandas as pd
 
-from mlsel.kinds.population.analyses import retrospective
+from mlsel.kinds.population.analyses import retrospective, updates
 from mlsel.kinds.population.analyses.changes import Changes
 from mlsel.kinds.population.analyses.covariates import covariate_effects
 from mlsel.kinds.population.analyses.results import Results
 from mlsel.kinds.population.paper.likelihood import CarcassCount
+from mlsel.kinds.population.readers.series import in_words
 from mlsel.report.checks import Check
 from mlsel.report.findings import factors
 from mlsel.report.presenter import Answer, Listing, Plot, Presenter, Section
@@ -72,7 +73,7 @@ class CarcassPresenter(Presenter):
         return self.results.cautions()
 
     def methods(self) -> str:
-        return self.model_methods() + super().methods()
+        return in_words(self.model_methods()) + super().methods()
 
     def model_methods(self) -> str:
         return methods(self.analysis, self.data, None)
@@ -99,8 +100,38 @@ class CarcassPresenter(Presenter):
         plots = [Plot("retrospective", caption + self.shown.which_areas, draw)]
         if hindcasts is not None:
             listings["hindcasts"] = Listing("Each peel's forecast of the counts", hindcasts, True)
-            plots.append(hindcast_plot(hindcasts))
+            longest = hindcasts[hindcasts["peel"] == hindcasts["peel"].max()]
+            plots.append(hindcast_plot("hindcasts", "the longest peel", longest))
         return Answer(listings, plots)
+
+    def comparable_with(self, old: Presenter) -> dict[str, pd.DataFrame]:
+        assert isinstance(old, CarcassPresenter)
+        return updates.comparable(self.analysis.averaged, self.data, old.data)
+
+    def beside(self, old: Presenter) -> Answer:
+        from .figures.years import updated_estimates
+
+        answer, areas = super().beside(old), self.shown.some_areas
+        both = {"new": self.comparable_with(old), "old": old.analysis.averaged}
+        caption = (
+            f"The estimates of this run and of {old.analysis.folder.name}, with 95% bands. "
+            f"Survival is that of females.{self.shown.which_areas}"
+        )
+        rows = retrospective.stacked(both, "run").query(
+            "area in @areas", local_dict={"areas": areas}
+        )
+        plots = [Plot("beside", caption, partial(updated_estimates, rows))]
+        if why := updates.why_not_foreseen(old.analysis, self.data):
+            said = pd.DataFrame({"reason": [why]})
+            name, listing = (
+                "beside_forecast",
+                Listing("The new counts have no forecast", said, prose=True),
+            )
+            return Answer(answer.listings | {name: listing}, plots)
+        counts = updates.foreseen(old.analysis, self.data)
+        caption = "The new counts in the old run's forecast, which gave `p_below` to a lower one"
+        plot = hindcast_plot("beside_counts", "the old run", counts)
+        return Answer(answer.listings | {"beside_counts": Listing(caption, counts)}, [*plots, plot])
 
     @cached_property
     def shown(self) -> Sections:

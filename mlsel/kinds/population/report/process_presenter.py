@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
+import pandas as pd
+
 from mlsel.kinds.population.analyses.checks import sampling
 from mlsel.kinds.population.analyses.forecast.stochastic import usual_forecast
 from mlsel.kinds.population.analyses.process_results import ProcessResults
@@ -74,7 +76,7 @@ class ProcessPresenter(CarcassPresenter):
 
     def estimation(self) -> str:
         return (
-            estimation(self.analysis)
+            estimation(self.analysis, self.results.models_reached)
             if self.analysis.sampled
             else by_delta_method(self.analysis, "the joint normal posterior")
         )
@@ -164,6 +166,11 @@ class ProcessPresenter(CarcassPresenter):
         table, name = self.results.contributions_between(periods), "period_contributions"
         listing = Listing("Contributions, between the periods that were asked for", table, True)
         return Answer({name: listing}, [contributions_plot(name, table)])
+
+    @cached_property
+    def own_draws(self) -> dict[str, pd.DataFrame]:
+        draws = self.results.process_draws
+        return {} if draws.empty else {"process": draws}
 
     def given_and_fitted(self) -> list[Listing]:
         return [self.shown.priors()]

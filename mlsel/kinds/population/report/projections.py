@@ -15,7 +15,7 @@ from mlsel.report.presenter import Plot
 from mlsel.report.summary import bullets
 from mlsel.report.wording import joined, percent
 from mlsel.report.writer import FORMATS
-from mlsel.runs.files import write_file
+from mlsel.runs.files import check_free, remove_file, write_file
 from mlsel.runs.folder import MANIFEST
 
 from .forecasts import simulated_chance
@@ -143,6 +143,7 @@ class ProjectionReport:
             raise InputError(
                 f"{out} is a file, or a run's folder. Choose another for the projection."
             )
+        check_free(out / f"{name}.csv" for name in (*self.tables, *_OF_SOME_TABLES))
         for name, table in self.tables.items():
             write_csv(out / f"{name}.csv", table)
         for plot in self.plots:
@@ -155,5 +156,5 @@ class ProjectionReport:
             f"{name}.{kind}" for name in _OF_SOME_PLOTS if name not in drawn for kind in FORMATS
         ]
         for name in stale if (out / "summary.txt").exists() else ():
-            (out / name).unlink(missing_ok=True)
+            remove_file(out / name)
         write_file(out / "summary.txt", self.summary() + "\n")

@@ -385,13 +385,12 @@ def contributions_section(table: pd.DataFrame) -> Section:
     return Section("What drove the change", [*items, Listing("Contributions", table, folded=True)])
 
 
-def hindcast_plot(table: pd.DataFrame) -> Plot:
+def hindcast_plot(name: str, whose: str, rows: pd.DataFrame) -> Plot:
     from .figures.forecasts import hindcasts
 
-    rows = table[table["peel"] == table["peel"].max()]
     held = rows["observed"].between(rows["lower"], rows["upper"])
     caption = (
-        "The counts that the longest peel did not see, against its forecast of them. The 95% "
+        f"The counts that {whose} did not see, against its forecast of them. The 95% "
         f"bands, which include the error of counting, hold {held.sum()} of {len(held)}."
     )
-    return Plot("hindcasts", caption, partial(hindcasts, rows))
+    return Plot(name, caption, partial(hindcasts, rows))

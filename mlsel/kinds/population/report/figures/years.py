@@ -1,14 +1,18 @@
 """Figures of estimates through the years, with their bands."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mlsel.report.figures.style import (
     BLUE,
     GREY,
     INK,
+    RED,
     add_legend,
     band,
     panels,
@@ -18,6 +22,7 @@ from mlsel.report.figures.style import (
 from .rates import scale_to_fixed_years, sexes_to_draw, shade_years
 
 _MOST_STAGES = 5
+_SERIES = ["table", "stage", "area", "sex"]
 
 
 def _place(area: str, table: pd.DataFrame) -> str:
@@ -83,24 +88,41 @@ def stages_by_year(
     return figure
 
 
-def peeled_estimates(peels: pd.DataFrame, rho: pd.DataFrame) -> Figure:
-    labels = ["table", "stage", "area", "sex"]
-    stages = some_of(list(peels.loc[peels["table"] == "stages", "stage"].unique()), 3)
-    shown = peels[(peels["sex"] != "M") & peels["stage"].isin(["", *stages])]
-    parts = dict(list(shown.groupby(labels, sort=False)))
+def _by_series(
+    rows: pd.DataFrame, legend: bool
+) -> tuple[Figure, list[tuple[Axes, Any, pd.DataFrame]]]:
+    """A panel for each area's growth, abundance and survival of a few stages, with its rows."""
+    stages = some_of(list(rows.loc[rows["table"] == "stages", "stage"].unique()), 3)
+    shown = rows[(rows["sex"] != "M") & rows["stage"].isin(["", *stages])]
+    parts = dict(list(shown.groupby(_SERIES, sort=False)))
     order = list(shown[["table", "stage"]].drop_duplicates().itertuples(index=False, name=None))
     keys = sorted(parts, key=lambda key: order.index(key[:2]))
     titles = [
-        (f"Survival, {stage}" if stage else table.capitalize()) + _place(area, peels)
+        (f"Survival, {stage}" if stage else table.capitalize()) + _place(area, rows)
         for table, stage, area, _ in keys
     ]
-    areas, rhos = peels["area"].nunique(), rho.set_index(labels)["rho"]
+    columns = max(rows["area"].nunique(), 2)
     figure, grid = panels(
-        titles, "Year", "Estimate", height=1.15, columns=areas if areas > 1 else 2, shared_y=False
+        titles, "Year", "Estimate", height=1.15, columns=columns, legend=legend, shared_y=False
     )
+    return figure, [(axes, key, parts[key]) for axes, key in zip(grid, keys, strict=True)]
+
+
+def updated_estimates(runs: pd.DataFrame) -> Figure:
+    figure, series = _by_series(runs, legend=True)
+    for axes, _, rows in series:
+        for run, colour in (("old", RED), ("new", BLUE)):
+            own = rows[rows["run"] == run]
+            band(axes, own["year"], own, colour, f"The {run} run")
+    add_legend(figure, series[0][0])
+    return figure
+
+
+def peeled_estimates(peels: pd.DataFrame, rho: pd.DataFrame) -> Figure:
+    (figure, series), rhos = _by_series(peels, legend=False), rho.set_index(_SERIES)["rho"]
     colours = colormaps["viridis"](np.linspace(0, 0.85, peels["peel"].max()))
-    for axes, key in zip(grid, keys, strict=True):
-        whole, *others = (rows for _, rows in parts[key].groupby("peel"))
+    for axes, key, part in series:
+        whole, *others = (rows for _, rows in part.groupby("peel"))
         band(axes, whole["year"], whole, GREY)
         for colour, rows in zip(colours, others, strict=True):
             axes.plot(
