@@ -1,6 +1,6 @@
 """Published figures beside mlsel's own: python -m benchmarks.published
 
-It prints the tables of docs/published-tables.md. docs/published-values.md explains their notes.
+It prints the tables of docs/published-values.md, which explains their notes.
 """
 
 import tomllib

@@ -197,39 +197,36 @@ def _described(name: str, thing: Any, level: str) -> list[str]:
     return blocks
 
 
-def _names(module: ModuleType) -> list[str]:
+def _names(module: ModuleType, level: str) -> list[str]:
     names = sorted(module.__all__, key=lambda name: (name[0].isupper(), name))
-    return [block for name in names for block in _described(name, getattr(module, name), "##")]
+    return [block for name in names for block in _described(name, getattr(module, name), level)]
 
 
 def api() -> str:
     intro = (
         "These are the public names of `mlsel`. The [tutorial](tutorial.md#from-python) has an "
-        "example, and [`mlsel.demography`](api-demography.md) has a page of its own."
+        "example."
     )
-    return _page("Python API", intro, *_names(mlsel))
-
-
-def demography_api() -> str:
-    intro = (
+    of_demography = (
         "These are the public names of `mlsel.demography`, which has [a guide](demography.md). "
         "An array's shape is given in brackets, so (n,) is a list and (n, n) is a square matrix."
     )
-    return _page("Python API for demography", intro, *_names(demography))
+    others = "## Demography", of_demography, *_names(demography, "###")
+    return _page("Python API", intro, *_names(mlsel, "##"), *others)
 
 
-def published_tables() -> str:
-    intro = "The numbered notes are explained under [Published values](published-values.md)."
-    tables = published.tables(published.figures()).strip()
-    return _page("Tables of published values", intro, "## The figures", tables)
+def published_values() -> str:
+    """Only its last section is generated."""
+    heading = "## The figures"
+    written = (DOCS / "published-values.md").read_text("utf-8").partition(heading)[0]
+    return f"{written}{heading}\n\n{NOTICE}\n\n{published.tables(published.figures()).strip()}\n"
 
 
 PAGES = {
     "keys.md": keys,
     "commands.md": commands,
     "api.md": api,
-    "api-demography.md": demography_api,
-    "published-tables.md": published_tables,
+    "published-values.md": published_values,
 }
 
 if __name__ == "__main__":

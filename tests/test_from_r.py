@@ -14,7 +14,7 @@ from tests.test_manual import blocks
 @pytest.mark.skipif(not (shutil.which("Rscript") or os.environ.get("CI")), reason="R is missing")
 @pytest.mark.system
 def test_r_runs_a_study_and_reads_its_tables(tmp_path):
-    (code,) = blocks("from-r.md", "r")
+    code = blocks("from-r.md", "r")[0]
     (tmp_path / "example.R").write_text(f'{code}\nwrite.csv(females, "females.csv")\n')
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     subprocess.run(

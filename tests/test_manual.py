@@ -11,6 +11,7 @@ import typer
 import mlsel
 from docs import generate
 from mlsel.cli import app
+from mlsel.report.references import _WORKS
 from tests.support import ROOT
 
 PAGES = {path.name: path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md")}
@@ -92,7 +93,7 @@ def test_every_command_has_the_options_shown_and_all_toml_parses(page):
         tomllib.loads(text)
 
 
-@pytest.mark.parametrize("page", ["keys.md", "commands.md", "api.md", "api-demography.md"])
+@pytest.mark.parametrize("page", ["keys.md", "commands.md", "api.md"])
 def test_the_generated_pages_are_current(page):
     assert PAGES[page] == generate.PAGES[page](), "Run `make reference`."
 
@@ -114,3 +115,9 @@ def test_the_source_on_the_architecture_page_is_the_real_one():
     home = ROOT / "mlsel" / "kinds" / "population"
     assert (home / "sources" / "growth.py").read_text("utf-8").endswith(source)
     assert line in (home / "keys.py").read_text("utf-8")
+
+
+@pytest.mark.parametrize("citation", _WORKS)
+def test_the_bibliography_has_every_work_that_a_report_may_cite(citation):
+    author, *_, year = citation.split()
+    assert re.search(rf"(?m)^- {author},.* {year}\.", PAGES["bibliography.md"])

@@ -20,7 +20,8 @@ def _candidates(space: Space) -> str:
     always = ["an intercept" if t == INTERCEPT else t for t, own in held.items() if own.all()]
     optional = ["an intercept" if t == INTERCEPT else t for t, own in held.items() if not own.all()]
     text = f"Every model held {joined(always)}. " * bool(always)
-    text += f"The candidate terms were {joined(optional)}. " * bool(optional)
+    were = "terms were" if optional[1:] else "term was"
+    text += f"The candidate {were} {joined(optional)}. " * bool(optional)
     if forms := [FORMS[form] for form in sorted(set(space.forms) - {NO_TIME})]:
         text += f"Time took the form{'s' * (len(forms) > 1)} {joined(forms)}. "
     if space.grouped.any():

@@ -128,6 +128,6 @@ def test_every_value_that_explains_an_observed_speed(figures):
 
 
 def test_the_page_holds_the_tables_and_explains_each_note(papers, figures):
-    assert published.tables(papers).strip() in (DOCS / "published-tables.md").read_text("utf-8")
+    assert published.tables(papers).strip() in (DOCS / "published-values.md").read_text("utf-8")
     notes = {figure.note for figure in figures.values()} - {None}
     assert notes == set(map(int, re.findall(r"^(\d+)\. ", PAGE, re.MULTILINE)))

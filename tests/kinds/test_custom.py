@@ -11,7 +11,7 @@ from tests.support import ROOT
 @pytest.mark.system
 def test_the_manuals_page_gives_statsmodels_negative_binomial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    page = (ROOT / "docs" / "own-likelihood.md").read_text("utf-8")
+    page = (ROOT / "docs" / "other-likelihoods.md").read_text("utf-8")
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names := {})
     result = names["result"]
     assert len(result.models) == 4

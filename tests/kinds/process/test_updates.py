@@ -101,6 +101,7 @@ def test_an_update_shows_what_moved_and_where_the_new_counts_fell(old, new, tmp_
     assert done.code == 0, done.err
     rows = pd.read_csv(tmp_path / "beside.csv")
     assert set(rows.query("table == 'stages'")["stage"]) == {"calf"}  # the adults' ages differ
+    assert "name and ages of young and adult" in done.out
     assert "changes" not in set(rows["table"])
     sizes = rows.query("table == 'abundance'")
     assert sizes["old_estimate"].to_numpy() == pytest.approx(old.tables["abundance"]["estimate"])
@@ -123,7 +124,7 @@ def test_the_methods_are_true_of_the_run(old, new):
     alone, mixed = (own._presenter.methods() for own in (old, new))
     assert f"an SD of {2 * 2**0.25:.3g}" in alone  # of each of two areas
     assert "that one model" in alone and "jumped" not in alone
-    assert "jumped among 2 of those models. So" in mixed
+    assert "jumped among those models. So" in mixed
     assert "not posterior probabilities" in mixed
 
 

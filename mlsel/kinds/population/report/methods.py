@@ -205,7 +205,7 @@ def estimation(analysis: Analysis, reached: int) -> str:
     posterior, process = analysis.sampled.posterior, getattr(analysis.settings, "process", None)
     averaged, criterion = len(analysis.ranking.chosen), analysis.selection.criterion
     mixing = (
-        f" The chains jumped among {reached:,} of those models"
+        f" The chains jumped among {f'{reached:,} of ' * (reached < averaged)}those models"
         + ", a weighted sample that stood for them all" * (reached < averaged)
         + f". So the draws are each model's posterior, mixed by weights that are based on "
         f"{criterion}. Those weights are not posterior probabilities."

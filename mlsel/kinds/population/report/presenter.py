@@ -1,5 +1,6 @@
 """The tables and figures of Tinker et al. (2006), for the user's own study."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import pandas as pd
@@ -13,6 +14,7 @@ from mlsel.kinds.population.readers.series import in_words
 from mlsel.report.checks import Check
 from mlsel.report.findings import factors
 from mlsel.report.presenter import Answer, Listing, Plot, Presenter, Section
+from mlsel.report.wording import joined
 
 from . import sentences
 from .headlines import Headlines
@@ -112,6 +114,12 @@ class CarcassPresenter(Presenter):
         from .figures.years import updated_estimates
 
         answer, areas = super().beside(old), self.shown.some_areas
+        paired, summary = answer.listings["beside"].table, answer.listings["beside_summary"]
+        if apart := [name for name in self.data.stages if name not in set(paired["stage"])]:
+            caption = (
+                f"{summary.caption}. It had no stage with the name and ages of {joined(apart)}"
+            )
+            answer.listings["beside_summary"] = replace(summary, caption=caption)
         both = {"new": self.comparable_with(old), "old": old.analysis.averaged}
         caption = (
             f"The estimates of this run and of {old.analysis.folder.name}, with 95% bands. "

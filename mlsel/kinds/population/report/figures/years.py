@@ -105,11 +105,14 @@ def _by_series(
     figure, grid = panels(
         titles, "Year", "Estimate", height=1.15, columns=columns, legend=legend, shared_y=False
     )
+    for axes in grid:  # only the last row has its years written
+        axes.set_xlim(rows["year"].min() - 0.5, rows["year"].max() + 0.5)
     return figure, [(axes, key, parts[key]) for axes, key in zip(grid, keys, strict=True)]
 
 
 def updated_estimates(runs: pd.DataFrame) -> Figure:
-    figure, series = _by_series(runs, legend=True)
+    shared = runs[runs.groupby(_SERIES)["run"].transform("nunique") > 1]
+    figure, series = _by_series(shared, legend=True)
     for axes, _, rows in series:
         for run, colour in (("old", RED), ("new", BLUE)):
             own = rows[rows["run"] == run]
