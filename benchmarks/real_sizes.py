@@ -23,7 +23,7 @@ from mlsel.api.simulations import write_study
 from . import herds, worlds
 from .common import ROOT, scratch, show, show_machine, study_keys
 from .process_scaling import four_areas
-from .process_speed import FALLING, RELEASE
+from .process_speed import FALLING, RELEASE, SMALL
 from .released import checked_out, cost_of
 
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600}
@@ -97,6 +97,7 @@ def main(*names: str) -> None:
         released, rows = checked_out(RELEASE, folder / "source"), []
         for number, source in enumerate((ROOT, released)):
             cost_of(source, "run", FALLING, "--out", folder / f"compiling-{number}")
+        cost_of(ROOT, "run", SMALL, "--out", folder / "compiling-the-paper")
         for name in names or STUDIES:
             study = write_study(STUDIES[name](), folder / name)
             cost = cost_of(ROOT, "run", study, "--jobs", 1, "--out", folder / name / "now")

@@ -1,5 +1,6 @@
 """Averages from draws: sample until the chains converge, and summarise what they give."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,7 +11,7 @@ import pyarrow as pa
 
 from mlsel.fitting.covariance import Curvature
 from mlsel.fitting.protocol import Posterior, Quantity, Sampler
-from mlsel.selection.executor import Executor, one_thread
+from mlsel.selection.executor import Executor, one_thread, silent
 from mlsel.selection.ranking import Ranking, Support
 from mlsel.selection.survey import evenly
 
@@ -33,6 +34,7 @@ _SINGLE = 20_000_000  # a table with more numbers is held in single precision, a
 AT_ONCE = 128  # draws
 _GAUGE = 256  # draws, which are enough to see that a quantity is vague
 _FEWEST = 20  # draws, from which to give an estimate
+_log = logging.getLogger("mlsel")
 
 
 @dataclass(frozen=True)
@@ -305,6 +307,9 @@ class Rounds:
 
     def finish(self, executor: Executor) -> Sampled:
         while (round_ := self.due()) is not None:
+            if round_ > self.last and executor.progress is not silent:
+                faults = "; ".join(self._sampled(self.last).faults)
+                _log.info("Not converged yet (%s), so the chains will be run longer.", faults)
             self.fill(round_, executor)
         return self._sampled(self.last)
 

@@ -81,16 +81,17 @@ class StateSpace(CarcassCount, Averager):
 
     @property
     def megabytes(self) -> float:  # type: ignore[override]
-        return Costs(self.model).megabytes
+        costs = Costs(self.model)
+        return costs.megabytes + costs.tapes_megabytes
 
     def _refuse_too_large(self, study: Study) -> None:
-        years = len(self.years)
+        years, megabytes = len(self.years), Costs(self.model).megabytes
         small = len(self.areas) * years <= limits.PROCESS_AREA_YEARS
         most = limits.PROCESS_MEGABYTES * (4 if small and not self.model.joins_areas else 1)
-        if self.megabytes > most or years > limits.PROCESS_YEARS:
+        if megabytes > most or years > limits.PROCESS_YEARS:
             raise InputError(
                 f"{study.origin.place('process')}: {len(self.areas)} areas over {years} years, "
-                f"with these terms and draws, would take {self.megabytes / 1000:.1f} GB. The "
+                f"with these terms and draws, would take {megabytes / 1000:.1f} GB. The "
                 f"limits are {most / 1000:g} GB and {limits.PROCESS_YEARS} "
                 "years. Merge areas with `recode`, shorten `years`, or let fewer functions of age "
                 "vary with time and group."
