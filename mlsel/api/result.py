@@ -157,13 +157,13 @@ class Result:
             return DrawnTables(self._presenter).long(table)
 
     def to_arviz(self, tables: Sequence[str] | None = None) -> Any:
-        """The draws as an xarray ``DataTree``, which ArviZ's functions take.
+        """The draws for ArviZ: a ``DataTree`` or, before its version 1, an ``InferenceData``.
 
         Args:
             tables: Names as for ``draws``; by default, all.
         """
         with one_thread():
-            return DrawnTables(self._presenter).tree(tables)
+            return DrawnTables(self._presenter).for_arviz(tables)
 
     def figure(self, name: str) -> "Figure":
         """One of the report's figures.

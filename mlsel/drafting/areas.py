@@ -27,8 +27,9 @@ def in_order(table: Table, column: str | int) -> list[str]:
     by_year = [own for _, own in keys.groupby(years) if own.nunique() == len(spelling)]
     orders = {tuple(key for key, _ in groupby(own)) for own in by_year}
     for order in [tuple(key for key, _ in groupby(keys)), *(orders if len(orders) == 1 else ())]:
-        if len(order) == len(spelling):
-            return [spelling[key] for key in order]
+        names = [spelling[key] for key in order]
+        if len(order) == len(spelling) and names != sorted(names):  # as R puts 10 before 2
+            return names
     return natural_order(spelling.values())
 
 

@@ -1,5 +1,7 @@
 """One model's coefficients at its best break years, from draws of that fit alone."""
 
+import logging
+
 import numpy as np
 import pandas as pd
 
@@ -11,6 +13,7 @@ from .convergence import rhat_and_ess
 from .sampling import AT_ONCE, MOST_RHAT, Rounds, Sampled, summarised
 
 _ENOUGH = 400  # draws
+_log = logging.getLogger("mlsel")
 
 
 def _sampler_of(sampled: Sampled, row: pd.DataFrame) -> Sampler:
@@ -42,10 +45,21 @@ def coefficient_draws(sampled: Sampled, executor: Executor) -> pd.DataFrame:
     """Of the best model, in as many chains as the run has. Unless it stood alone, they are new."""
     row, posterior = sampled.ranking.chosen.head(1), sampled.posterior
     sampler = _sampler_of(sampled, row)
-    if not _are_of(row, posterior).all():
-        posterior = Rounds(sampled.ranking, sampler).finish(executor).posterior
-    values = _values(sampler.objective, posterior.params)
-    values[_apart(values, posterior.chains)] = np.nan
+    if _are_of(row, posterior).all():
+        values = _values(sampler.objective, posterior.params)
+    else:
+        rounds = Rounds(sampled.ranking, sampler)
+        for round_ in range(sampler.rounds):
+            rounds.fill(round_, executor)
+            batches = [rounds.read(round_, batch) for batch in range(sampler.batches)]
+            values = _values(sampler.objective, sampler.posterior(batches).params)
+            if not (apart := _apart(values, posterior.chains)).any():
+                break
+        else:
+            _log.warning(
+                "The chains never agreed on %d coefficients, which are blank.", apart.sum()
+            )
+            values[apart] = np.nan
     names = pd.Index(sampler.objective.names[: len(values)], name="coefficient")
     return pd.DataFrame(values.T, columns=names)
 

@@ -37,7 +37,7 @@ def largest_shifts(rows: pd.DataFrame) -> pd.DataFrame:
     sizes = rows["shift"].abs().groupby(rows["table"], sort=False)
     most = rows.loc[sizes.idxmax()]
     labels = most.loc[:, "table":"estimate"].iloc[:, 1:-1]
-    where = [", ".join(map(str, row.dropna())) for _, row in labels.iterrows()]
+    where = [" / ".join(map(str, row.dropna())) for _, row in labels.iterrows()]
     table = most[["table", "old_estimate", "estimate", "shift"]].assign(
         median_shift=sizes.median().to_numpy()
     )

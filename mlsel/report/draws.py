@@ -89,7 +89,7 @@ class DrawnTables:
             table = pd.DataFrame(values, columns=[f"{name}[{','.join(row)}]" for row in labels])
             parts.append(table.dropna(axis=1, how="all"))
             if blank := table.shape[1] - parts[-1].shape[1]:
-                _log.warning("Left out of %s, as in the report: %d not estimable.", name, blank)
+                _log.warning("%d blank rows of %s are left out.", blank, name)
         return pd.concat(parts, axis=1)
 
     def write(self, path: Path, names: Sequence[str] | None = None) -> pd.DataFrame:
@@ -103,12 +103,13 @@ class DrawnTables:
                 table.to_parquet(private, index=False, use_dictionary=False)
         return table
 
-    def tree(self, names: Sequence[str] | None = None) -> Any:
+    def for_arviz(self, names: Sequence[str] | None = None) -> Any:
         """Each table has dimensions of its own, since their years and classes differ."""
         try:
+            import arviz
             import xarray
         except ImportError:
-            raise InputError("This needs xarray. Install mlsel with its `arviz` extra.") from None
+            raise InputError("This needs ArviZ. Install mlsel with its `arviz` extra.") from None
         variables = {}
         for name in self._chosen(names):
             rows, values = self._table(name)
@@ -122,4 +123,5 @@ class DrawnTables:
                 f"{name}_{k}": np.array(list(own)) for k, own in zip(rows, levels, strict=True)
             }
             variables[name] = xarray.DataArray(grid.reshape(*self._shape, *grid.shape[1:]), axes)
-        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables)})
+        tree = xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables)})
+        return arviz.from_datatree(tree) if arviz.__version__.startswith("0.") else tree

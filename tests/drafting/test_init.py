@@ -105,6 +105,12 @@ def test_shared_areas_keep_the_order_of_the_counts(init, counted):
     assert set(read_study(STUDY).tables["counts"]["area"]) == {"south", "mid", "north"}
 
 
+def test_numbered_areas_that_were_sorted_as_text_are_put_in_order(init):
+    rows = [f"{area},{year},{100 + year % 7}" for area in (1, 10, 2) for year in range(2000, 2006)]
+    keys = init(a="area,year,total\n" + "\n".join(rows))
+    assert keys["population"]["areas"] == ["1", "2", "10"]
+
+
 def test_areas_that_only_the_carcasses_have_are_pooled(init, cli):
     folder = CASES / "region_in_one_table"
     keys = init(folder / "carcasses.csv", folder / "counts.csv", "--column", "age=Tooth")

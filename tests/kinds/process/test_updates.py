@@ -70,10 +70,11 @@ def test_a_wrong_request_for_draws_writes_nothing(old, options, said, cli):
 
 
 def test_arviz_finds_the_same_rhat(old):
-    import arviz_stats
+    import arviz
 
-    tree = old.to_arviz(["stages", "process"])
-    rhat = arviz_stats.rhat(tree)["stages"].sel(
+    draws = old.to_arviz(["stages", "process"])
+    assert len(arviz.summary(draws, var_names="process")) == old.tables["process"]["lower"].count()
+    rhat = arviz.rhat(draws)["stages"].sel(
         stages_area="2", stages_year=2003, stages_sex="F", stages_stage="calf"
     )
     ours = old.tables["sampling"].set_index("quantity")["rhat"]
@@ -131,3 +132,13 @@ def test_the_methods_are_true_of_the_run(old, new):
 def test_no_table_of_that_name(old):
     with pytest.raises(InputError, match="process"):
         old.draws("proces")
+
+
+@pytest.mark.system
+def test_a_change_names_its_covariate_and_unhunted_calves_have_no_harvest(tmp_path):
+    keys = simulate(Herd(years=10, roads=30, hunted=0.05), 1)[0]
+    traffic = pd.DataFrame({"year": range(2001, 2011), "traffic": np.arange(10) ** 3 / 729})
+    keys |= {"covariates": {"data": traffic}, "survival": {"always": "(age >= 1) + traffic"}}
+    result = mlsel.run(keys, tmp_path, jobs=1)
+    assert "any effect of traffic" in " ".join(result._presenter.headlines())
+    assert not result.tables["harvest"].query("stage == 'calf'")["estimate"].any()

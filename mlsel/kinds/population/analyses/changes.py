@@ -63,6 +63,20 @@ class Changes:
     averaged: Mapping[str, pd.DataFrame]
     typical: Mapping[str, pd.DataFrame]
 
+    @property
+    def covariates_at_play(self) -> list[str]:
+        """Those of survival that differ between the first year and the last."""
+        data = self.data
+        used = {
+            name for term in data.search.space.terms if not term.rate for name in term.variables
+        }
+        ends = {
+            name: data.covariates[name].to_numpy().reshape(len(data.areas), -1)[:, [0, -1]]
+            for name in data.covariates
+            if name in used
+        }
+        return [name for name, values in ends.items() if np.ptp(values, axis=1).any()]
+
     def known(self, table: pd.DataFrame) -> pd.DataFrame:
         return estimable.rates(table, self.data, self.averaged["stages"]).dropna(subset="estimate")
 

@@ -47,10 +47,13 @@ def why_not_foreseen(earlier: Analysis, new: CarcassCount) -> str:
         return "One of the runs has no counts."
     known = np.isin(np.array(new.counts.names)[new.counts.measure], old.counts.names)
     if not (known & (new.years[0] + new.counts.exact_times > old.years.stop)).any():
-        return f"No series of the old run has a count after {old.years.stop}."
+        return (
+            f"No series of the old run has a count after {old.years.stop}. A series must keep its "
+            "name, so give its table the same `name` in both runs."
+        )
     alike = {
         "first year": new.years[0] == old.years[0],
-        "areas": list(new.areas) == list(old.areas),
+        "areas, or the order of those": list(new.areas) == list(old.areas),
         "classes": new.frame.classes.cells.equals(old.frame.classes.cells),
         "removals, seasons or other rates": set(new.model.rates) == set(old.model.rates),
         "covariates": set(old.covariates) <= set(new.covariates),

@@ -304,6 +304,8 @@ class StateSpace(CarcassCount, Averager):
             )
             empty = later | (first & table["estimate"].isna())
             table.loc[empty, ["estimate", "se", "lower", "upper", "undetermined"]] = 0.0
+        if name == HARVEST:  # that of a stage which no hunt takes is only rounding
+            table.loc[table["estimate"].abs() < 1e-12, ["estimate", "se", "lower", "upper"]] = 0.0
         return super().annotate(name.removeprefix(TYPICAL), table)
 
 

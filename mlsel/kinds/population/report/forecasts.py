@@ -21,13 +21,14 @@ _RARELY = 0.05
 def _faded(fading: Fading, year: int) -> str:
     grows, falls = ((fading.lift != 0) & (sign * fading.growth > 0) for sign in (1, -1))
     sentences = []
-    if grows.any():
+    often = _RARELY * np.count_nonzero(fading.lift)
+    if grows.sum() > often:
         first, fifth = (percent(float(fading.left(step)[grows].mean())) for step in (0, 4))
         sentences.append(
             f"Any growth of {year} fades as fast as the past suggests: on average, {first} of it "
             f"is left in the first year and {fifth} in the fifth."
         )
-    if falls.any():
+    if falls.sum() > often:
         sentences.append(
             f"Any decline of {year} lasts, at {percent(float(fading.kept[falls].mean()))} of its "
             "fitted rate, since the rest may be chance."
@@ -101,8 +102,9 @@ def _local_falls(areas: Sequence[str], outlook: Outlook) -> str:
     fell = last.index[(last["total"] < first["total"] / 2) | (last["p_extinct"] > _RARELY)]
     if len(areas) == 1 or fell.empty:
         return ""
+    what = "the sum of their medians" if len(fell) > 1 else "the median forecast"
     return (
-        f" In area{'s' * (len(fell) > 1)} {listing(fell)}, the median forecast goes from "
+        f" In area{'s' * (len(fell) > 1)} {listing(fell)}, {what} goes from "
         f"{first['total'][fell].sum():,.0f} to {last['total'][fell].sum():,.0f} animals, and the "
         f"chance of local extinction is {simulated_chance(last['p_extinct'][fell].max())}"
         f"{' in the worst of them' * (len(fell) > 1)}."

@@ -49,7 +49,10 @@ def section(averaged: Mapping[str, pd.DataFrame], areas: list[str]) -> Section:
         "The share of the animals at each census that people then killed or moved, reported or "
         "not, with 95% bands."
     )
-    draw = partial(stages_by_year, [], table[table["area"].isin(areas)], None, "Harvest rate")
+    hunted = table.groupby("stage")["estimate"].transform("max") > 0
+    if not (shown := table["area"].isin(areas) & hunted).any():
+        return Section("Harvest")
+    draw = partial(stages_by_year, [], table[shown], None, "Harvest rate")
     listings = {"Harvest rates": table, "Realised growth, with the harvest": averaged[REALISED]}
     return Section(
         "Harvest",

@@ -21,7 +21,16 @@ from mlsel.kinds.population.model.processes import FECUNDITY
 from mlsel.kinds.population.paper.likelihood import CarcassCount
 from mlsel.report.wording import SOME_SUPPORT, STRONG_SUPPORT, joined, percent
 
-from .sentences import SEXES, alike, in_areas, named_with, of_movement, of_stage, whose
+from .sentences import (
+    SEXES,
+    alike,
+    by_covariates,
+    in_areas,
+    named_with,
+    of_movement,
+    of_stage,
+    whose,
+)
 
 MOST = 5
 _OFF = 1.1  # times the given births, beyond which a manager should hear of it
@@ -124,7 +133,7 @@ class Headlines:
             return []
         yearly, first, last, ratio = self.size
         who = "number of females" if self.data.settings.females_only else "population"
-        who += f" of all {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
+        who += f" of the {len(self.data.areas)} areas together" * (len(self.data.areas) > 1)
         way = way_of(ratio, 1)
         if not self.is_sized:
             return [
@@ -197,7 +206,7 @@ class Headlines:
                 f"{self._survival}{', crowding aside,' * (DENSITY in self.crowding)} very likely "
                 f"{way} {self._most(clear, row, 'most clearly')}: from {ends.iloc[0]:.1%} "
                 f"to {ends.iloc[-1]:.1%}{' in a typical year' * bool(self.data.typical)} (a change "
-                f"of {_points(row)})."
+                f"of {_points(row)}).{by_covariates(self.changes)}"
             )
         return sentences
 

@@ -130,12 +130,11 @@ class CarcassPresenter(Presenter):
         )
         plots = [Plot("beside", caption, partial(updated_estimates, rows))]
         if why := updates.why_not_foreseen(old.analysis, self.data):
-            said = pd.DataFrame({"reason": [why]})
-            name, listing = (
-                "beside_forecast",
-                Listing("The new counts have no forecast", said, prose=True),
+            summary = answer.listings["beside_summary"]
+            caption = f"{summary.caption}. The new counts have no forecast. {why.rstrip('.')}"
+            return Answer(
+                answer.listings | {"beside_summary": replace(summary, caption=caption)}, plots
             )
-            return Answer(answer.listings | {name: listing}, plots)
         counts = updates.foreseen(old.analysis, self.data)
         caption = "The new counts in the old run's forecast, which gave `p_below` to a lower one"
         plot = hindcast_plot("beside_counts", "the old run", counts)

@@ -92,6 +92,16 @@ def findings(analysis: Analysis, changes: Changes, baseless: bool) -> list[str]:
     return sentences + _levels(changes.typical, data, years[-1])
 
 
+def by_covariates(changes: Changes) -> str:
+    """A typical year keeps its own covariates, so a change need not be a trend."""
+    names = changes.covariates_at_play
+    return (
+        f" That includes any effect of {joined(names)}, which differed between those years."
+        if names
+        else ""
+    )
+
+
 def _changes(changes: Changes) -> list[str]:
     data, table = changes.data, changes.averaged["changes"]
     table, first, last = (
@@ -111,7 +121,8 @@ def _changes(changes: Changes) -> list[str]:
         sentences.append(
             f"From {first} to {last}, the clearest {word} in {survival} was for "
             f"{whose(clear, row, data)}: {with_interval(row, '+')}. {len(clear):,} of the "
-            f"{len(known):,} combinations of stage, sex and area show a {word}."
+            f"{len(known):,} combinations of stage, sex and area show a "
+            f"{word}.{by_covariates(changes)}"
         )
     return sentences or [
         f"From {first} to {last}, no stage's {survival} changed by more than its 95% interval"

@@ -89,6 +89,7 @@ def hindcasts(rows: pd.DataFrame) -> Figure:
         band(axes, own["year"], own, ORANGE, "Forecast")
         axes.plot(own["year"], own["observed"], "o", color=INK, markersize=3, label="Counted")
         axes.set_ylim(0, None)
+        axes.set_xlim(rows["year"].min() - 0.5, rows["year"].max() + 0.5)
     add_legend(figure, grid[0])
     return figure
 

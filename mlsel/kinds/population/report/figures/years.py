@@ -69,6 +69,8 @@ def stages_by_year(
         titles, "Year", label, height=1.15, columns=columns, legend=True, shared_y=False
     )
     sexes = sexes_to_draw(typical)
+    if yearly is not None and len(sexes) < len(sexes_to_draw(yearly)):
+        sexes = {"F": ("Both sexes in a typical year; the points are of females", BLUE)}
     for axes, (stage, area) in zip(grid, cells, strict=True):
         for shift, (sex, (name, colour)) in enumerate(sexes.items()):
             own = (typical["stage"] == stage) & (typical["area"] == area) & (typical["sex"] == sex)
