@@ -27,7 +27,8 @@ MOST_RHAT = 1.05
 EFFECTIVE_SHARE = 0.2  # of the draws, in nine tenths of the headline table: 400 of 2,000
 MOST_DIVERGENT = 0.02  # of the trajectories
 # Chains four times as long, and with better coordinates, are this many times nearer their aim.
-_LEAST_GAIN, _MOST_GAIN = 2.0, 8.0
+# A flat trend does not lower the first: chains that seldom change modes show no gain at first.
+_LEAST_GAIN, _MOST_GAIN = 4.0, 8.0
 _LONGER = 4 / 3  # the last round's rise in length, over that of the round before
 SAMPLING = "Sampling"
 _SINGLE = 20_000_000  # a table with more numbers is held in single precision, as the draws are

@@ -32,7 +32,8 @@ def herd(survival, rain=None):
         "reproduction": {"kind": "birth_pulse", "first_age": 1, "births": 0.6},
         "survival": {"always": "(age >= 1)"},
         "stages": {"calf": [0, 0], "adult": [1, 1]},
-        "process": {"draws": 400, "sex_year_sd": 0},  # or one sex alone might have crashed
+        # Or one sex alone might have crashed; and with two ages, two effects would do one job.
+        "process": {"draws": 400, "sex_year_sd": 0, "age_year_sd": 0},
     }
     if rain is not None:
         keys["covariates"] = {"data": pd.DataFrame({"year": YEARS, "rain": rain})}
@@ -66,7 +67,8 @@ def test_a_supported_covariate_gets_a_sentence(link, way, tmp_path):
     rain = np.cos(2.0 * YEARS)
     keys = herd(1 / (1 + np.exp(-1.7 - way * rain)), rain)
     keys["survival"] |= {"link": link, "optional": ["rain"]}
-    (sentence,) = (s for s in fitted(keys, tmp_path)._presenter.headlines() if "rain" in s)
+    headlines = fitted(keys, tmp_path)._presenter.headlines()
+    (sentence,) = (s for s in headlines if "rain" in s.partition("That includes")[0])
     assert ("higher" if way > 0 else "lower") in sentence.split("rain")[0]
 
 

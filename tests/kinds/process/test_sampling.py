@@ -119,7 +119,7 @@ def test_short_chains_are_run_further_and_then_fail_a_check(later, fails, tmp_pa
 
 @pytest.mark.parametrize(
     ("first", "second", "goes_on"),
-    [(1.5, 1.8, True), (30, 5, True), (5, 4, False), (900, 20, False)],
+    [(2.1, 2.9, True), (30, 5, True), (6, 5, False), (900, 20, False)],
 )
 def test_the_longest_chains_run_only_if_their_trend_could_reach_the_aim(first, second, goes_on):
     rounds = Rounds(None, SimpleNamespace(rounds=3, batches=1))

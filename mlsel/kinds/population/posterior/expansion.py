@@ -40,7 +40,7 @@ _PILOT = Schedule(warm_up=30, draws=32, thinning=2, acceptance=0.88, most_steps=
 PILOT_STEPS = len(_APPROACH) + 4
 _FIRST_STEP = 0.1
 _SDS_APART = 3.0  # a ratio, either way
-_NEWTON_STEPS = 5
+_NEWTON_STEPS, _SETTLED = 30, 2e-3  # at most; and the largest change of a value in the last
 Search = Callable[[Marginal, Space, float], Fits]  # with its weights to a power
 
 
@@ -211,10 +211,12 @@ def _at_the_peak(first: Expansion, space: Space, search: Search) -> Expansion:
     for _ in range(_NEWTON_STEPS):
         fits = search(marginal, space, 1.0)
         best, sds = Mixture.of_one(fits.heaviest).mean, parameters.sds_of(vector)
-        vector = parameters.vector_of(Mixture.of(fits).mean, like=vector)
+        before, vector = vector, parameters.vector_of(Mixture.of(fits).mean, like=vector)
         noise = data.counts.noise(density.trajectory(best, sds)) if data.counts else {}
         for place, name in enumerate(parameters.fitted_sds, parameters.scales["sds"].start):
             vector[place] = max(noise.get(name, vector[place]), 1e-3)
         marginal = Marginal.at(data, Quadratic.over(density, vector[None]), vector)
+        if np.abs(vector - before).max() < _SETTLED:
+            break
     draws = as_stored(replace(first.draws[:WIDTH], vectors=marginal.points[0]))
     return Expansion(data, density, draws, marginal.log_weights)
