@@ -72,6 +72,7 @@ AS_RELEASED: dict[str, Callable[[], dict[str, Any]]] = {
 STUDIES = AS_RELEASED | {
     "movement-3-areas": lambda: _first_areas(3),
     "movement-30-areas": lambda: _first_areas(30),
+    "250-years": lambda: herds.simulate(herds.Herd(years=250, capacity=1000), 1)[0],
     "cod": _cod,
     "harp-seals": lambda: study_keys(_STUDIES / "harp_seals.toml"),
     "belugas-from-1912": _belugas,
