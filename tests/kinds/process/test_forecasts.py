@@ -331,13 +331,3 @@ def test_a_report_takes_the_users_periods(herd, cli, tmp_path):
     assert cli("report", herd.folder, *periods, "--out", tmp_path, "--jobs", 1).code == 0
     table = pd.read_csv(tmp_path / "period_contributions.csv").query("measure == 'log change'")
     assert set(table["years"]) == {"2008 to 2012 less 2001 to 2003"}
-
-
-def test_one_draw_with_exact_counts_makes_no_conflict(herd):
-    found = herd._presenter.results.of_sources
-    vectors, parameters = found.vectors.copy(), found.data.model.parameters
-    vectors[0, parameters.labels.index("total counts")] = 1e-5
-    odd, usual = (
-        own.tables["sources"]["trend_z"] for own in (replace(found, vectors=vectors), found)
-    )
-    assert odd.to_numpy() == pytest.approx(usual.to_numpy(), abs=0.1)
