@@ -287,10 +287,8 @@ class Rounds:
         """In the next round, going by what the last one gained on that before it."""
         if not self.last or self.missing(self.last - 1):
             return True
-        now = self._shortfall(self.last)
-        if not _LEAST_GAIN < now <= _MOST_GAIN:
-            return now <= _LEAST_GAIN
-        return now <= max(self._shortfall(self.last - 1) / now, 1) * _LONGER
+        before, now = map(self._shortfall, (self.last - 1, self.last))
+        return bool(now <= np.clip(before / now * _LONGER, _LEAST_GAIN, _MOST_GAIN))
 
     def due(self) -> int | None:
         """The round that is to be made next. None once one has converged, or none could."""

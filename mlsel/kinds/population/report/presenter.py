@@ -113,32 +113,26 @@ class CarcassPresenter(Presenter):
     def beside(self, old: Presenter) -> Answer:
         from .figures.years import updated_estimates
 
-        answer, areas = super().beside(old), self.shown.some_areas
-        paired, summary = answer.listings["beside"].table, answer.listings["beside_summary"]
-        if apart := [name for name in self.data.stages if name not in set(paired["stage"])]:
-            caption = (
-                f"{summary.caption}. It had no stage with the name and ages of {joined(apart)}"
-            )
-            answer.listings["beside_summary"] = replace(summary, caption=caption)
-        both = {"new": self.comparable_with(old), "old": old.analysis.averaged}
+        listings, new = super().beside(old).listings, self.comparable_with(old)
+        rows = retrospective.stacked({"new": new, "old": old.analysis.averaged}, "run")
         caption = (
             f"The estimates of this run and of {old.analysis.folder.name}, with 95% bands. "
             f"Survival is that of females.{self.shown.which_areas}"
         )
-        rows = retrospective.stacked(both, "run").query(
-            "area in @areas", local_dict={"areas": areas}
-        )
-        plots = [Plot("beside", caption, partial(updated_estimates, rows))]
+        draw = partial(updated_estimates, rows[rows["area"].isin(self.shown.some_areas)])
+        plots, said = [Plot("beside", caption, draw)], [listings["beside_summary"].caption]
+        paired = set(listings["beside"].table["stage"])
+        if apart := [name for name in self.data.stages if name not in paired]:
+            said.append(f"It had no stage with the name and ages of {joined(apart)}")
         if why := updates.why_not_foreseen(old.analysis, self.data):
-            summary = answer.listings["beside_summary"]
-            caption = f"{summary.caption}. The new counts have no forecast. {why.rstrip('.')}"
-            return Answer(
-                answer.listings | {"beside_summary": replace(summary, caption=caption)}, plots
-            )
-        counts = updates.foreseen(old.analysis, self.data)
-        caption = "The new counts in the old run's forecast, which gave `p_below` to a lower one"
-        plot = hindcast_plot("beside_counts", "the old run", counts)
-        return Answer(answer.listings | {"beside_counts": Listing(caption, counts)}, [*plots, plot])
+            said.append(f"The new counts have no forecast. {why.rstrip('.')}")
+        else:
+            counts = updates.foreseen(old.analysis, self.data)
+            about = "The new counts in the old run's forecast, which gave `p_below` to a lower one"
+            listings["beside_counts"] = Listing(about, counts)
+            plots.append(hindcast_plot("beside_counts", "the old run", counts))
+        listings["beside_summary"] = replace(listings["beside_summary"], caption=". ".join(said))
+        return Answer(listings, plots)
 
     @cached_property
     def shown(self) -> Sections:
