@@ -7,6 +7,7 @@ import time
 import joblib
 import pytest
 
+from mlsel.runs import pool
 from mlsel.runs.workers import Workers
 
 pytestmark = pytest.mark.system
@@ -42,3 +43,7 @@ def test_it_works_inside_the_users_own_pools():
     assert joblib.Parallel(2)(joblib.delayed(squares)(i) for i in range(2)) == [[0, 1, 4]] * 2
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         assert pool.map(squares, [0]) == [[0, 1, 4]]
+
+
+def test_a_helper_holds_apples_linear_algebra_to_one_thread():
+    assert pool._pool(1).submit(os.getenv, "VECLIB_MAXIMUM_THREADS").result() == "1"

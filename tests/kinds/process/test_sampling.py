@@ -1,6 +1,7 @@
 """The draws: their seed, their diagnostics, their priors and their honest failure."""
 
 import shutil
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -127,6 +128,15 @@ def test_the_longest_chains_run_only_if_their_trend_could_reach_the_aim(first, s
         rounds.write(number, 0, "draws")
         rounds._judged[number] = SimpleNamespace(shortfall=shortfall, faults=["R-hat"])
     assert rounds.due() == (2 if goes_on else None)
+
+
+def test_thin_tails_alone_call_for_more_draws(run):
+    sampled = run._analysis.sampled
+    thin = replace(sampled)
+    vars(thin)["diagnostics"] = sampled.diagnostics.assign(tail_ess=100.0)
+    assert sampled.faults == []
+    assert thin.faults == ["the effective sample size in the tails is 100, and not 400"]
+    assert thin.shortfall == pytest.approx(4)
 
 
 def chains_of(run):

@@ -109,6 +109,11 @@ def test_an_update_shows_what_moved_and_where_the_new_counts_fell(old, new, tmp_
     moved = (sizes["estimate"] - sizes["old_estimate"]) / sizes["old_se"]
     assert sizes["shift"].to_numpy() == pytest.approx(moved.to_numpy(), abs=1e-6)
 
+    summary = pd.read_csv(tmp_path / "beside_summary.csv").set_index("table").loc["abundance"]
+    most = sizes.loc[moved.abs().idxmax()]
+    assert summary["median_shift"] == pytest.approx(moved.abs().median(), abs=1e-6)
+    assert summary["moved_most"] == f"{int(most['area'])} / {int(most['year'])}"
+
     counts = pd.read_csv(tmp_path / "beside_counts.csv")
     assert sorted(counts["year"]) == [2012, 2012, 2013, 2013]
     assert (np.sign(counts["p_below"] - 0.5) * (counts["observed"] - counts["estimate"]) >= 0).all()
@@ -142,3 +147,13 @@ def test_a_change_names_its_covariate_and_unhunted_calves_have_no_harvest(tmp_pa
     result = mlsel.run(keys, tmp_path, jobs=1)
     assert "any effect of traffic" in " ".join(result._presenter.headlines())
     assert not result.tables["harvest"].query("stage == 'calf'")["estimate"].any()
+
+
+@pytest.mark.system
+def test_the_methods_name_one_age_and_the_draws_of_break_years(tmp_path):
+    keys = study(2009, survival={"always": "(age >= 1) + time", "time": ["1 break"]})
+    counts = keys["counts"]["data"]
+    keys["counts"] = {"data": counts.assign(total=counts["total"] // 8), "ages": [1, 1]}
+    text = mlsel.run(keys, tmp_path, jobs=1)._presenter.methods()
+    assert "aged 1" in text and "aged 1 to 1" not in text
+    assert "the draws moved among them" in text and "variance" not in text.split("Break years")[1]
