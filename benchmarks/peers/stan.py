@@ -83,6 +83,7 @@ def _data(keys: dict[str, Any], columns: Columns, births: np.ndarray) -> dict[st
         "formula_precision": np.eye(cells.shape[1]) * precision,
         "formula_pull": cells.mean(axis=0) * np.log(steady / (1 - steady)) * precision,
         "births": births,
+        "steady_shares": steady ** np.arange(len(ages)) / np.where(ages < oldest, 1, 1 - steady),
         "usual_size": counted.mean(axis=1),
         "counts": counted,
         "carcasses": _tallies(keys, "carcasses", shape),
@@ -111,6 +112,7 @@ def sample(
     sizes = np.log(data["counts"])
     sizes[:, 1:] *= not standardised
     years, several = data["T"], data["G"] > 1
+    taken = int(data["removals"].any())
     starts = {
         "beta": data["formula_pull"] / data["formula_precision"][0, 0],
         "size_or_shock": sizes,
@@ -123,7 +125,10 @@ def sample(
         "by_year_z": np.zeros((5, years)),
         "curve_z": np.zeros(12),
         "start_z": np.zeros(8),
-        "selectivity_z": np.zeros(14 * data["removals"].any()),
+        "selectivity_z": np.zeros(12 * taken),
+        "selectivity_year_z": np.zeros((2 * taken, years)),
+        "start_sex_z": np.zeros((2 * taken, data["G"])),
+        "log_hazard": np.full((data["G"] * taken, 4, years), -1.0),
     }
     began = time.perf_counter()
     fit = model.sample(

@@ -1,5 +1,6 @@
 // The state-space model for one formula, written from the manual's equations: a birth pulse, the
-// logit link, an open last class, total counts, and samples of exact ages by sex.
+// logit link, an open last class, total counts, and samples of exact ages by sex. Any hunt is at
+// the census, and takes calves and older animals of each sex in every year.
 functions {
   vector advance(vector n, vector s, vector young, int A) {
     vector[2 * A] lived = n .* s;
@@ -29,17 +30,9 @@ functions {
     }
     return z;
   }
-  vector after_removals(vector n, vector selectivity, real number) {
-    real asked = number / sum(n);
-    real wanted = sum(n) * asked / (1 + (asked / 0.995) ^ 16) ^ (1.0 / 16);
-    real odds = wanted / dot_product(n, selectivity);
-    for (i in 1 : 50) {
-      vector[rows(n)] spared = inv(1 + odds * selectivity);
-      real change = (wanted - sum(n .* (1 - spared))) / sum(n .* selectivity .* square(spared));
-      odds += change;
-      if (abs(change) < 1e-9 * odds) break;
-    }
-    return n ./ (1 + odds * selectivity);
+  vector first_census(vector s, vector young, vector deviation, int A) {
+    real shrink = inverse_growth(s[1 : A], young, A);
+    return append_row(stable_shape(s[1 : A], shrink, A), stable_shape(s[A + 1 : ], shrink, A)) .* deviation;
   }
   real ages_lpmf(array[] int seen, vector animals, real sd_) {
     return dirichlet_multinomial_lupmf(seen | animals / (sum(animals) * square(sd_)));
@@ -52,6 +45,7 @@ data {
   matrix[P, P] formula_precision;
   vector[P] formula_pull;
   vector[A] births;
+  vector[A] steady_shares;
   vector[G] usual_size;
   array[G] vector[T + 1] counts;
   array[G, T, 2, A] int carcasses, removals;
@@ -68,7 +62,15 @@ transformed data {
   matrix[A, 4] by_age = append_col(first, curve_basis[ : , 1 : 3]);
   matrix[2 * A, 5] by_year = append_col(append_row(by_age, by_age),
                                         append_row(rep_vector(-0.5, A), rep_vector(0.5, A)));
-  matrix[A, 7] selection = append_col(first, curve_basis[ : , 1 : 6]);
+  vector[A] older = 1 - first;
+  vector[A] among_older = older .* steady_shares / dot_product(older, steady_shares);
+  matrix[A, 6] shapes = curve_basis[ : , 1 : 6];
+  shapes = diag_pre_multiply(older, shapes - rep_matrix(among_older' * shapes, A));
+  matrix[2 * A, 12] selection = append_col(append_row(shapes, shapes), append_row(-shapes, shapes) / 2);
+  matrix[A, 2] bands = append_col(first, older);
+  matrix[2 * A, 2] sex_ratio = append_row(-bands, bands) / 2;
+  matrix[2 * A, 4] tallies = append_col(append_row(bands, 0 * bands), append_row(0 * bands, bands));
+  vector[2 * A] in_tally = append_row(first + among_older, first + among_older);
   int dead = sum(to_array_1d(carcasses)) > 0;
   int living = sum(to_array_1d(standing)) > 0;
   int taken = sum(to_array_1d(removals)) > 0;
@@ -79,7 +81,7 @@ parameters {
   array[G > 1] real<lower=0> local_sd;
   array[dead] real<lower=0> carcass_sd;
   array[living] real<lower=0> standing_sd;
-  array[taken] real<lower=0> removal_sd;
+  array[taken] real<lower=0> removal_sd, selectivity_year_sd;
   real<lower=-0.9, upper=0.9> year_correlation;
   vector<lower=0>[T] tails;
   vector[T] year_z, births_z;
@@ -87,19 +89,24 @@ parameters {
   matrix[(G > 1) * G, T] local_z;
   vector[12] curve_z;
   vector[8] start_z;
-  vector[14 * taken] selectivity_z;
+  vector[12 * taken] selectivity_z;
+  matrix[2 * taken, T] selectivity_year_z;
+  matrix[2 * taken, G] start_sex_z;
+  array[G * taken] matrix[4, T] log_hazard;
   real level_z;
   array[G] vector[T + 1] size_or_shock;
 }
 transformed parameters {
   real level = level_z * sqrt(log1p(0.15 ^ 2));
   array[G] matrix[2 * A, T] survival;
-  array[G] vector[2 * A] typical;
+  array[G] vector[2 * A] start;
+  array[G * taken] matrix[2 * A, T] hazard;
   {
     vector[T] year = year_z;
     for (t in 2 : T)
       year[t] = year_correlation * year[t - 1] + sqrt(1 - square(year_correlation)) * year_z[t];
     vector[A] curve = curve_basis * (curve_sd * curve_z);
+    vector[A] tilt = start_basis * (start_sd * start_z);
     vector[5] sds = [young_year_sd, age_year_sd, age_year_sd, age_year_sd, sex_year_sd]';
     matrix[2 * A, T] shared = by_year * diag_pre_multiply(sds, by_year_z)
                               + rep_matrix(append_row(curve, curve), T);
@@ -108,7 +115,15 @@ transformed parameters {
       row_vector[T] shift = (year_sd * sqrt(tails) .* year)';
       if (G > 1) shift += local_sd[1] * local_z[g];
       survival[g] = inv_logit(formula + shared + rep_matrix(shift, 2 * A));
-      typical[g] = inv_logit(formula[ : , 1] + append_row(curve, curve));
+      vector[2 * A] typical = inv_logit(formula[ : , 1] + append_row(curve, curve));
+      vector[2 * A] deviation = exp(append_row(tilt, tilt));
+      if (taken) {
+        hazard[g] = exp(tallies * log_hazard[g] + rep_matrix(selection * 2 * selectivity_z, T)
+                        + selection[ : , 1 : 2] * (selectivity_year_sd[1] * selectivity_year_z));
+        typical .*= exp(-tallies * (exp(log_hazard[g, : , 1 : 3]) * rep_vector(1.0 / 3, 3)));
+        deviation .*= exp(start_sd * (sex_ratio * start_sex_z[ : , g]));
+      }
+      start[g] = first_census(typical, births * exp(level), deviation, A);
     }
   }
 }
@@ -116,6 +131,7 @@ model {
   target += dot_product(formula_pull, beta) - quad_form(formula_precision, beta) / 2;
   {year_sd, young_year_sd, age_year_sd, sex_year_sd, births_sd, count_sd} ~ exponential(1 / 0.3);
   append_array(append_array(local_sd, carcass_sd), append_array(standing_sd, removal_sd)) ~ exponential(1 / 0.3);
+  selectivity_year_sd ~ exponential(1 / 0.3);
   curve_sd ~ exponential(1 / 0.2);
   start_sd ~ exponential(1 / 0.4);
   year_correlation ~ normal(0, 0.4);
@@ -123,14 +139,9 @@ model {
   append_row(append_row(year_z, births_z), append_row(curve_z, start_z)) ~ std_normal();
   append_row(append_row(to_vector(by_year_z), to_vector(local_z)), selectivity_z) ~ std_normal();
   level_z ~ std_normal();
-  vector[A] deviation = exp(start_basis * (start_sd * start_z));
-  array[2 * taken] vector[A] selectivity;
-  for (sex in 1 : 2 * taken)
-    selectivity[sex] = exp(selection * 2 * (selectivity_z[1 : 7] + (sex - 1.5) * selectivity_z[8 : 14]));
+  append_row(to_vector(selectivity_year_z), to_vector(start_sex_z)) ~ std_normal();
   for (g in 1 : G) {
-    real shrink = inverse_growth(typical[g, 1 : A], births * exp(level), A);
-    vector[2 * A] n = append_row(stable_shape(typical[g, 1 : A], shrink, A) .* deviation,
-                                 stable_shape(typical[g, A + 1 : ], shrink, A) .* deviation);
+    vector[2 * A] n = start[g];
     vector[T] projected, shock_sd;
     vector[T + 1] log_size = size_or_shock[g];
     size_or_shock[g, 1] ~ normal(log(usual_size[g]), 10);
@@ -139,11 +150,13 @@ model {
       for (sex in 1 : 2 * living)
         standing[g, t, sex] ~ ages(segment(n, 1 + A * (sex - 1), A), standing_sd[1]);
       if (t > T) break;
-      for (sex in 1 : 2 * taken) {
-        vector[A] before = segment(n, 1 + A * (sex - 1), A);
-        vector[A] left = after_removals(before, selectivity[sex], sum(removals[g, t, sex]));
-        removals[g, t, sex] ~ ages(before - left, removal_sd[1]);
-        n[1 + A * (sex - 1) : A * sex] = left;
+      if (taken) {
+        vector[2 * A] killed = -n .* expm1(-hazard[g, : , t]);
+        log(tallies' * to_vector(to_array_1d(removals[g, t]))) ~ normal(log(tallies' * killed), 0.05);
+        for (sex in 1 : 2)
+          removals[g, t, sex, 2 : ] ~ ages(segment(killed, 2 + A * (sex - 1), A - 1), removal_sd[1]);
+        target += -sum(pow(tallies' * (in_tally .* hazard[g, : , t]) / 5, 4));
+        n .*= exp(-hazard[g, : , t]);
       }
       vector[2 * A] s = survival[g, : , t];
       vector[2 * A] deaths = n .* (1 - s);
@@ -164,22 +177,15 @@ model {
 generated quantities {
   array[G, T, 2, S] real stage;  // weighted by the animals present
   for (g in 1 : G) {
-    vector[A] deviation = exp(start_basis * (start_sd * start_z));
-    real shrink = inverse_growth(typical[g, 1 : A], births * exp(level), A);
-    vector[2 * A] n = append_row(stable_shape(typical[g, 1 : A], shrink, A) .* deviation,
-                                 stable_shape(typical[g, A + 1 : ], shrink, A) .* deviation);
+    vector[2 * A] n = start[g];
     real log_size = size_or_shock[g, 1];
     for (t in 1 : T) {
       vector[2 * A] s = survival[g, : , t];
       n *= exp(log_size) / sum(n);
+      if (taken) n .*= exp(-hazard[g, : , t]);
       for (sex in 1 : 2) {
         vector[A] present = segment(n, 1 + A * (sex - 1), A);
         vector[A] rates = segment(s, 1 + A * (sex - 1), A);
-        if (taken) {
-          vector[A] selectivity = exp(selection * 2 * (selectivity_z[1 : 7] + (sex - 1.5) * selectivity_z[8 : 14]));
-          present = after_removals(present, selectivity, sum(removals[g, t, sex]));
-          n[1 + A * (sex - 1) : A * sex] = present;
-        }
         for (k in 1 : S)
           stage[g, t, sex, k] = dot_product(rates[stages[k, 1] : stages[k, 2]], present[stages[k, 1] : stages[k, 2]])
                                 / sum(present[stages[k, 1] : stages[k, 2]]);

@@ -38,6 +38,7 @@ _SOURCES = (  # every file that holds compiled code
     "kinds/recapture/kernel.py",
     "formulas/orthonormal.py",
     "fitting/quasi_newton.py",
+    "inference/convergence.py",
 )
 _loading = threading.Lock()  # numba's cache folder is a global, and Dask workers have threads
 _log = logging.getLogger("mlsel")

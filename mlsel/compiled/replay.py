@@ -23,7 +23,7 @@ from .lanes import (
     out_of_lanes,
     sqrt,
 )
-from .special import clip, log1p, log_rising
+from .special import clip, log1p, log_rising, rough_rising_slope
 from .tape import Tape
 from .views import as_lanes, view
 
@@ -43,20 +43,21 @@ class Replay(NamedTuple):
     notes: np.ndarray
     solved: float  # the excess of an equation at which its root is found
     valued: bool = True  # or else only the gradient is wanted
+    rough: bool = False  # whether that may err by 1e-4
 
     @classmethod
     def of(cls, tape: Tape, dtype: type = float) -> "Replay":
         """Single precision is for gradients alone. It brings guards against 0 into its range."""
-        values, slopes = (lanes(tape.size, dtype=dtype) for _ in range(2))
+        values, slopes, notes = (lanes(n, dtype=dtype) for n in (tape.size, tape.size, tape.notes))
         values[ONE] = 1
         if dtype is float:
-            return cls(tape, values, slopes, lanes(tape.notes), SOLVED)
+            return cls(tape, values, slopes, notes, SOLVED)
         weight, bounds = (
             (np.sign(own) * np.abs(own).clip(1 / _SINGLE_RANGE, _SINGLE_RANGE)).astype(dtype)
             for own in (tape.weight, tape.bounds)
         )
         tape = tape._replace(weight=weight, bounds=bounds)
-        return cls(tape, values, slopes, lanes(tape.notes), _SINGLY_SOLVED, valued=False)
+        return cls(tape, values, slopes, notes, _SINGLY_SOLVED, False, tape.tallied_last)
 
 
 @inline
@@ -67,6 +68,12 @@ def _sum(tape: Any, v: Any, k: int, linear: int, products: int) -> Lanes:
     for j in range(k + linear, k + linear + products):
         total += v[left[j]] * (v[right[j]] * weight[j])
     return total
+
+
+@inline
+def _slope_by_step(p: Lanes, step: Lanes, n: float, slope: Lanes) -> Lanes:
+    """Of ``log_rising``, from its slope by p."""
+    return (n - p * slope) / step if n != 1 else like(p, 0.0)
 
 
 @inline
@@ -111,12 +118,17 @@ def _forward_block(replay: Any, number: int) -> None:
     elif function == _LOG1P:
         for i in range(first, stop):
             v[i] = log1p(v[i])
+    elif function == _RISING and replay.rough:
+        for i in range(first, stop):
+            k, note = block[5] + (i - first + 1) * width - 1, block[6] + 2 * (i - first)
+            notes[note] = rough_rising_slope(v[i], v[left[k]], weight[k])
+            notes[note + 1] = _slope_by_step(v[i], v[left[k]], weight[k], notes[note])
     elif function == _RISING:
         for i in range(first, stop):
             k, note = block[5] + (i - first + 1) * width - 1, block[6] + 2 * (i - first)
             p, step, n = in_double(v[i]), in_double(v[tape.left[k]]), np.float64(tape.weight[k])
-            v[i], notes[note] = log_rising(p, step, n, replay.valued or not tape.tallied_last)
-            notes[note + 1] = (n - p * notes[note]) / step if n != 1 else broadcast(0.0)
+            v[i], slope = log_rising(p, step, n, replay.valued or not tape.tallied_last)
+            notes[note], notes[note + 1] = slope, _slope_by_step(p, step, n, slope)
 
 
 @kernel
@@ -193,7 +205,7 @@ def _guess_again(replay: Any, number: int, begun: bool) -> bool:
     for i in range(block[2] - block[1]):
         guess, note = tape.left[block[5] + 2 * i + 1], block[6] + 5 * i
         x, excess = v[guess], v[block[1] + i]
-        slope, low, high = broadcast(1.0), broadcast(-1e300), broadcast(1e300)
+        slope, low, high = broadcast(1.0), broadcast(-1e30), broadcast(1e30)
         if begun:
             slope = (excess - notes[note + 1]) / (x - notes[note + 2])
             slope, low, high = (

@@ -67,3 +67,23 @@ def log_rising(p: Lanes, step: Lanes, n: float, valued: bool) -> tuple[Lanes, La
         factor += step
         product, slope = product * factor, slope * factor + product
     return log(product) if valued else broadcast(0.0), slope / product
+
+
+@inline
+def rough_rising_slope(p: Lanes, step: Lanes, n: float) -> Lanes:
+    """The slope of ``log_rising`` to 1e-4, with no product that single precision cannot hold."""
+    slope = 1.0 / p
+    if n == 1:
+        return slope
+    slope += 1.0 / (p + step)
+    if n == 2:
+        return slope
+    end = p + n * step
+    first, last = 1.0 / (p + 2.0 * step), 1.0 / (end + 2.0 * step)
+    u, w = step * first, step * last
+    slope += log1p(n * u) / step - 1.0 / end - 1.0 / (end + step)
+    return (
+        slope
+        + first * (0.5 + u * (1 / 12 - u * u * (1 / 120)))
+        - last * (0.5 + w * (1 / 12 - w * w * (1 / 120)))
+    )

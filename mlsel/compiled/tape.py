@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .graph import Function, Graph, Nodes
+from .graph import ONE, Function, Graph, Nodes
 from .traced import nodes_of
 
 
@@ -25,6 +25,22 @@ class Tape(NamedTuple):
     size: int  # slots: one for 1, the inputs', and then the nodes'
     notes: int  # numbers that the forward pass keeps beside the nodes' values
     tallied_last: bool  # whether each ``log_rising`` is only added to the output
+
+    def fed_from(self, source: np.ndarray, inputs: int) -> "Tape":
+        """With each of its inputs taken from one of some others, or held at 0 where that is -1."""
+        shift, blocks = inputs - self.inputs, self.blocks.copy()
+        slot = np.r_[ONE, 1 + source, 1 + inputs : self.size + shift].astype(self.left.dtype)
+        held = np.isin([self.left, self.right], 1 + np.flatnonzero(source < 0)).any(axis=0)
+        blocks[:, 1:3] += shift
+        return self._replace(
+            blocks=blocks,
+            left=slot[self.left],
+            right=slot[self.right],
+            weight=self.weight * ~held,
+            outputs=slot[self.outputs],
+            inputs=inputs,
+            size=self.size + shift,
+        )
 
 
 class Block(NamedTuple):

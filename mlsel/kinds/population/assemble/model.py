@@ -53,17 +53,17 @@ class Model(Population):
         """Each (..., 1), from (..., named SDs)."""
         return {name: sds[..., [slot]] for name, slot in self.parameters.sd_slot.items()}
 
-    def observable(
-        self, rows: np.ndarray, sds: np.ndarray, chance: Chance, biased: bool = False
-    ) -> Trajectory:
-        """With all that the sources need. Each one's bias is a steady one and a growing one."""
-        shapes = np.vander(np.arange(self.parameters.years + 1.0), 2, increasing=True).T
-        biases = {
-            source.name: rows[..., self.parameters.at[f"{source.name} bias"]] @ shapes
-            for source in (self.sources if biased else ())
-        }
+    def observable(self, rows: np.ndarray, sds: np.ndarray, chance: Chance) -> Trajectory:
+        """With all that the sources need."""
         path = self.trajectory(rows, chance)
-        return replace(path, fitted=self.fitted(rows), sds=self.named(sds), biases=biases)
+        return replace(path, fitted=self.fitted(rows), sds=self.named(sds))
+
+    def with_biases(self, rows: np.ndarray, path: Trajectory) -> Trajectory:
+        """Each source has a steady one and a growing one."""
+        shapes = np.vander(np.arange(self.parameters.years + 1.0), 2, increasing=True).T
+        at = self.parameters.at
+        biases = {s.name: rows[..., at[f"{s.name} bias"]] @ shapes for s in self.sources}
+        return replace(path, biases=biases)
 
     def log_probabilities(self, rows: np.ndarray, path: Trajectory) -> dict[str, np.ndarray]:
         """Of each source, with any prior of its own; and under "", the formulas' priors."""

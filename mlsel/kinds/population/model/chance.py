@@ -64,13 +64,16 @@ class Census(NamedTuple):
         return Census(alive, self.total * factor, self.pups * factor)
 
 
-def _followed(numbers: np.ndarray, paths: Sequence[Flow], times: int = 1) -> np.ndarray:
+def _followed(numbers: np.ndarray, paths: Sequence[Flow], squared: bool = False) -> np.ndarray:
+    """On a tape, a lone path's first product is recorded already, and several share few chances."""
     arrived = []
     for chance, to in paths:
-        taking = numbers
-        for _ in range(0 if isinstance(chance, float) and chance == 1 else times):
-            taking = taking * chance
-        arrived.append(to(taking))
+        if isinstance(chance, float) and chance == 1:
+            arrived.append(to(numbers))
+        elif squared:
+            arrived.append(to(numbers * chance**2 if paths[1:] else numbers * chance * chance))
+        else:
+            arrived.append(to(numbers * chance))
     return sum(arrived[1:], arrived[0])
 
 
@@ -112,7 +115,7 @@ class Shocks(Chance):
         followed = super().follow(animals, flows)
         if flows.known is not None:
             return followed
-        return followed._replace(squares=_followed(animals.squares, flows.paths, times=2))
+        return followed._replace(squares=_followed(animals.squares, flows.paths, squared=True))
 
     def census(self, number: int, animals: Animals) -> Census:
         projected = super().census(number, animals)

@@ -173,13 +173,16 @@ class Parameters:
         """(..., areas, row)"""
         return np.where(self.source == NONE, 0.0, vectors[..., self.source])
 
+    @cached_property
+    def sd_source(self) -> np.ndarray:
+        """(named SDs,) each one's place in the vector, or NONE if it is given."""
+        fitted = np.array([isinstance(sd, Gamma) for sd in self.sds.values()])
+        return np.where(fitted, self.n_effects + fitted.cumsum() - 1, NONE)
+
     def sds_of(self, vectors: np.ndarray) -> np.ndarray:
         """(..., named SDs)"""
-        fitted = np.array([isinstance(sd, Gamma) for sd in self.sds.values()])
         given = [0.0 if isinstance(sd, Gamma) else sd for sd in self.sds.values()]
-        return np.where(
-            fitted, vectors[..., self.n_effects + (fitted.cumsum() - 1) * fitted], given
-        )
+        return np.where(self.sd_source == NONE, given, vectors[..., self.sd_source])
 
     def block_of(self, vectors: np.ndarray, name: str) -> np.ndarray:
         """(..., areas, values). Whole rows of every draw would be a large run's peak memory."""

@@ -1,8 +1,8 @@
 """WIDTH chains that go on from earlier draws: their warm-up, and their own draws."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from mlsel.compiled.lanes import WIDTH, lanes
 from mlsel.compiled.replay import Replay
 from mlsel.errors import MlselError
+from mlsel.inference.convergence import rhat_and_ess
 from mlsel.kinds.population.model.parameters import NONE
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.quadratic import Quadratic
+from mlsel.selection.survey import evenly
 
 from .coordinates import Coordinates
 from .hamiltonian import DIVERGENT, Iterations, State, Target, run_chains
@@ -22,6 +24,8 @@ _AT_ONCE = 10  # iterations, between which the length of a trajectory adapts
 _JUMPS = 3  # in an iteration
 _APART = 2.0  # times the posterior's spread
 _MOST_STEPS = 200
+_WATCHED = 50
+_MIXED = 0.2  # effective draws, as a share of all; with 0.16, R-hat is expected to reach its limit
 _TIME = 2.0  # the mean length of a trajectory, in SDs of the slowest coordinate
 
 
@@ -50,6 +54,15 @@ class Draws:
     def __getitem__(self, some: slice | np.ndarray) -> "Draws":
         return Draws(self.vectors[some], self.numbers[some], self.divergent[some], self.step[some])
 
+    @classmethod
+    def joined(cls, parts: Sequence["Draws"]) -> "Draws":
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def thinned(self, by: int) -> "Draws":
+        """Each chain keeps the last of every few."""
+        kept = self[np.arange(len(self.step)) // WIDTH % by == by - 1]
+        return replace(kept, divergent=self.divergent.reshape(-1, by, WIDTH).mean(axis=1).ravel())
+
 
 class Schedule(NamedTuple):
     warm_up: int  # iterations
@@ -58,6 +71,7 @@ class Schedule(NamedTuple):
     acceptance: float = 0.8
     most_steps: int = _MOST_STEPS
     apart: bool = False  # whether the chains start apart, so that R-hat can see another mode
+    brisk: bool = False  # whether half the thinning will do, for chains that mix well
 
 
 class Weighed(NamedTuple):
@@ -194,15 +208,29 @@ class Chains:
         thinning, parts = schedule.thinning, []
         at_once = max(1, _AT_ONCE // thinning)
         for first in range(0, schedule.draws, at_once):
-            count = min(at_once, schedule.draws - first)
-            found, kept = (
-                self.iterate(count * thinning, schedule, learning),
-                slice(thinning - 1, None, thinning),
+            count = min(at_once, schedule.draws - first) * thinning
+            found = self.iterate(count, schedule, learning)
+            every = Draws(
+                found.values.mT.reshape(count * WIDTH, -1),
+                self.fits.numbers[found.fit.ravel()],
+                (found.error >= DIVERGENT).ravel(),
+                np.tile(np.exp(self.state.log_step[0]), count),
             )
-            divergent = (found.error >= DIVERGENT).reshape(count, thinning, WIDTH).mean(axis=1)
-            vectors = found.values[kept].mT.reshape(count * WIDTH, -1)
-            parts.append((vectors, self.fits.numbers[found.fit[kept].ravel()], divergent.ravel()))
-        vectors, numbers, divergent = (np.concatenate(own) for own in zip(*parts, strict=True))
-        return Draws(
-            vectors, numbers, divergent, np.tile(np.exp(self.state.log_step[0]), schedule.draws)
-        )
+            parts.append(every.thinned(thinning))
+        return Draws.joined(parts)
+
+    def run(self, schedule: Schedule) -> Draws:
+        self.warm_up(schedule)
+        if not schedule.brisk:
+            return self.sample(schedule)
+        brisk = schedule._replace(thinning=schedule.thinning // 2)
+        draws = self.sample(brisk)
+        return draws if self._mixed(draws) else Draws.joined([draws, self.sample(brisk)]).thinned(2)
+
+    def _mixed(self, draws: Draws) -> bool:
+        """By the scales, which are usually the slowest, and a sample of the other values."""
+        effects, size = self.target.effects, draws.vectors.shape[1]
+        scales = len(effects.sd) + np.arange(min(len(effects.spread), _WATCHED))
+        watched = draws.vectors[:, np.union1d(scales, evenly(size, _WATCHED))]
+        sizes = rhat_and_ess(watched.reshape(-1, WIDTH, watched.shape[1]).T)[1]
+        return bool(not draws.divergent.any() and np.nanmin(sizes) > _MIXED * len(watched))

@@ -52,10 +52,6 @@ class Coordinates:
         parameters, n = self.parameters, self.parameters.n_effects
         process, scales, columns = parameters.process, parameters.scales, parameters.effect_columns
         year, given = parameters.at[YEAR], parameters.sds_of(np.zeros(parameters.size))
-        place = np.full(len(given), NONE)
-        place[[parameters.sd_slot[name] for name in parameters.fitted_sds]] = range(
-            n, scales["sds"].stop
-        )
         priors = [
             own.shape_and_rate if isinstance(own, Gamma) else (1, 1)
             for own in parameters.sds.values()
@@ -73,7 +69,7 @@ class Coordinates:
             year=np.where(is_year, columns - year.start, NONE),
             centre=x.mean(axis=0),
             spread=(x.std(axis=0) + 1e-3) ** trust * 0.5 ** (1 - trust),
-            sd_place=place,
+            sd_place=parameters.sd_source,
             sd_given=given,
             sd_unit=parameters.sds_of(self.middle) / 2,
             sd_prior=np.array(priors, dtype=float),

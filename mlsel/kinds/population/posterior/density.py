@@ -14,7 +14,6 @@ from mlsel.kinds.population.assemble.model import Model
 from mlsel.kinds.population.model.chance import Census
 from mlsel.kinds.population.model.classes import summed
 from mlsel.kinds.population.model.parameters import BIRTHS_LEVEL, NONE
-from mlsel.kinds.population.model.process_keys import Gamma
 from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.model.rate_tables import (
     BY_STAGE,
@@ -63,11 +62,11 @@ class Density:
         return self.model.observable(rows, sds, GuidedShocks(self.model, self.guides, rows, sds))
 
     def evaluated(
-        self, rows: np.ndarray, sds: np.ndarray, biased: bool = False
+        self, rows: np.ndarray, sds: np.ndarray
     ) -> tuple[Trajectory, dict[str, np.ndarray]]:
         """The path, and the terms of the log density by source."""
         shocks = GuidedShocks(self.model, self.guides, rows, sds)
-        path = self.model.observable(rows, sds, shocks, biased)
+        path = self.model.observable(rows, sds, shocks)
         terms = self.model.log_probabilities(rows, path)
         return path, terms | {"": terms[""] + shocks.log_density}
 
@@ -79,37 +78,37 @@ class Density:
             free[at[f"{source.name} bias"]] = True
         return free
 
-    def _recorded(self, biased: bool) -> _Record:
+    def _recorded(self) -> _Record:
         parameters = self.model.parameters
         size, given = prod(parameters.shape), parameters.sds_of(np.zeros(parameters.size))
         inputs = Traced.inputs(size + len(given))
-        rows = inputs[:size].reshape(parameters.shape) * self.free(biased)
-        fitted = np.array([isinstance(sd, Gamma) for sd in parameters.sds.values()])
-        sds = np.where(fitted, inputs[size:], given)
-        return _Record(inputs.graph, rows, *self.evaluated(rows, sds, biased))
+        rows = inputs[:size].reshape(parameters.shape) * self.free(biased=True)
+        sds = np.where(parameters.sd_source == NONE, given, inputs[size:])
+        return _Record(inputs.graph, rows, *self.evaluated(rows, sds))
 
     @property
     def _record(self) -> _Record:
-        return self._once("record", lambda: self._recorded(False))
+        return self._once("record", self._recorded)
+
+    def _biased_terms(self) -> dict[str, np.ndarray]:
+        _, rows, path, terms = self._record
+        biased = self.model.log_probabilities(rows, self.model.with_biases(rows, path))
+        return biased | {"": terms[""]}
 
     def _tape(self, without: Sequence[str], biased: bool) -> Tape:
         def make() -> Tape:
-            graph, _, _, terms = self._recorded(True) if biased else self._record
-            return tape_of(graph, [sum(terms[name] for name in terms if name not in without)])
+            terms = self._biased_terms() if biased else self._record.terms
+            total = sum(terms[name] for name in terms if name not in without)
+            return tape_of(self._record.graph, [total])
 
         return self._once((*without, biased), make)
 
     @property
     def of_vectors(self) -> Tape:
-        """For the sampler. What the areas share is then worked out once."""
-
-        def make() -> Tape:
-            parameters = self.model.parameters
-            vector = Traced.inputs(parameters.size)
-            terms = self.evaluated(parameters.rows_of(vector), parameters.sds_of(vector))[1]
-            return tape_of(vector.graph, [sum(terms.values())])
-
-        return self._once("of vectors", make)
+        """For the sampler."""
+        parameters = self.model.parameters
+        source = np.append(parameters.source, parameters.sd_source)
+        return self._tape((), False).fed_from(source, parameters.size)
 
     def scores(
         self, rows: np.ndarray, sds: np.ndarray, without: Sequence[str] = (), biased: bool = False

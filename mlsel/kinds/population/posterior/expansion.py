@@ -128,7 +128,7 @@ def _approach(
 ) -> tuple[Draws, Weighed]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
     start = first_guess(density, data.link)
-    quadratic = Quadratic.over(density, start[None], rough=True)
+    quadratic = Quadratic.over(density, start[None], rough=True, most=1)
     whole, unbroken = (
         np.zeros((1, len(data.areas)), dtype=np.int64),
         np.zeros((1, 0), dtype=np.int64),
@@ -147,7 +147,8 @@ def _approach(
         chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, settled=False)
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
-        quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True)
+        most = WIDTH if schedule == _APPROACH[-1] else 1
+        quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True, most=most)
         advance(1)
     return go_on(quadratic, reference, draws, _PILOT, rng), reference
 
@@ -161,8 +162,7 @@ def go_on(
     starts: Draws | None = None,
 ) -> Draws:
     chains = Chains(quadratic, of, draws, draws[-WIDTH:] if starts is None else starts, rng)
-    chains.warm_up(schedule)
-    return chains.sample(schedule)
+    return chains.run(schedule)
 
 
 @numerical_failures()

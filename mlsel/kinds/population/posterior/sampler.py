@@ -25,7 +25,7 @@ from .stored import draws_of, table_of
 _MOST_FITS = 400
 _CHAIN = 125  # draws; with fewer, R-hat is too noisy to judge by
 _ROUNDS = (
-    Schedule(40, _CHAIN, thinning=2, acceptance=0.88, apart=True),
+    Schedule(40, _CHAIN, thinning=2, acceptance=0.88, apart=True, brisk=True),
     Schedule(100, _CHAIN, thinning=6, acceptance=0.91),
     Schedule(200, _CHAIN, thinning=24, acceptance=0.95),
 )
@@ -104,7 +104,7 @@ class AmongFits(Sampler):
         quadratic = expansion.marginal.quadratic
         if round_:
             quadratic = Quadratic.over(expansion.density, draws.vectors)
-        schedule = schedule._replace(thinning=schedule.thinning // 2, apart=False)
+        schedule = schedule._replace(thinning=schedule.thinning // 2, apart=False, brisk=False)
         made = go_on(quadratic, self.weighed, draws, schedule, rng, draws[evenly(len(some), WIDTH)])
         return self.posterior([table_of(made, expansion.model.parameters)])
 

@@ -72,8 +72,9 @@ class Quadratic:
         without: Sequence[str] = (),
         biased: bool = False,
         rough: bool = False,
+        most: int = 32,
     ) -> "Quadratic":
-        """Sources may be left out, or have their biases taken in.
+        """Sources may be left out, or have their biases taken in. ``most`` draws give information.
 
         A ``rough`` one, if it is large, may rest on a single draw and on single precision. It
         then also takes the areas to move in step, so that each stands in for its neighbours.
@@ -85,8 +86,8 @@ class Quadratic:
         passes = parameters.size * len(stepped_together(apart)) // parameters.areas
         joined = model.joins_areas and not (rough and parameters.size > _ROUGHLY_LINKED)
         cells *= passes if joined else len(free)
-        count = _ROUGH_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells)
-        some = evenly(len(rows), 2 ** int(np.log2(np.clip(count, 1, min(len(rows), 32)))))
+        count = min(most, _ROUGH_CELLS / cells if rough else WIDTH * max(1, _CURVED_CELLS / cells))
+        some = evenly(len(rows), 2 ** int(np.log2(np.clip(count, 1, len(rows)))))
         curvature = partial(density.hessian, rows[some], sds[some], without, biased)
         loglik, scores = density.scores(rows, sds, without, biased)
         if not np.isfinite(scores).all():
