@@ -44,14 +44,14 @@ def sheet_titles(name: str, content: bytes) -> list[str]:
 def read_workbook(name: str, content: bytes, choice: str | int | None, score: HeaderScore) -> Grid:
     with _opened(name, content) as book:
         title = _choose_sheet(name, book, choice, score)
-        sheet = book.get_sheet_by_name(title)
+        sheet, merged = _with_merged_cells(book, title)
         name = f"{name}, sheet {quoted(title)}"
         cells, unseen = _cells(name, sheet, None), find_unseen(content, title)
     _restore(name, cells, unseen)
     if not cells:
         raise InputError(f"{name} is empty. Choose another with `sheet`.")
     position = find_header([list(map(cell_text, row)) for row in cells[:HEADER_ROWS]], score)[1]
-    _mark_merged(cells, position, sheet.merged_cell_ranges or ())
+    _mark_merged(cells, position, merged)
     headers = list(map(cell_text, cells[position]))
     body = (list(map(cell_text, row)) for row in cells[position + 1 :])
     columns, lengths = gather(name, body, len(headers))
@@ -70,6 +70,16 @@ def read_workbook(name: str, content: bytes, choice: str | int | None, score: He
             f"{listing(hidden, 5)}. To leave rows out, use `keep` or `drop`."
         )
     return grid
+
+
+def _with_merged_cells(book: Any, title: str) -> tuple[Any, list[Any]]:
+    from python_calamine import MergedCellsNotSupported
+
+    try:
+        sheet = book.get_sheet_by_name(title, load_merged_cells=True)
+        return sheet, sheet.merged_cell_ranges
+    except MergedCellsNotSupported:  # in an OpenDocument file
+        return book.get_sheet_by_name(title, load_merged_cells=False), []
 
 
 def _check_cells(name: str, rows: int, columns: int) -> None:
@@ -125,7 +135,7 @@ def _choose_sheet(name: str, book: Any, choice: str | int | None, score: HeaderS
         return titles[0]
 
     def merit(title: str) -> int:
-        head = _cells(name, book.get_sheet_by_name(title), HEADER_ROWS)
+        head = _cells(name, book.get_sheet_by_name(title, load_merged_cells=False), HEADER_ROWS)
         return find_header([list(map(cell_text, row)) for row in head], score)[0]
 
     candidates = [title for title in titles if merit(title)]

@@ -133,3 +133,14 @@ def add_in_place(x):
 def test_what_cannot_be_recorded_is_refused(function, words):
     with pytest.raises(UnrecordableError, match=words):
         function(Traced.inputs(3))
+
+
+def test_a_tape_fed_from_other_inputs_is_the_function_of_those():
+    def function(x):
+        return (OPERATIONS["arithmetic"](np.exp(x).reshape(2, 3)) * x[3] + x[4] * x[0]).sum()
+
+    source, points = np.array([1, 0, 1, 2, -1, 0]), np.random.default_rng(0).normal(size=(5, 3))
+    direct = recorded(lambda x: function(x[source] * (source >= 0)), 3)
+    fed = recorded(function).fed_from(source, 3)
+    for found, expected in zip(gradients_at(fed, points), gradients_at(direct, points), strict=True):
+        assert found == pytest.approx(expected, rel=1e-12)

@@ -52,7 +52,8 @@ class Settings(CarcassCountSettings):
 def test_it_is_fitted_checked_reported_and_simulated(tmp_path, monkeypatch):
     kind = replace(KINDS["carcass_count"], settings=f"{__name__}:Settings")
     monkeypatch.setitem(KINDS, "carcass_count", kind)
-    keys = simulate(Herd(years=8), 1)[0] | {"carcasses": None, "process": {"draws": 400}}
+    process = {"draws": 400, "curve_sd": 0}  # with no carcasses, a free age curve has two modes
+    keys = simulate(Herd(years=8), 1)[0] | {"carcasses": None, "process": process}
     keys["survival"] = {"always": "sex"}
     keys["sex_ratios"] = pd.DataFrame({"year": range(2001, 2009), "males": 300, "seen": 1000})
     result = mlsel.run(keys, tmp_path, jobs=1)
