@@ -28,8 +28,8 @@ _ALIASED = 1e-11  # of a column's information: with less of its own, it repeats 
 class Task(NamedTuple):
     """For one level. A unit's areas are never parted, and the first unit is in group 0."""
 
-    blocks: np.ndarray  # (positions, units, 1 + p + m, 1 + p + m)
-    border: np.ndarray  # (positions, units, S, 1 + p + m)
+    blocks: np.ndarray  # (positions, 1 + p + m, units, 1 + p + m)
+    border: np.ndarray  # (positions, 1 + p + m, units, S)
     year_roots: np.ndarray  # (T, T, WIDTH) of the border's last rows
     offset: np.ndarray  # (1, WIDTH)
     depth: np.ndarray  # this and the next two are the tree's
@@ -54,7 +54,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "Room":
-        _, units, shared, width = task.border.shape
+        _, width, units, shared = task.border.shape
         n, depths = task.p + (units - 1) * (width - 1 - task.p) + 1, int(task.depth.max()) + 1
         return cls(
             aligned_zeros(depths, n, n | 1, WIDTH),  # with an even width, rows share cache sets
@@ -78,8 +78,8 @@ def _place(column: int, unit: int, p: int, m: int, n: int) -> int:
 def _assemble(task: Any, room: Any, position: int) -> None:
     """The lower triangle of the information on every unit's columns."""
     whole, border, floor = as_lanes(room.matrices)[0], room.border, room.floors[0]
-    roots, years, shared = as_lanes(task.year_roots), as_lanes(room.years), task.border.shape[2]
-    n, p, width = len(whole), task.p, task.blocks.shape[2]
+    roots, years, shared = as_lanes(task.year_roots), as_lanes(room.years), task.border.shape[3]
+    n, p, width = len(whole), task.p, task.blocks.shape[1]
     m = width - 1 - p
     for i in range(n):
         floor[i] = 0.0
@@ -87,18 +87,18 @@ def _assemble(task: Any, room: Any, position: int) -> None:
             whole[i, j] = broadcast(0.0)
         for s in range(shared):
             border[i, s] = 0.0
-    for unit in range(task.blocks.shape[1]):
-        block, own = task.blocks[position, unit], task.border[position, unit]
+    for unit in range(task.blocks.shape[2]):
         used = width if unit else 1 + p
         for a in range(used):
             i = _place(a, unit, p, m, n)
-            floor[i] += _ALIASED * block[a, a]
+            block, own = task.blocks[position, a, unit], task.border[position, a, unit]
+            floor[i] += _ALIASED * block[a]
             for s in range(shared):
-                border[i, s] += own[s, a]
+                border[i, s] += own[s]
             for b in range(used):
                 place = _place(b, unit, p, m, n)
                 if place <= i:
-                    whole[i, place] += block[a, b]
+                    whole[i, place] += block[b]
     first, blocks = shared - len(roots), in_blocks(border)
     for i in range(n):
         for t in range(len(roots)):
@@ -175,7 +175,7 @@ def solve_groupings(given: Task, scratch: Room) -> None:
     task, room = view(given), view(scratch)
     matrices, sums, scaled = as_lanes(room.matrices), as_lanes(room.sums), as_lanes(room.scaled)
     loglik, offset, p = as_lanes(task.loglik), as_lanes(task.offset)[0], task.p
-    m = task.blocks.shape[2] - 1 - p
+    m = task.blocks.shape[1] - 1 - p
     for position in range(len(task.blocks)):
         _assemble(task, room, position)
         for node in range(len(task.depth)):

@@ -31,19 +31,19 @@ class Level:
     whitening: np.ndarray  # (S, shared effects) from those to the border
     links: int  # how many of the first shared effects only stand for the quadratic's links
     eliminated: Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]  # as ``_own_effects``
-    _summed: dict[bytes, np.ndarray] = field(default_factory=dict)
+    _summed: dict[bytes, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @property
     def border(self) -> np.ndarray:
         return self.rows[:, self.rows.shape[2] :]
 
-    def by_unit(self, member: np.ndarray) -> np.ndarray:
-        """``rows``, summed over each unit's areas. Most formulas ask for the same units."""
-        if len(member) == len(self.rows):
-            return self.rows
+    def by_unit(self, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The blocks and the border, (F, units, .). Most formulas ask for the same units."""
         if (found := self._summed.get(key := member.tobytes())) is None:
             self._summed.clear()
-            found = self._summed[key] = np.tensordot(member, self.rows, 1)
+            summed = np.tensordot(member, self.rows, 1).transpose(2, 0, 1)
+            found = summed[..., : len(summed)].copy(), summed[..., len(summed) :].copy()
+            self._summed[key] = found
         return found
 
     @cached_property

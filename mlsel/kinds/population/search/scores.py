@@ -107,23 +107,22 @@ class Scores:
     def _by_unit(
         self, level: Level, positions: np.ndarray | slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The blocks and the border of the columns, (positions, units, ., 1 + p + m)."""
+        """The blocks and the border of the columns, (positions, 1 + p + m, units, .)."""
         columns, member = self._design[0][positions], self._units[1]
-        size = columns.shape[2]
-        if columns.shape[1] > 1:
-            by_area = level.rows @ columns
-            by_area = np.concatenate(
-                [columns.mT @ by_area[:, :, :size], by_area[:, :, size:]], axis=2
+        count, areas, size, width = columns.shape
+        if areas > 1:
+            by_area = columns.mT @ level.rows.mT
+            blocks, border = (
+                member @ own.swapaxes(1, 2)
+                for own in (by_area[..., :size] @ columns, by_area[..., size:])
             )
-            both = (member @ by_area.reshape(*by_area.shape[:2], -1)).reshape(
-                len(columns), len(member), *by_area.shape[2:]
-            )
-            return both[:, :, : columns.shape[3]].copy(), both[:, :, columns.shape[3] :].copy()
+            return blocks, border
         # Where areas share their columns, one large product serves every unit and position.
-        rows = level.by_unit(member)
-        both = rows.reshape(-1, size) @ np.moveaxis(columns[:, 0], 1, 0).reshape(size, -1)
-        both = both.reshape(*rows.shape[:2], len(columns), -1).transpose(2, 0, 1, 3)
-        return np.ascontiguousarray(columns.mT @ both[:, :, :size]), both[:, :, size:].copy()
+        blocks, border = (
+            columns.mT.reshape(-1, size) @ own.reshape(size, -1) for own in level.by_unit(member)
+        )
+        blocks, shape = blocks.reshape(count, -1, size) @ columns[:, 0], (count, width, len(member))
+        return blocks.reshape(*shape, -1), border.reshape(*shape, -1)
 
     def _by_node(self, restricted: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As ``by_point``, for the nodes of the groupings' tree; and each grouping's node."""
@@ -186,7 +185,7 @@ class Scores:
         """Of k fits, each in its lane."""
         (columns, p), groups = self._design, self._units[0][grouping]
         distinct, place = np.unique(position, return_inverse=True)
-        blocks, border = (own[place] for own in self._by_unit(level, distinct))
+        blocks, border = (np.moveaxis(own[place], 1, 3) for own in self._by_unit(level, distinct))
         m, n_groups = columns.shape[3] - 1 - p, groups.max() + 1
         width = 1 + p + m * (n_groups - 1)
         # For each group, which of the model's coefficients each of its columns takes.
