@@ -58,10 +58,15 @@ class DrawnTables:
         return names
 
     def _table(self, name: str) -> tuple[pd.DataFrame, np.ndarray]:
-        """Its labels, and (draws, rows). A row that the report leaves blank is NaN."""
+        """Its labels, and (draws, rows). A row that the report leaves blank is NaN.
+
+        A row that it gives as exactly 0, such as the size of an extinct population, is 0.
+        """
         if name in self._sampled.quantities:
             values = self._sampled.values(FittedModel.estimates, name)
             values[:, self._sampled.model.blank(name)] = np.nan
+            reported = self.presenter.analysis.averaged[name]
+            values[:, (reported[["estimate", "se"]] == 0).all(axis=1)] = 0
             return self._sampled.quantities[name].rows, values
         own = (
             coefficient_draws(self._sampled, self.presenter.analysis.workers)

@@ -54,7 +54,7 @@ class Plan:
             widest = check_width(search.space, likelihood) + likelihood.n_profiled
             search = replace(search, space=distinct(likelihood, search.space))
         notes = [text for ledger in study.ledgers.values() for text in ledger.cautions]
-        notes += [*likelihood.notes, *_idle_keys(study.settings, search.space)]
+        notes += [*likelihood.notes, *_idle_keys(study.settings, likelihood, search.space)]
         if fixed := fixed_rates(likelihood, search.space):
             notes.append(
                 f"With no intercept, a formula fixes {counted(fixed, 'row')} of the "
@@ -100,18 +100,20 @@ class Plan:
         return space
 
 
-def _idle_keys(settings: Settings, space: Space) -> list[str]:
+def _idle_keys(settings: Settings, likelihood: Likelihood, space: Space) -> list[str]:
     survival, selection, notes = getattr(settings, "survival", None), settings.selection, []
     if not space.n_breaks.any():
         notes += not_used("survival", survival, ["break_years"], "no model has a break")
         notes += not_used("selection", selection, ["break_doubt"], "no model has a break")
     if not (space.forms >= 0).any():
         notes += not_used("survival", survival, ["time"], "none of its terms holds `time`")
+        why = "it chooses among the forms of `time` in [survival], which has none"
+        notes += not_used("selection", selection, ["time"], why)
     if not space.grouped.any():
         keys = ("max_groups", "contiguous", "groupings", "keep_boundaries")
         notes += not_used("survival", survival, keys, "no model has the term `group`")
-    if not ((space.forms >= 0).any() or any(term.form for term in space.terms)):
-        notes += not_used("selection", selection, ["time"], "no model has the term `time`")
+    if likelihood.averager and likelihood.averager.samples(selection):
+        notes += not_used("selection", selection, ["interval"], "the draws give the intervals")
     if selection.criterion.endswith("AIC"):
         notes += not_used(
             "selection", selection, ["n"], f"{selection.criterion} has no sample size"

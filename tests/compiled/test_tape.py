@@ -9,6 +9,7 @@ from scipy.special import digamma, gammaln
 
 from mlsel.compiled.functions import log_rising, logistic, root
 from mlsel.compiled.replay import gradients_at, mean_curvature, outputs_at
+from mlsel.compiled.special import rough_rising_slope
 from mlsel.compiled.tape import tape_of
 from mlsel.compiled.traced import Traced, UnrecordableError
 
@@ -111,6 +112,15 @@ def test_the_rising_factorial_holds_from_no_overdispersion_to_much(n):
     assert log_rising(0.3, 1e-14, np.array(n)) == pytest.approx(n * np.log(0.3), rel=1e-7)
 
 
+@pytest.mark.parametrize("n", [0.5, 1.0, 2.0, 3.0, 40.5, 1e6])
+def test_the_rough_slope_of_the_rising_factorial_is_within_its_limit(n, monkeypatch):
+    monkeypatch.setattr("mlsel.compiled.special.log1p", np.log1p)
+    p, step = np.array([[1e-9, 0.3, 1, 0.01] * 2, [0.5] * 4 + [1e-4] * 4])
+    exact = (digamma(p / step + n) - digamma(p / step)) / step
+    found = rough_rising_slope.py_func(p.astype(np.float32), step.astype(np.float32), n)
+    assert found == pytest.approx(exact, rel=1e-4)
+
+
 def add_in_place(x):
     x += 1
 
@@ -142,5 +152,7 @@ def test_a_tape_fed_from_other_inputs_is_the_function_of_those():
     source, points = np.array([1, 0, 1, 2, -1, 0]), np.random.default_rng(0).normal(size=(5, 3))
     direct = recorded(lambda x: function(x[source] * (source >= 0)), 3)
     fed = recorded(function).fed_from(source, 3)
-    for found, expected in zip(gradients_at(fed, points), gradients_at(direct, points), strict=True):
+    for found, expected in zip(
+        gradients_at(fed, points), gradients_at(direct, points), strict=True
+    ):
         assert found == pytest.approx(expected, rel=1e-12)

@@ -272,17 +272,17 @@ def test_every_key_has_a_trial():
     assert {section for section in FIELDS if FIELDS[section]} <= tried | anywhere
 
 
-UNSETTLED = pytest.mark.xfail(reason="some keys may be idle, as `interval` is with draws")
+# A name is only a label. The hunted herd's trial of `prior` is its default, and one model of the
+# sink has all the weight. The other studies try those keys of [selection].
+EXCUSED = {
+    "hunted": {"removals.name", "selection.prior"},
+    "practice_sink": {"carcasses.name"}
+    | {f"selection.{key}" for key in ("delta", "cumulative_weight", "best", "variance")},
+}
 
 
 @pytest.mark.system
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[UNSETTLED] * (name not in ("paper", "surveyed")))
-        for name in STUDIES
-    ],
-)
+@pytest.mark.parametrize("name", STUDIES)
 def test_every_key_of_a_study_bites(name, tmp_path):
     keys, idle = study(name), []
     read = read_study(keys)
@@ -300,7 +300,7 @@ def test_every_key_of_a_study_bites(name, tmp_path):
             value = value_for(section, key, given.get(key))
             if not bites(keys, [*path, key], value, before, tmp_path / f"{section}.{key}"):
                 idle.append(f"{section}.{key}")
-    assert not idle, " ".join(idle)
+    assert set(idle) == EXCUSED.get(name, set())
 
 
 @pytest.mark.system

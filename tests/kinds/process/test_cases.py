@@ -90,6 +90,8 @@ def test_no_rate_is_given_after_extinction(method, tmp_path):
     assert blank_years(result.stages) == set(range(2008, 2014))
     assert result.tables["changes"]["estimate"].isna().all()
     assert "from 2008 on, so the population is taken to be extinct" in said(result)
+    if method == "exact":
+        assert result.draws("abundance").query("year > 2008")["value"].eq(0).all()
 
 
 def test_no_limit_of_a_change_passes_one(tmp_path):

@@ -20,6 +20,7 @@ from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
 from mlsel.kinds.population.posterior.metric import Metric
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.registry import read_study
+from mlsel.selection.plan import Plan
 from tests.report.reading import failed, said
 from tests.support import fitted, keys_of, same_tables
 
@@ -160,6 +161,27 @@ def test_single_precision_is_used_until_its_gradient_goes_wrong(run):
     errors = chains.iterate(20, Schedule(0, 0)).error
     assert chains.state.precise[0]
     assert np.median(np.abs(errors)) < 1
+
+
+@pytest.mark.parametrize(("most_steps", "iterations"), [(200, 60), (1, 120)])
+def test_only_chains_that_mix_slowly_are_thinned(run, most_steps, iterations, monkeypatch):
+    chains, counts = chains_of(run), []
+    chains.warm_up(Schedule(40, 0, acceptance=0.95))
+    monkeypatch.setattr("mlsel.kinds.population.posterior.chains._MIXED", 0.1)
+    monkeypatch.setattr("mlsel.kinds.population.posterior.chains.DIVERGENT", np.inf)
+    iterate = chains.iterate
+    chains.iterate = lambda count, *rest: counts.append(count) or iterate(count, *rest)
+    draws = chains.run(Schedule(0, 60, thinning=2, most_steps=most_steps, brisk=True))
+    assert (sum(counts), len(draws.step)) == (iterations, 60 * 8)
+
+
+def test_an_interval_is_named_as_unused_beside_draws():
+    def notes(**process):
+        keys = herd(**process) | {"selection": {"interval": "mata"}}
+        return " ".join(Plan._unexpanded(read_study(keys)).notes)
+
+    assert "`interval` under [selection] was not used" in notes()
+    assert "`interval`" not in notes(method="approximate")
 
 
 def test_a_metric_finds_a_ridge_among_many_coordinates():

@@ -140,6 +140,8 @@ def area_plots(forecast: Forecast, by_area: pd.DataFrame) -> list[Plot]:
     from .figures.forecasts import fans_by_area
 
     caption = "Each area's fitted population and its forecast, with 95% bands."
+    if len(forecast.outlooks) > 1:
+        caption += " Only the first scenario's band is drawn, and areas.csv has the others."
     draw = partial(fans_by_area, forecast.past, by_area, size_label(forecast.outlooks[0]))
     return [Plot("areas", caption, draw)] * (len(forecast.areas) > 1)
 

@@ -23,6 +23,7 @@ from .links import of_joined_areas, stepped_together
 # The information takes a pass for each column, and varies less than the score. So it is taken over
 # 8 to 32 of the draws, with no more than about this many cells in all its passes.
 _CURVED_CELLS, _ROUGH_CELLS = 1e7, 2e6
+_HUNTED = 4  # times as long a tape, with hazards; format 3's removals keep their stored quadratic
 _ROUGHLY_LINKED = 600  # parameters, at most
 
 
@@ -83,6 +84,7 @@ class Quadratic:
         rows, sds = parameters.rows_of(vectors), parameters.sds_of(vectors)
         filled, apart = np.flatnonzero(free), model.steps_apart
         cells = parameters.areas * parameters.years * len(model.frame.ages)
+        cells *= _HUNTED if model.removals and not model.removals.magnifies else 1
         passes = parameters.size * len(stepped_together(apart)) // parameters.areas
         joined = model.joins_areas and not (rough and parameters.size > _ROUGHLY_LINKED)
         cells *= passes if joined else len(free)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mlsel.inference.sampling import Sampled
+from mlsel.inference.sampling import MOST_DIVERGENT, MOST_RHAT, Sampled
 from mlsel.report.checks import Check
 from mlsel.report.wording import joined, percent
 
@@ -16,9 +16,10 @@ _FAR = 1.0  # SDs of the draws
 def convergence(sampled: Sampled) -> Check:
     posterior, rhat = sampled.posterior, sampled.diagnostics["rhat"].max()
     size = min(sampled.effective_size, sampled.tail_size)
-    causes = (
-        "Most often two quite different stories fit the data. Mend any other failed check first; "
-        "then try fewer terms, or narrow a prior under [process.priors]."
+    cause = (
+        "Chains that agree most often diverge where the data hardly bound a size or an SD."
+        if rhat <= MOST_RHAT and posterior.divergent > MOST_DIVERGENT
+        else "Most often two quite different stories fit the data."
     )
     return Check.judged(
         CONVERGED,
@@ -28,7 +29,8 @@ def convergence(sampled: Sampled) -> Check:
         + f" In stages.csv, 90% of the rates have an effective sample size of {size:,.0f} or more, "
         "in the tails too." * (size == size),
         f"The sampler did not converge, even with longer chains: {joined(sampled.faults)}. "
-        f"{causes}",
+        f"{cause} Mend any other failed check first; then try fewer terms, or narrow a prior "
+        "under [process.priors].",
         fatal=rhat > _GRAVE_RHAT,
     )
 
