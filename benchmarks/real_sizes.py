@@ -2,8 +2,8 @@
 
     python -m benchmarks.real_sizes [STUDY ...]
 
-Those that release 7657eda can run are run with it too. The seals, cod and belugas are other
-people's data, and are read from ../shared.
+Those that release 7657eda can run are run with it too, turn about, and each side's quickest turn
+counts. The seals, cod and belugas are other people's data, and are read from ../shared.
 """
 
 import os
@@ -13,6 +13,8 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ from .process_scaling import four_areas
 from .process_speed import FALLING, RELEASE, SMALL
 from .released import checked_out, cost_of
 
+_TURNS = 3
 _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600}
 _SHARED, _STUDIES = ROOT.parent / "shared", ROOT / "benchmarks" / "studies"
 _MOVING = ROOT / "tests" / "kinds" / "process" / "cases" / "movement_30_areas_cost" / "study.toml"
@@ -101,11 +104,16 @@ def main(*names: str) -> None:
         cost_of(ROOT, "run", SMALL, "--out", folder / "compiling-the-paper")
         for name in names or STUDIES:
             study = write_study(STUDIES[name](), folder / name)
-            cost = cost_of(ROOT, "run", study, "--jobs", 1, "--out", folder / name / "now")
-            rows.append({"study": name, **vars(cost), **_foretold(study)})
+            sources = [ROOT, released] * _TURNS if name in AS_RELEASED else [ROOT]
+            costs = [
+                cost_of(source, "run", study, "--jobs", 1, "--out", folder / name / f"run-{turn}")
+                for turn, source in enumerate(sources)
+            ]
+            least = partial(min, key=attrgetter("processor_seconds"))
+            rows.append({"study": name, **vars(now := least(costs[::2])), **_foretold(study)})
             if name in AS_RELEASED:
-                then = cost_of(released, "run", study, "--jobs", 1, "--out", folder / name / "then")
-                rows[-1]["times the release"] = cost.processor_seconds / then.processor_seconds
+                then = least(costs[1::2])
+                rows[-1]["times the release"] = now.processor_seconds / then.processor_seconds
             print(rows[-1], file=sys.stderr, flush=True)
     show("On one core", rows)
 

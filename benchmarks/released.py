@@ -25,8 +25,8 @@ def checked_out(commit: str, folder: Path) -> Path:
 
 
 def cost_of(source: Path, *arguments: object) -> Cost:
-    """Of a command, from the package in ``source``."""
-    env = os.environ | {"PYTHONPATH": str(source)}
+    """Of a command, from the package in ``source``. Its bytecode is kept, as if installed."""
+    env = os.environ | {"PYTHONPATH": str(source), "PYTHONDONTWRITEBYTECODE": ""}
     return python_cost("-P", "-m", "mlsel", *arguments, env=env)
 
 

@@ -148,14 +148,22 @@ def simulate(herd: Herd, seed: Any) -> tuple[dict[str, Any], dict[str, np.ndarra
     return keys, truth | ({"harvest": np.ravel(harvest)} if herd.hunted else {})
 
 
-def write_example() -> None:
-    """The tables of models/surveyed_herd.toml."""
-    keys = simulate(Herd(1200, later=1.8, counted_every=3, collars=40), 3)[0]
-    folder = Path(__file__).parents[1] / "data" / "surveyed_herd"
-    folder.mkdir(exist_ok=True)
-    for name in ("composition", "counts", "estimates"):
-        keys[name]["data"].to_csv(folder / f"{name}.csv", index=False)
+_HUNTS = (0.05, 0.03, 0.25), (0.05, 0.09, 0.25)
+_EXAMPLES = {  # each with its seed
+    "surveyed_herd": (Herd(1200, later=1.8, counted_every=3, collars=40), 3),
+    "hunted_herd": (Herd(3000, collars=50, by_month=True, hunted=_HUNTS, reported=0.8), 5),
+}
+
+
+def write_examples() -> None:
+    """The tables of the studies in models/ that have these names."""
+    for example, (herd, seed) in _EXAMPLES.items():
+        folder = Path(__file__).parents[1] / "data" / example
+        folder.mkdir(exist_ok=True)
+        for name, keys in simulate(herd, seed)[0].items():
+            if "data" in keys:
+                keys["data"].to_csv(folder / f"{name}.csv", index=False)
 
 
 if __name__ == "__main__":
-    write_example()
+    write_examples()

@@ -66,6 +66,18 @@ def test_a_guide_runs_and_shows_its_own_keys(page, tmp_path, monkeypatch, cli):
 
 
 @pytest.mark.system
+def test_the_harvest_guide_shows_its_own_keys_and_finds_the_rise(tmp_path, monkeypatch, cli):
+    monkeypatch.chdir(tmp_path)
+    copy, (_, study) = commands("harvests.md")
+    assert cli(*copy).code == 0
+    shown = tomllib.loads(blocks("harvests.md", "toml")[0])
+    assert shown.items() <= tomllib.loads((tmp_path / study).read_text("utf-8")).items()
+    cows = mlsel.run(study, jobs=1).tables["harvest"].query("sex == 'F' and stage == 'adult'")
+    halves = cows.groupby(cows["year"] >= 2013)["estimate"].mean()
+    assert halves.tolist() == pytest.approx([0.03, 0.09], rel=0.25)
+
+
+@pytest.mark.system
 def test_the_study_in_the_carcass_guide_finds_the_fall(tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     cli("example", "falling_otters", "otters")

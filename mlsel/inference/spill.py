@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-_IN_MEMORY = 2**25  # bytes
+_IN_MEMORY = 2**26  # bytes
 _BLOCK = 2**20  # numbers handled at once
 
 
