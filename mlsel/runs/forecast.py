@@ -6,7 +6,7 @@ from mlsel.selection.plan import Plan
 from mlsel.selection.survey import check_width
 
 # In seconds, as measured by benchmarks/real_sizes.py.
-_START, _FIGURES = 2.0, 4.0
+_START, _FIGURES = 2.0, 3.0
 _A_MODEL = 2.5e-6  # to rank it, and to write it out
 _A_ROW = 4e-6  # of a result table, to build and write it
 _A_SLOPE = 6e-9  # of one row, by one parameter of one model

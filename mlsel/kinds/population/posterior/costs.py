@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from mlsel.kinds.population.assemble.model import Model
 
 # In seconds.
-_A_CELL = 1.3e-3  # of the projection, for 2,000 draws
-_A_CURVED_CELL = 4e-6  # the same, by one value of a row, for a few quadratics
+_A_CELL = 9e-4  # of the projection, for 2,000 draws
+_A_CURVED_CELL = 2.4e-6  # the same, by one value of a row, for a few quadratics
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
-_A_DRAWN_ROW = 5e-8
+_A_DRAWN_ROW = 3.5e-8
 # Where a kill is known and the counts are few, the posterior is a thin and curved ridge.
-_ON_A_RIDGE, _FEW_COUNTS = 5, 0.5  # times as long; and the share of the censuses
+_ON_A_RIDGE, _FEW_COUNTS = 8, 0.5  # times as long; and the share of the censuses
 _A_TAPED_CELL = 0.05  # megabytes
 _QUADRATICS = 3  # at most, in memory at once
 _LINKED_COPIES = 7  # of the whole information, where movement joins the areas
