@@ -51,15 +51,14 @@ def read_workbook(name: str, content: bytes, choice: str | int | None, score: He
     if not cells:
         raise InputError(f"{name} is empty. Choose another with `sheet`.")
     position = find_header([list(map(cell_text, row)) for row in cells[:HEADER_ROWS]], score)[1]
-    _mark_merged(cells, position, merged)
+    _mark_merged(cells, position, merged or ())
     headers = list(map(cell_text, cells[position]))
     body = (list(map(cell_text, row)) for row in cells[position + 1 :])
     columns, lengths = gather(name, body, len(headers))
     grid = Grid(name, headers, columns, np.arange(len(lengths)) + position + 2, None, typed=True)
     if unseen is None:
-        grid.notes.append(
-            "In this format, a cell with an error cannot be told from a blank. Save it as xlsx."
-        )
+        cell = "a cell with an error" + ", or one that is merged," * (merged is None)
+        grid.notes.append(f"In this format, {cell} cannot be told from a blank. Save it as xlsx.")
     elif hidden := [
         row + 1
         for row in unseen.hidden_rows
@@ -72,14 +71,14 @@ def read_workbook(name: str, content: bytes, choice: str | int | None, score: He
     return grid
 
 
-def _with_merged_cells(book: Any, title: str) -> tuple[Any, list[Any]]:
+def _with_merged_cells(book: Any, title: str) -> tuple[Any, list[Any] | None]:
     from python_calamine import MergedCellsNotSupported
 
     try:
         sheet = book.get_sheet_by_name(title, load_merged_cells=True)
         return sheet, sheet.merged_cell_ranges
     except MergedCellsNotSupported:  # in an OpenDocument file
-        return book.get_sheet_by_name(title, load_merged_cells=False), []
+        return book.get_sheet_by_name(title, load_merged_cells=False), None
 
 
 def _check_cells(name: str, rows: int, columns: int) -> None:

@@ -1,5 +1,7 @@
 """What a workbook shows as blank, though it is not."""
 
+import zipfile
+
 import openpyxl
 import pytest
 import xlwt
@@ -82,3 +84,15 @@ def test_a_merged_title_and_remark_are_passed_over(tmp_path):
     rows = [["Carcasses found"], *ROWS, ["Ages are from teeth"]]
     ledger = carcasses(book(tmp_path, rows, merged=["A1:D1", "A6:D6"]))[1]
     assert (ledger.used, [part.reason for part in ledger.left_out]) == (3, ["a remark"])
+
+
+def test_an_opendocument_sheet_is_read_with_a_note_on_merged_cells(tmp_path):
+    cell = '<table:table-cell office:value-type="string" office:string-value="{}"/>'.format
+    rows = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in ROWS)
+    with zipfile.ZipFile(path := tmp_path / "book.ods", "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        archive.writestr("content.xml", f'<table:table table:name="Ages">{rows}</table:table>')
+    found, ledger = carcasses(path)
+    assert found == carcasses(book(tmp_path))[0]
+    assert "or one that is merged, cannot be told from a blank" in ledger.notes[0]
