@@ -72,9 +72,13 @@ def test_the_harvest_guide_shows_its_own_keys_and_finds_the_rise(tmp_path, monke
     assert cli(*copy).code == 0
     shown = tomllib.loads(blocks("harvests.md", "toml")[0])
     assert shown.items() <= tomllib.loads((tmp_path / study).read_text("utf-8")).items()
-    cows = mlsel.run(study, jobs=1).tables["harvest"].query("sex == 'F' and stage == 'adult'")
+    result = mlsel.run(study, jobs=1)
+    held, faded = (mlsel.forecast(result, 10, trend=trend) for trend in ("hold", "fade"))
+    last = faded.trajectories["total"].iloc[-1]
+    assert last == pytest.approx(held.trajectories["total"].iloc[-1], rel=0.07)
+    cows = result.tables["harvest"].query("sex == 'F' and stage == 'adult'")
     halves = cows.groupby(cows["year"] >= 2013)["estimate"].mean()
-    assert halves.tolist() == pytest.approx([0.03, 0.09], rel=0.25)
+    assert halves.tolist() == pytest.approx([0.0232, 0.0743], rel=0.15)  # as simulated
 
 
 @pytest.mark.system

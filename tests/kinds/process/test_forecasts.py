@@ -232,10 +232,25 @@ def test_a_record_does_not_know_the_counts_that_it_forecasts(herd):
     assert 0.07 < np.log(rows["observed"] / rows["forecast"]).std() < 0.25
 
 
+def fading_of(growth, past, rng, of_harvest=0.0):
+    steady = np.array(np.broadcast_arrays(growth, 1.0, of_harvest))
+    return Fading.of(steady, evidence(np.exp(past.cumsum(axis=1))[None]), rng)
+
+
+def test_a_decline_that_the_harvest_explains_is_not_shrunk():
+    rng = np.random.default_rng(1)
+    past, growth = rng.normal(-0.03, 0.1, (4, 16)), rng.normal(-0.08, 0.02, (4000, 4))
+    fading = fading_of(growth, past, rng, np.array([-0.3, -0.08, -0.03, 0]))
+    ahead = (growth + fading.lift_in(9, slice(None))).mean(axis=0)
+    assert ahead[:2] == pytest.approx(-0.08, abs=0.002)
+    assert fading.harvested[2:] == pytest.approx([-0.03, 0])
+    assert (ahead[2:] > -0.075).all()
+
+
 def test_steady_growth_is_expected_to_last_and_noise_is_not():
     past, rng = np.array([[0.08] * 24, [0.1, -0.1] * 12]), np.random.default_rng(1)
     growth = rng.normal(0.05, 0.02, (2000, 2))
-    fading = Fading.of(growth, -growth, evidence(np.exp(past.cumsum(axis=1))[None]), rng)
+    fading = fading_of(growth, past, rng)
     steady, noisy = fading.left(4).mean(axis=0)
     assert steady > 0.7 > 2 * noisy
 
@@ -243,7 +258,7 @@ def test_steady_growth_is_expected_to_last_and_noise_is_not():
 def test_a_decline_lasts_as_far_as_it_is_known():
     past, rng = np.array([[0.1, -0.1] * 12] * 2), np.random.default_rng(1)
     growth = rng.normal(-0.2, [0.002, 0.05], (2000, 2))
-    fading = Fading.of(growth, -growth, evidence(np.exp(past.cumsum(axis=1))[None]), rng)
+    fading = fading_of(growth, past, rng)
     known, doubtful = fading.left(19).mean(axis=0)
     assert known > 0.9 and 0.05 < doubtful < 0.6
 

@@ -148,6 +148,15 @@ def test_a_doubtful_table_draws_a_caution(removals, said):
     assert said in " ".join(read_study(herd(removals=removals)).ledgers["removals"].cautions)
 
 
+@pytest.mark.parametrize(("before", "doubted"), [(22, False), (41, True)])
+def test_a_year_with_no_row_is_named_and_a_doubled_neighbour_is_doubted(before, doubted):
+    removals = rows(f"year,n 2001,20 2002,{before} 2004,19 2005,21")
+    keys = herd(removals=removals, population=POPULATION | {"years": [2001, 2006]})
+    ledger = read_study(keys).ledgers["removals"]
+    assert "It lists no animal in 2003" in " ".join(ledger.notes)
+    assert ("If some rows of 2002 are of 2003" in " ".join(ledger.cautions)) == doubted
+
+
 def test_a_class_may_be_of_unknown_age_and_sex():
     table = rows("year,calves,cows,bulls,other 2001,1,2,3,9 ,,,,")
     table |= {"classes": HERD | {"other": {}}}

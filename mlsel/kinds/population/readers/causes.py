@@ -91,12 +91,16 @@ def split_causes(tables: Mapping[str, Read], keys: CauseKeys) -> dict[str, Read]
             f"{listing(names) or 'none'}. {remedy}."
         )
     total, count = int(natural["n"].sum()), int(rows["n"].sum())
+    note = f"The causes are {listing(names)}. {total - count:,} more are of unknown cause."
+    if keys.removed:
+        removed = counted(int(deaths["n"][taken].sum()), "death")
+        note += f" Beside these, {removed} by {quoted(keys.removed)} counted as removals."
     ledger = Ledger(
         source="the causes of death",
         rows=count,
         used=count,
         holds=f"{counted(count, 'death')} of known cause",
-        notes=[f"The causes are {listing(names)}. {total - count:,} more are of unknown cause."],
+        notes=[note],
     )
     hunted = rows["cause"][rows["cause"].str.contains(_BY_PEOPLE)].unique()
     if "removals" in tables and len(hunted) and not keys.removed:

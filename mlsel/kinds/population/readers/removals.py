@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from mlsel import limits
-from mlsel.errors import InputError
+from mlsel.errors import InputError, listing
 from mlsel.kinds.population.model.rate_keys import Estimated
 from mlsel.tables import values
 from mlsel.tables.dates import days_on
@@ -26,6 +26,7 @@ NAMES = ("hunt", "reported", "cv", "se")
 ALL_YEAR = "all year"
 _BULK = 0.05, 0.95  # of a hunt's dated animals, between which it is open
 _LEEWAY = 30  # days
+_DOUBLED = 1.5  # times the kill of the years around it
 Share = Annotated[float, Field(gt=0, le=1)]
 
 
@@ -135,6 +136,21 @@ def _with_seasons(
     return cells
 
 
+def _name_gaps(rows: pd.DataFrame, ledger: Ledger) -> None:
+    """A mistyped year leaves a gap, beside a year that has the kill of two."""
+    kill = rows[rows["n"] > 0].groupby("year")["n"].sum()
+    gaps = [year for year in range(*kill.index[[0, -1]]) if year not in kill] if len(kill) else []
+    if gaps:
+        ledger.notes.append(f"It lists no animal in {listing(gaps, 5)}, and so no harvest there.")
+    for gap, year in ((gap, gap + side) for gap in gaps for side in (-1, 1)):
+        around = kill.reindex([other for other in range(gap - 2, gap + 3) if other != year])
+        if around.count() == len(around) - 1 and kill.get(year, 0) > _DOUBLED * around.mean():
+            ledger.doubts.append(
+                f"{gap} has no harvest, and {year} has {kill[year] / around.mean():.1f} times "
+                f"that of the years around it. If some rows of {year} are of {gap}, correct them."
+            )
+
+
 def read_removals(
     source: Source, keys: RemovalKeys, extent: Extent, classes: tuple[int, int]
 ) -> tuple[pd.DataFrame, Ledger]:
@@ -155,4 +171,5 @@ def read_removals(
             f"{ledger.source}: `reported` needs a share for each of the {years} survival years, "
             f"and has {len(keys.reported)}."
         )
+    _name_gaps(rows, ledger)
     return rows, ledger

@@ -29,9 +29,12 @@ def _faded(fading: Fading, year: int) -> str:
             f"is left in the first year and {fifth} in the fifth."
         )
     if falls.sum() > often:
+        which = f"Any decline of {year}"
+        if fading.harvested.any():
+            which = f"The decline that the harvest explains in {year} is not shrunk. Any other"
         sentences.append(
-            f"Any decline of {year} lasts, at {percent(float(fading.kept[falls].mean()))} of its "
-            "fitted rate, since the rest may be chance."
+            f"{which} lasts, at {percent(float(fading.kept[falls].mean()))} of its fitted rate, "
+            "since the rest may be chance."
         )
     return " ".join(sentences)
 

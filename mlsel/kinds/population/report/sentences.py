@@ -32,6 +32,8 @@ def alike(table: pd.DataFrame, row: pd.Series) -> pd.DataFrame:
 def of_stage(stage: str, data: CarcassCount) -> str:
     youngest, oldest = data.stages[stage]
     ages = f"age {youngest}" if youngest == oldest else f"ages {youngest} to {oldest}"
+    if data.life.open_last and oldest == data.settings.population.ages[1]:
+        ages = f"ages {youngest} and over"
     return f"of {ages}" + (
         f" ({stage})" if data.settings.stages or data.frame.classes.states else ""
     )

@@ -4,7 +4,8 @@ Its yearly log growth is taken as noise about a mean that drifts about 0, as an 
 Kalman filter gives the evidence for each persistence and size of that drift. A future draws one
 pair. The size shrinks a growth rate that is poorly known, and the persistence damps what is left,
 as in the damped trend of Gardner and McKenzie (1985). A decline is shrunk but not damped: resources
-end all growth, and nothing need end a decline.
+end all growth, and nothing need end a decline. What the harvest explains of one is no matter of
+chance, and is kept whole.
 """
 
 from collections.abc import Mapping
@@ -49,13 +50,13 @@ def lifted(rates: Rates, lift: np.ndarray) -> Rates:
     return {**rates, **changed}
 
 
-def growth_and_lift(
+def steady_growth(
     model: Population, alive: np.ndarray, rates: Rates, spared: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """(futures, areas) the log growth at steady rates, and the lift that would bring it to 0."""
+) -> np.ndarray:
+    """(3, futures, areas) the log growth, its slope by the lift, and the harvest's part in it."""
     natural = [process for process in model.processes if not isinstance(process, Removals)]
 
-    def growth(rates: Rates) -> np.ndarray:
+    def growth(rates: Rates, spared: np.ndarray | float = spared) -> np.ndarray:
         rates = {**rates, SURVIVAL: rates[SURVIVAL] * spared}
         first, years = Census(alive, alive.sum(axis=(2, 3)), alive[..., 0, 0]), _SETTLING + _GAUGED
         steps = project(natural, first, range(years), lambda *_: rates, Chance())
@@ -65,7 +66,7 @@ def growth_and_lift(
     now = growth(rates)
     probe = np.where(now.mean(axis=1, keepdims=True) > 0, -_PROBE, _PROBE) + 0 * now
     slope = np.maximum((growth(lifted(rates, probe)) - now) / probe, _LEAST_SLOPE)
-    return now, np.clip(-now / slope, -_MOST_LIFT, _MOST_LIFT)
+    return np.array([now, slope, now - growth(rates, 1.0) if model.removals else 0 * now])
 
 
 @dataclass(frozen=True)
@@ -73,21 +74,23 @@ class Fading:
     """Each is (futures, areas)."""
 
     growth: np.ndarray  # were it held
-    lift: np.ndarray  # that would end it; 0 in a model that density regulates
+    harvested: np.ndarray  # (areas,) the decline that the harvest explains
+    lift: np.ndarray  # that would end the rest; 0 in a model that density regulates
     kept: np.ndarray  # the share of it that is not shrunk away
     persistence: np.ndarray
 
     @classmethod
-    def of(
-        cls, growth: np.ndarray, lift: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-    ) -> Self:
+    def of(cls, steady: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
         """A future's areas share their random number, so that they fade alike if they can."""
+        growth, slope, of_harvest = steady
+        harvested = np.minimum(np.maximum(growth.mean(axis=0), of_harvest.mean(axis=0)), 0)
+        lift = np.clip((harvested - growth) / slope, -_MOST_LIFT, _MOST_LIFT)
         sums = weights.reshape(len(weights), -1).cumsum(axis=1)[:, :-1]
         chosen = (rng.random((len(growth), 1, 1)) > sums).sum(axis=2)
         persistence, size = np.unravel_index(chosen, weights.shape[1:])
         drift = _DRIFT_SDS[size] ** 2
         lasting = np.where(growth < 0, 1.0, _PERSISTENCE[persistence])
-        return cls(growth, lift, drift / (drift + growth.var(axis=0)), lasting)
+        return cls(growth, harvested, lift, drift / (drift + growth.var(axis=0)), lasting)
 
     def left(self, step: int, some: slice = slice(None)) -> np.ndarray:
         """The share of the growth that a year to come still has."""

@@ -21,7 +21,7 @@ from mlsel.kinds.population.model.rates import Rates
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.selection.survey import evenly
 
-from .fading import Fading, evidence, growth_and_lift, lifted
+from .fading import Fading, evidence, lifted, steady_growth
 from .future_formulas import UNFORECAST, Assumptions, drifts
 from .past_years import PastYears
 
@@ -152,20 +152,20 @@ class Futures:
     def fading(self) -> Fading:
         """Of the growth under the present harvests and periods. A scenario's change lasts."""
         if self.given.year not in self._fading:
-            growth, lift = map(np.vstack, zip(*map(self._held, self._batches), strict=True))
+            steady = np.concatenate(list(map(self._held, self._batches)), axis=1)
             space, parameters = self.data.search.space, self.data.model.parameters
             crowded = space.bits_with(DENSITY, f"{FECUNDITY}:{DENSITY}") * self.data.has_density
-            lift[space.masks[self.structures] & crowded != 0] = 0
+            steady[1, space.masks[self.structures] & crowded != 0] = np.inf  # so no lift
             vectors = self.vectors[evenly(len(self), _FOR_EVIDENCE)]
             totals = self.data.density.totals(
                 parameters.rows_of(vectors), parameters.sds_of(vectors)
             )
             rng = np.random.default_rng([self.seed, 0, 1])
-            self._fading[self.given.year] = Fading.of(growth, lift, evidence(totals), rng)
+            self._fading[self.given.year] = Fading.of(steady, evidence(totals), rng)
         return self._fading[self.given.year]
 
-    def _held(self, some: slice) -> tuple[np.ndarray, np.ndarray]:
-        """As ``growth_and_lift``, at the geometric mean of the rates that the futures draw from."""
+    def _held(self, some: slice) -> np.ndarray:
+        """As ``steady_growth``, at the geometric mean of the rates that the futures draw from."""
         data, model, past = self.data, self.data.model, self._past_years(some, 0)
         fitted = past.fitted, model.parameters.sds_of(self.vectors[some])
         last, logs = data.density.last_census(*fitted)[0], dict[str, np.ndarray]()
@@ -176,9 +176,7 @@ class Futures:
                 rate = rates[name]
                 logs[name] = logs.get(name, 0) + weights[:, None, None, None] * np.log(rate + TINY)
         spared = data.density.replayed("spared", _spared, *fitted)[""] if model.removals else 1.0
-        return growth_and_lift(
-            model, last.alive, {k: np.exp(own) for k, own in logs.items()}, spared
-        )
+        return steady_growth(model, last.alive, {k: np.exp(own) for k, own in logs.items()}, spared)
 
     def fitted_totals(self, areas: list[int], counted: np.ndarray) -> pd.DataFrame:
         """Of these classes (2, A) at each past census, by area. A blank area is all of these."""
