@@ -74,7 +74,9 @@ def test_arviz_finds_the_same_rhat(old):
 
     draws = old.to_arviz(["stages", "process"])
     assert len(arviz.summary(draws, var_names="process")) == old.tables["process"]["lower"].count()
-    rhat = arviz.rhat(draws)["stages"].sel(
+    # The two middle draws are equally far from the median, unless rounding parts them.
+    exact = draws.posterior["stages"] * 2**36
+    rhat = arviz.rhat(exact.round())["stages"].sel(
         stages_area="2", stages_year=2003, stages_sex="F", stages_stage="calf"
     )
     ours = old.tables["sampling"].set_index("quantity")["rhat"]
