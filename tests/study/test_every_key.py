@@ -125,7 +125,7 @@ VALUES = {
     "female": 0.7,
     "male": 0.7,
     "male_share": 0.2,
-    "sink": "logit",
+    "sink": "cloglog",
     "source": "cloglog",
     "formula": "sex",
     "breaks": [2003],

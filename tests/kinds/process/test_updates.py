@@ -14,7 +14,8 @@ from mlsel import InputError
 
 
 def study(last, **others):
-    keys = simulate(Herd((700, 400), years=12), 5)[0] | {"process": {"draws": 1000}}
+    # Chains of even length. Of others, posterior and ArviZ fold about different medians.
+    keys = simulate(Herd((700, 400), years=12), 5)[0] | {"process": {"draws": 1024}}
     for name, stop in (("counts", last + 1), ("carcasses", last)):
         keys[name]["data"] = keys[name]["data"].query(f"year < {stop}")
     keys["population"]["years"][1] = last
