@@ -83,14 +83,18 @@ def _forward_block(replay: Any, number: int) -> None:
     function, first, stop, linear, products = block[0], block[1], block[2], block[3], block[4]
     width = linear + products + (function >= _RISING)
     left, right, weight, k = tape.left, tape.right, tape.weight, block[5]
-    if width == 1 and products:  # most nodes have one term, and are spared the loops over terms
+    if width == 1 and products:  # most nodes have few terms, and are spared the loops over them
         for i in range(first, stop):
             v[i] = v[left[k]] * (v[right[k]] * weight[k])
             k += 1
-    elif width == 1:
+    elif 0 < width == linear <= 3:
         for i in range(first, stop):
-            v[i] = v[left[k]] * weight[k]
-            k += 1
+            total = v[left[k]] * weight[k]
+            if width > 1:
+                total += v[left[k + 1]] * weight[k + 1]
+            if width > 2:
+                total += v[left[k + 2]] * weight[k + 2]
+            v[i], k = total, k + width
     else:
         for i in range(first, stop):
             v[i] = _sum(tape, v, k, linear, products)
@@ -154,10 +158,16 @@ def _backward_block(replay: Any, number: int) -> None:
         for i in range(first, stop):
             bar[i] *= v[i]
     elif function == _RISING:
+        # Many share one step, and would each wait for the last to store its slope.
+        step, total = left[k + width - 1], like(v[0], 0.0)
         for i in range(first, stop):
-            note = block[6] + 2 * (i - first)
-            bar[left[k + (i - first + 1) * width - 1]] += bar[i] * notes[note + 1]
+            note, own = block[6] + 2 * (i - first), left[k + (i - first + 1) * width - 1]
+            if own != step:
+                bar[step] += total
+                step, total = own, like(total, 0.0)
+            total += bar[i] * notes[note + 1]
             bar[i] *= notes[note]
+        bar[step] += total
     elif function == _CLIP:
         for i in range(first, stop):
             bar[i] = if_less(low, v[i], if_less(v[i], high, bar[i], 0.0), 0.0)
@@ -177,11 +187,15 @@ def _backward_block(replay: Any, number: int) -> None:
             bar[a] += scaled * v[b]
             bar[b] += scaled * v[a]
             k += 1
-    elif width == 1:
+    elif 0 < width == linear <= 3:
         for i in range(first, stop):
             slope, bar[i] = bar[i], broadcast(0.0)
             bar[left[k]] += slope * weight[k]
-            k += 1
+            if width > 1:
+                bar[left[k + 1]] += slope * weight[k + 1]
+            if width > 2:
+                bar[left[k + 2]] += slope * weight[k + 2]
+            k += width
     else:
         for i in range(first, stop):
             slope, bar[i] = bar[i], broadcast(0.0)

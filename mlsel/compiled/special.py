@@ -78,10 +78,11 @@ def rough_rising_slope(p: Lanes, step: Lanes, n: float) -> Lanes:
     slope += 1.0 / (p + step)
     if n == 2:
         return slope
-    end = p + n * step
-    first, last = 1.0 / (p + 2.0 * step), 1.0 / (end + 2.0 * step)
+    if n < 2:  # the series needs two factors before it, at each end
+        slope, n = slope - 1.0 / (p + n * step) - 1.0 / (p + (n + 1) * step), n + 2
+    first, last = 1.0 / (p + 2.0 * step), 1.0 / (p + n * step)
     u, w = step * first, step * last
-    slope += log1p(n * u) / step - 1.0 / end - 1.0 / (end + step)
+    slope += log1p((n - 2) * u) / step
     return (
         slope
         + first * (0.5 + u * (1 / 12 - u * u * (1 / 120)))

@@ -23,6 +23,7 @@ def cube_roots(x):
 
 # Each takes and gives an array (2, 3) of positive numbers.
 OPERATIONS = {
+    "terms that cancel": lambda x: np.exp((x + x[0]) - (x[0] + x)) * x,
     "arithmetic": lambda x: (2 - x * x[::-1] / (x[0] + 1)) ** 2 + 0.1,
     "functions": lambda x: np.sqrt(np.exp(-x) + np.log1p(x)) + np.log(x + 1) * logistic(x - 1),
     "powers": lambda x: x**0.75 + x ** x[1] + x**1,

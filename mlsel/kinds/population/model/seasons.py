@@ -103,9 +103,11 @@ def killed_by(
                 timing, np.array([start]), np.array([stop])
             )
         hunting = hazards * shares[:, None, None]
-        total = hunting.sum(axis=-3) + natural + TINY
+        total = hunting.sum(axis=-3) + natural
         spared = np.exp(-total)
-        if shares.any():
-            killed = killed + hunting * (alive * (1 - spared) / total)[..., None, :, :]
+        if start == stop and shares.sum() == 1:  # no other hazard competes
+            killed = killed + shares[:, None, None] * (alive * (1 - spared))[..., None, :, :]
+        elif shares.any():
+            killed = killed + hunting * (alive * (1 - spared) / (total + TINY))[..., None, :, :]
         alive = alive * spared
     return killed
