@@ -33,6 +33,7 @@ _LONGER = 4 / 3  # the last round's rise in length, over that of the round befor
 SAMPLING = "Sampling"
 _SINGLE = 4_000_000  # a table with more numbers is held in single precision, as the draws are
 AT_ONCE = 128  # draws
+_IN_CACHE = 32  # rows of draws
 _GAUGE = 256  # draws, which are enough to see that a quantity is vague
 _FEWEST = 20  # draws, from which to give an estimate
 _log = logging.getLogger("mlsel")
@@ -142,7 +143,11 @@ class Sampled:
         chains, tables = self.posterior.chains, []
 
         def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
-            parts = (own for block in blocks for own in np.array_split(block, -(-len(block) // 64)))
+            parts = (
+                own
+                for block in blocks
+                for own in np.array_split(block, -(-len(block) // _IN_CACHE))
+            )
             found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in parts]
             columns = dict(zip(("rhat", "ess", "tail_ess"), np.hstack(found), strict=True))
             return pd.DataFrame({"quantity": labels, **columns, "table": name})
@@ -221,10 +226,15 @@ class DrawnEstimates(Averages):
 
 def summarised(draws: np.ndarray) -> np.ndarray:
     """Sorting is several times as quick as numpy's own quantiles, and gives the same."""
-    rising, places = np.sort(draws, axis=1), np.array([0.025, 0.975]) * (draws.shape[1] - 1)
-    below, share = places.astype(int), places % 1
-    limits = rising[:, below] + share * (rising[:, below + 1] - rising[:, below])
-    return np.vstack([draws.mean(axis=1), draws.std(axis=1, ddof=1), limits.T])
+    count, parts = draws.shape[1], []
+    below, share = np.divmod(np.array([0.025, 0.975]) * (count - 1), 1)
+    for some in np.array_split(draws, -(-len(draws) // _IN_CACHE)):
+        rising, mean = np.sort(some, axis=1), some.mean(axis=1)
+        low, high = (rising[:, below.astype(int) + step].T for step in (0, 1))
+        rising -= mean[:, None]
+        sd = np.sqrt(np.vecdot(rising, rising) / (count - 1))
+        parts.append(np.vstack([mean, sd, low + share[:, None] * (high - low)]))
+    return np.hstack(parts)
 
 
 def _batch(sampler: Sampler, task: tuple[int, int, pa.Table | None]) -> pa.Table:

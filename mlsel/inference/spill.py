@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 
@@ -14,34 +15,39 @@ class Spill:
 
     def __init__(self, width: int, dtype: type = float) -> None:
         self.width, self.dtype = width, np.dtype(dtype)
-        self.file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
-        self.pending: list[np.ndarray] = []
+        self.pending: list[np.ndarray] = []  # each (quantities, some)
+        self.file: IO[bytes] | None = None
         self.pages: list[tuple[int, int]] = []  # where each starts, and its number of values
+        self.count = 0
 
     def append(self, values: np.ndarray) -> None:
         """(some, quantities)"""
-        self.pending.append(values)
-        if len(self.pending) * values.size > _BLOCK:
+        self.pending.append(np.array(values.T, self.dtype, order="C"))
+        self.count += len(values)
+        outgrown = self.count * self.width * self.dtype.itemsize > _IN_MEMORY
+        if outgrown and len(self.pending) * values.size > _BLOCK:
             self._flush()
 
     def _flush(self) -> None:
-        if self.pending:
-            page = np.concatenate(self.pending, dtype=self.dtype)
-            self.pages.append((self.file.seek(0, 2), len(page)))
-            self.file.write(np.ascontiguousarray(page.T).data)
-            self.pending = []
+        self.file = self.file or tempfile.TemporaryFile()  # noqa: SIM115
+        page, self.pending = np.hstack(self.pending), []
+        self.pages.append((self.file.seek(0, 2), page.shape[1]))
+        self.file.write(page.data)
+
+    def _read(self, first: int, rows: int) -> Iterator[np.ndarray]:
+        for start, count in self.pages:
+            assert self.file
+            self.file.seek(start + self.dtype.itemsize * first * count)
+            content = self.file.read(self.dtype.itemsize * rows * count)
+            yield np.frombuffer(content, self.dtype).reshape(rows, count)
+        yield from (part[first : first + rows] for part in self.pending)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """(some quantities, values)"""
-        self._flush()
-        step, size = max(1, _BLOCK // sum(count for _, count in self.pages)), self.dtype.itemsize
+        step = max(1, _BLOCK // self.count)
         for first in range(0, self.width, step):
-            rows, parts = min(step, self.width - first), []
-            for start, count in self.pages:
-                self.file.seek(start + size * first * count)
-                content = self.file.read(size * rows * count)
-                parts.append(np.frombuffer(content, self.dtype).reshape(rows, count))
-            yield np.concatenate(parts, axis=1, dtype=float)
+            yield np.hstack([*self._read(first, min(step, self.width - first))], dtype=float)
 
     def __del__(self) -> None:
-        self.file.close()
+        if self.file:
+            self.file.close()

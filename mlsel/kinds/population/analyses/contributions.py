@@ -22,7 +22,7 @@ from .log_growth import log_change
 
 LOG_CHANGE = "log change"
 _FEWEST_YEARS = 4
-_NUMBERS = 400_000  # of drawn rates
+_NUMBERS = 200_000  # of drawn rates
 Span = tuple[int, int]
 
 

@@ -171,7 +171,8 @@ class Parameters:
 
     def rows_of(self, vectors: np.ndarray) -> np.ndarray:
         """(..., areas, row)"""
-        return np.where(self.source == NONE, 0.0, vectors[..., self.source])
+        zero = np.zeros((*vectors.shape[:-1], 1))  # last, where NONE points
+        return np.concatenate([vectors, zero], axis=-1).take(self.source, axis=-1)
 
     @cached_property
     def sd_source(self) -> np.ndarray:
