@@ -1,5 +1,6 @@
 """The keys that every kind of study shares."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import reduce
@@ -21,6 +22,7 @@ Criterion = Literal["AIC", "AICc", "BIC", "QAIC", "QAICc"]
 Prior = Literal["equal", "balanced", "parsimonious"]
 Link = Literal["logit", "cloglog", "log_hazard"]
 Tables = dict[str, tuple[pd.DataFrame, Ledger]]
+ANY_OLDER = 9999  # the last of ages such as "1+"
 
 
 def _rising(pair: tuple[int, int]) -> tuple[int, int]:
@@ -48,10 +50,16 @@ def _any_case(value: Any) -> Any:
     return next((name for name in get_args(Criterion) if name.lower() == str(value).lower()), value)
 
 
+def _open_ended(ages: Any) -> Any:
+    is_open = isinstance(ages, str) and re.fullmatch(r"[0-9]+\+", ages)
+    return (int(ages[:-1]), ANY_OLDER) if is_open else ages
+
+
 Whole = Annotated[int, Field(ge=0, le=9999)]
 Span = Annotated[tuple[Whole, Whole], AfterValidator(_rising)]
 Areas = Annotated[Labels, AfterValidator(_distinct_areas)]
 Range = Annotated[Span, BeforeValidator(lambda ends: (ends,) * 2 if type(ends) is int else ends)]
+Ages = Annotated[Range, BeforeValidator(_open_ended)]
 Texts = Annotated[tuple[str, ...], BeforeValidator(_one_or_more)]
 Keys = TypeVar("Keys", bound=TableOptions)
 # [counts], or several [[counts]]. An error's place leaves out tags that are in brackets.

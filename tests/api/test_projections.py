@@ -275,3 +275,12 @@ def test_loosely_known_rates_bring_a_caution(run):
     assert not any("too loosely" in caution for caution in drawn(run, draws=200).cautions)
     loose = run.average(c_hat=60, criterion="QAIC", with_terms=["group", "time"])
     assert any("too loosely" in caution for caution in drawn(loose, draws=200).cautions)
+
+
+def test_an_event_takes_open_ages_as_a_class_does():
+    def projected(ages):
+        return project(keys(catastrophe={"year": 2003, "ages": ages, "surviving": 0.3}))
+
+    assert projected("1+").trajectories.equals(projected([1, 2]).trajectories)
+    with pytest.raises(InputError, match="within the age classes, 0 to 2"):
+        projected("3+")

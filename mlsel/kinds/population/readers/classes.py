@@ -1,47 +1,31 @@
 """The key `classes`: a column of numbers for each sex and range of ages, read as rows."""
 
-import re
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
-from pydantic import BeforeValidator
 
 from mlsel.errors import InputError, counted, quoted
-from mlsel.study.settings import Range
+from mlsel.study.settings import ANY_OLDER, Ages
 from mlsel.tables.grid import Column, Grid, header_key
 from mlsel.tables.options import DatedOptions, Label, Section
 from mlsel.tables.table import Source, Table, header_score, read_grid
 
 from .precision import FORMS
 
-_ANY_OLDER = 99
-
-
-def _open_ended(ages: Any) -> Any:
-    return (
-        (int(ages[:-1]), _ANY_OLDER)
-        if isinstance(ages, str) and re.fullmatch(r"[0-9]+\+", ages)
-        else ages
-    )
-
 
 class AnimalClass(Section):
     sex: Literal["F", "M"] | None = None
-    ages: Annotated[Range, BeforeValidator(_open_ended)] | None = None
+    ages: Ages | None = None
     state: Label | None = None  # for counts
 
     @property
     def age_label(self) -> str | None:
         if not self.ages:
             return None
-        return (
-            "{}+".format(*self.ages)
-            if self.ages[1] >= _ANY_OLDER
-            else "{} to {}".format(*self.ages)
-        )
+        return ("{}+" if self.ages[1] == ANY_OLDER else "{} to {}").format(*self.ages)
 
 
 class ClassOptions(DatedOptions):
@@ -55,7 +39,7 @@ def check_classes(keys: ClassOptions, ages: tuple[int, int], females_only: bool)
     for name, animals in keys.classes.items():
         if animals.ages and (animals.ages[0] > ages[1] or animals.ages[1] < ages[0]):
             raise ValueError(
-                f"the class {quoted(name)} has ages = {list(animals.ages)}, outside the age "
+                f"the class {quoted(name)} has the ages {animals.age_label}, outside the age "
                 f"classes, {ages[0]} to {ages[1]}. Widen `ages` under [population]"
             )
         if females_only and animals.sex != "F":

@@ -12,7 +12,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from mlsel import limits
 from mlsel.errors import quoted
 from mlsel.kinds.population.model.rate_keys import Positive, Reproduction, Schedule
-from mlsel.study.settings import Areas, Span, Whole
+from mlsel.study.settings import Ages, Areas, Range, Span, Whole
 from mlsel.study.toml import Origin, read_toml, validate
 from mlsel.tables.options import Label, Section
 
@@ -22,15 +22,10 @@ ACTIONS = ("releases", "removals", "cause")  # the events that only a stochastic
 ScenarioSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
-def _as_span(value: Any) -> Any:
-    return (value, value) if isinstance(value, int) else value
-
-
 def _as_tables(value: Any) -> Any:
     return [value] if isinstance(value, Mapping) else value
 
 
-Range = Annotated[Span, BeforeValidator(_as_span)]  # one value, or [first, last]
 Share = Annotated[float, Field(ge=0, le=1)]
 Multiplier = Annotated[float, Field(ge=0, le=1e6)]
 Size = Annotated[float, Field(gt=0, le=1e15)]
@@ -98,7 +93,7 @@ class Recovery(Section):
 class Classes(Section):
     """Some animals; by default, all."""
 
-    ages: Range | None = None
+    ages: Ages | None = None
     sex: Literal["F", "M"] | None = None
     state: Label | None = None
 
@@ -126,7 +121,7 @@ class Removals(Dated):
 
 
 class Releases(Dated):
-    ages: Range
+    ages: Ages
     area: Label | None = None
     number: Number
 

@@ -14,6 +14,7 @@ from mlsel.kinds.population.model.classes import Classes as AllClasses
 from mlsel.kinds.population.model.life_cycle import LifeCycle
 from mlsel.kinds.population.model.states import StatedLifeCycle
 from mlsel.kinds.recapture.options import position_among
+from mlsel.study.settings import ANY_OLDER
 from mlsel.study.toml import Origin
 
 from .keys import ACTIONS, Catastrophe, Classes, Density, Equilibrium, Rates, Scenarios, SexShares
@@ -31,7 +32,7 @@ class Baseline:
     def cells(self, classes: Classes) -> np.ndarray:
         """(2, A) whether each sex and age is among them."""
         first, last = classes.ages or (self.ages[0], self.ages[-1])
-        if first < self.ages[0] or last > self.ages[-1]:
+        if first < self.ages[0] or (first if last == ANY_OLDER else last) > self.ages[-1]:
             raise InputError(
                 f"`ages` must lie within the age classes, {self.ages[0]:g} to {self.ages[-1]:g}."
             )
