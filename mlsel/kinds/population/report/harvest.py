@@ -29,7 +29,8 @@ def findings(data: StateSpace, averaged: Mapping[str, pd.DataFrame]) -> list[str
         last = table[table["year"] == table["year"].max()]
         row = last.iloc[int(last["estimate"].argmax())]
         sentences.append(
-            f"In {row['year']}, the harvest took the largest share of {whose(last, row, data)}: "
+            f"In {row['year']}, the last year with a harvest, its rate was highest for "
+            f"{whose(last, row, data)}: "
             f"{with_interval(row)}."
         )
     if len(data.areas) == 1 and len(growth := averaged[REALISED].dropna(subset="estimate")):
