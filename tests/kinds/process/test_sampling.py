@@ -20,6 +20,7 @@ from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
 from mlsel.kinds.population.posterior.metric import Metric
 from mlsel.kinds.population.search.mixture import Mixture
 from mlsel.kinds.registry import read_study
+from mlsel.runs.forecast import Forecast
 from mlsel.selection.plan import Plan
 from tests.report.reading import failed, said
 from tests.support import fitted, keys_of, same_tables
@@ -200,6 +201,14 @@ def test_check_runs_no_pilot(cli, monkeypatch):
     assert "rough time" in ran.out
 
 
+def test_a_slower_machine_is_foretold_a_longer_run(monkeypatch):
+    plan, totals = Plan.sketch(read_study(CASES / "movement_30_areas_cost" / "study.toml")), []
+    for pace in (1, 3):
+        monkeypatch.setattr("mlsel.runs.forecast._pace", lambda pace=pace: pace)
+        totals.append(Forecast.of(plan, 1e-3 * pace, 2).total)
+    assert totals[1] == pytest.approx(3 * totals[0])
+
+
 def test_a_numerical_failure_is_an_error_and_writes_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "mlsel.kinds.population.posterior.expansion.first_guess",
@@ -275,7 +284,9 @@ def test_a_simulation_has_every_variance_of_the_fit(run):
         assert (logits[:, 1].std() < 0.05) == (cell == 0)
 
 
-def test_draws_that_outgrow_memory_come_back_by_row():
+@pytest.mark.parametrize("memory", [2**26, 2**23])
+def test_draws_that_outgrow_memory_come_back_by_row(memory, monkeypatch):
+    monkeypatch.setattr("mlsel.inference.spill._IN_MEMORY", memory)
     draws, spill = np.random.default_rng(0).normal(size=(1000, 5000)), Spill(5000)
     for some in np.array_split(draws, 7):
         spill.append(some)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mlsel.kinds.population.assemble.model import Model
 
-# In seconds.
+# In seconds, on a machine of the usual pace (runs/forecast.py).
 _A_CELL = 9e-4  # of the projection, for 2,000 draws
 _A_CURVED_CELL = 2.4e-6  # the same, by one value of a row, for a few quadratics
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
