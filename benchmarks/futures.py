@@ -1,6 +1,6 @@
 """Whether forecasts hold the future, and how fast they are.
 
-python -m benchmarks.futures calibration [varied | steady | regulated [SETS [SEED]]]
+python -m benchmarks.futures calibration [varied | steady | regulated | hunted [SETS [SEED]]]
 python -m benchmarks.futures speed
 """
 
@@ -42,6 +42,8 @@ def _trial(herds: str, seed: list[int]) -> tuple[dict[str, float], list[dict[str
     herd, rng = Herd((600,), years=2 * _YEARS, year_sd=0.25), np.random.default_rng([*seed, 1])
     if herds == "varied":
         herd = replace(herd, births=herd.births * rng.lognormal(0, 0.25))
+    if herds == "hunted":  # 1.39 young make up for the hunt
+        herd = replace(herd, hunted=0.15, births=1.39 * rng.lognormal(0, 0.15))
     if herds == "regulated":
         herd = replace(herd, capacity=600 * rng.uniform(0.8, 3))
     if herds != "steady":
@@ -52,7 +54,8 @@ def _trial(herds: str, seed: list[int]) -> tuple[dict[str, float], list[dict[str
     futures = Futures.of(sampled_of(peeled(study, _YEARS)), DRAWS, 1)
     totals = np.zeros((DRAWS, _YEARS + 1))
     true = true_futures(herd, truth["classes"][_YEARS, 0], _YEARS, [*seed, 2])
-    for now in futures.censuses(_YEARS):
+    given = replace(futures.given, hunted=bool(herd.hunted))
+    for now in replace(futures, given=given).censuses(_YEARS):
         totals[now.futures, now.step] = now.census.total.sum(axis=1)
     lower, upper = np.quantile(totals, TAILS, axis=0)
     within = ((lower <= true) & (true <= upper)).mean(axis=0)

@@ -116,7 +116,8 @@ def true_futures(herd: Herd, last: np.ndarray, years: int, seed: Any) -> np.ndar
     totals = [now.sum(axis=(1, 2))]
     for _ in range(years):
         level = _crowded(herd, totals[-1] * 1.0) * rng.lognormal(0, herd.year_sd, len(now))
-        lived = rng.binomial(now, np.exp(-np.outer(level, HAZARD))[:, None])
+        survival = np.exp(-np.outer(level, HAZARD)) * (1 - herd.hunted * (AGES > 0))
+        lived = rng.binomial(now, survival[:, None])
         now = _a_year_older(lived, herd.births * rng.lognormal(0, 0.05, (len(now), 1)), rng)
         totals.append(now.sum(axis=(1, 2)))
     return np.array(totals).T

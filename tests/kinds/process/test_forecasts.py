@@ -241,10 +241,10 @@ def test_a_decline_that_the_harvest_explains_is_not_shrunk():
     rng = np.random.default_rng(1)
     past, growth = rng.normal(-0.03, 0.1, (4, 16)), rng.normal(-0.08, 0.02, (4000, 4))
     fading = fading_of(growth, past, rng, np.array([-0.3, -0.08, -0.03, 0]))
-    ahead = (growth + fading.lift_in(9, slice(None))).mean(axis=0)
-    assert ahead[:2] == pytest.approx(-0.08, abs=0.002)
-    assert fading.harvested[2:] == pytest.approx([-0.03, 0])
-    assert (ahead[2:] > -0.075).all()
+    ahead = growth + fading.lift_in(9, slice(None))
+    assert ahead[:, 0] == pytest.approx(growth[:, 0], abs=0.01)  # nor is the doubt about it
+    assert np.median(fading.harvested[:, 2:], axis=0) == pytest.approx([-0.03, 0])
+    assert (ahead[:, 2:].mean(axis=0) > -0.075).all()
 
 
 def test_steady_growth_is_expected_to_last_and_noise_is_not():

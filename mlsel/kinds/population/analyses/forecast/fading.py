@@ -74,7 +74,7 @@ class Fading:
     """Each is (futures, areas)."""
 
     growth: np.ndarray  # were it held
-    harvested: np.ndarray  # (areas,) the decline that the harvest explains
+    harvested: np.ndarray  # the decline that the harvest explains
     lift: np.ndarray  # that would end the rest; 0 in a model that density regulates
     kept: np.ndarray  # the share of it that is not shrunk away
     persistence: np.ndarray
@@ -83,7 +83,7 @@ class Fading:
     def of(cls, steady: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> Self:
         """A future's areas share their random number, so that they fade alike if they can."""
         growth, slope, of_harvest = steady
-        harvested = np.minimum(np.maximum(growth.mean(axis=0), of_harvest.mean(axis=0)), 0)
+        harvested = np.minimum(np.maximum(growth, of_harvest), 0)
         lift = np.clip((harvested - growth) / slope, -_MOST_LIFT, _MOST_LIFT)
         sums = weights.reshape(len(weights), -1).cumsum(axis=1)[:, :-1]
         chosen = (rng.random((len(growth), 1, 1)) > sums).sum(axis=2)
