@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from mlsel.compiled.lanes import lanes
 from mlsel.kinds.population.model.rate_tables import BY_STAGE, REALISED, RELATIVE
 from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
 from mlsel.kinds.population.posterior.first_guess import first_guess
+from mlsel.kinds.population.posterior.hamiltonian import DIVERGENT
 from mlsel.kinds.population.search.fits import Fits
 from mlsel.kinds.population.search.scores import Scores
 from mlsel.kinds.registry import read_study
@@ -26,12 +28,7 @@ class Probe:
         self.study = replace(read_study(keys), planned_in=3)  # the twin has one shock
         self.data = data = self.study.likelihood()
         space, draws = data.search.space, data.pilot.draws
-        # An open class that outlasts the growth rate has no stable share for the twin to find.
-        parameters = data.model.parameters
-        rows, sds = parameters.rows_of(draws.vectors), parameters.sds_of(draws.vectors)
-        last = data.model.typical(data.model.rates_of(rows), "survival")[:, :, 0, :, -1]
-        growth = data.density.trajectory(rows, sds).growth
-        draws = draws[(last < 0.9 * growth[..., None]).all(axis=(1, 2))]
+        draws = draws[self.suit_the_twin(draws.vectors)]
         draws = draws[np.sort(np.unique(draws.vectors[:, 0], return_index=True)[1])]
         structure = space.structure(0)
         scores = Scores(
@@ -45,6 +42,15 @@ class Probe:
             np.random.default_rng(0),
         )
         self.starts, self.vectors = self.chains.state.q[1].T.copy(), draws.vectors[:8]
+
+    def suit_the_twin(self, vectors):
+        """It has no floor on survival, and no stable share for a class that outlasts growth."""
+        model, parameters = self.data.model, self.data.model.parameters
+        rows = parameters.rows_of(vectors)
+        last = model.typical(model.rates_of(rows), "survival")[:, :, 0, :, -1]
+        path = self.data.density.trajectory(rows, parameters.sds_of(vectors))
+        stable = (last < 0.9 * path.growth[..., None]).all(axis=(1, 2))
+        return stable & (path.rates["survival"] > 1e-9).all(axis=(1, 2, 3, 4))
 
     def at(self, q):
         """For (n, coordinates): the densities, their gradients and the vectors."""
@@ -118,9 +124,18 @@ def probe(request):
 
 
 def test_the_density_is_the_twins(probe):
-    fast, slow = probe.at(probe.starts[:4])[0], np.array([probe.slow(q) for q in probe.starts[:4]])
+    points = probe.starts[probe.suit_the_twin(probe.at(probe.starts)[2])][:4]
+    fast, slow = probe.at(points)[0], np.array([probe.slow(q) for q in points])
     assert np.ptp(fast) > 1
     assert fast - fast[0] == pytest.approx(slow - slow[0], abs=1e-4)
+
+
+def test_a_trajectory_whose_energy_overflows_is_refused():
+    chains = Probe(STUDIES["all, with a flow"]).chains
+    axis = np.eye(1, len(chains.state.stride))
+    chains.state = chains.state._replace(axes=axis, stretch=np.array([-0.75]), along=lanes(1))
+    chains.state.log_step[:] = np.log(1e160)
+    assert (chains.iterate(3, Schedule(0, 0)).error == DIVERGENT).all()
 
 
 def test_chains_go_on_from_the_draws_that_they_are_given():

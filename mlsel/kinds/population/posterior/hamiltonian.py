@@ -234,6 +234,7 @@ def _trajectory(
     for i in range(len(q)):
         momentum[i] += 0.5 * step * state.stride[i] * gradient[1, i]
     error += 0.5 * _twice_kinetic(state, momentum) - as_lanes(state.density)[1]
+    error = if_less(-np.inf, error, error, DIVERGENT)  # an overflow may have either sign
     return if_less(error, DIVERGENT, error, DIVERGENT)
 
 
