@@ -11,7 +11,7 @@ from benchmarks.real_populations import against_true_fates
 from benchmarks.worlds import WORLDS, simulate
 from mlsel.kinds.registry import read_study
 from tests.report.reading import blank_years, failed, said
-from tests.support import fitted, keys_of, outside
+from tests.support import ROOT, fitted, keys_of, outside
 
 from .studies import rows
 from .test_references import changed
@@ -57,7 +57,8 @@ def test_a_heavy_harvest_leaves_natural_survival_right(tmp_path):
 
 
 def test_exact_counts_fail_no_check_and_fix_the_abundance(tmp_path):
-    result = case("exact_counts", tmp_path)
+    keys = keys_of(CASES / "exact_counts" / "study.toml")
+    result = fitted(changed(keys, process={"draws": 8000}), tmp_path)  # an SD then errs by under 2%
     counts, sizes = pd.read_csv(CASES / "exact_counts/counts.csv"), result.tables["abundance"]
     assert sizes["estimate"].to_numpy() == pytest.approx(counts["total"], abs=0.1)
     assert sizes["se"].to_numpy() == pytest.approx(0.5, rel=0.1)
@@ -134,7 +135,9 @@ def test_many_more_animals_do(stranded):
 
 
 def test_no_more_than_all_the_dead_are_found(tmp_path):
-    keys = simulate(replace(WORLDS["30 animals"], sizes=(400,), years=8, sources=("totals",)), 1)[0]
+    keys = simulate(replace(WORLDS["30 animals"], sizes=(800,), years=16, sources=("totals",)), 1)[
+        0
+    ]
     halved = keys["counts"]["data"].assign(total=lambda table: table["total"] // 2)
     result = fitted(changed(keys, counts={"data": halved}), tmp_path / "a")
     recovery = result.tables["process"].set_index("source").loc["recovery"]
@@ -148,3 +151,11 @@ def test_real_populations_with_known_fates(name, tmp_path):
     cells = against_true_fates(name, keys, fitted(keys, tmp_path)._analysis.averaged["stages"])
     assert len(cells) > 60
     assert cells["missed"].mean() <= 0.05
+
+
+@pytest.mark.parametrize("seed", [3, 9, 12])
+def test_an_area_that_died_out_makes_no_trajectory_diverge(seed, tmp_path):
+    """Its numbers are beyond single precision, which made 6% to 11% of them diverge."""
+    keys = keys_of(ROOT / "tests/report/cases/headline_stops_at_local_extinction/study.toml")
+    result = fitted(changed(keys, process={"seed": seed}), tmp_path)
+    assert result._analysis.sampled.posterior.divergent < 0.01

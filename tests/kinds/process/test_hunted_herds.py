@@ -62,7 +62,8 @@ def test_an_index_near_8_gives_the_2000_animals(tmp_path):
 
 
 def test_an_index_of_a_tenth_does_not_collapse(tmp_path):
-    sizes = case("index_with_removals_collapses", tmp_path).tables["abundance"].iloc[[0, -1]]
+    longer = keys("index_with_removals_collapses") | {"process": {"draws": 4000}}
+    sizes = fitted(longer, tmp_path).tables["abundance"].iloc[[0, -1]]
     assert (sizes["lower"] > [700, 280]).all()
     assert (sizes["upper"] > [2000, 790]).all()
 

@@ -16,6 +16,8 @@ from mlsel.compiled.views import as_lanes
 from mlsel.kinds.population.model.parameters import NONE
 from mlsel.kinds.population.model.process_keys import MOST_CORRELATION
 
+_LEAST_SD = -60.0  # unconstrained; a smaller one would be stored as 0
+
 
 class Messages(NamedTuple):
     """What the data say of each effect, with the effects before it in the vector integrated out.
@@ -78,7 +80,7 @@ def _fill_scales(effects: Any, q: Any) -> Lanes:
         )
         if place != NONE:
             x = _unconstrained(effects, q, place)
-            sd = effects.sd_unit[k] * log1p(exp(clip(x, -200.0, 200.0)))
+            sd = effects.sd_unit[k] * log1p(exp(clip(x, _LEAST_SD, 200.0)))
             shape, rate, slope = effects.sd_prior[k, 0], effects.sd_prior[k, 1], _logistic(x)
             density += (shape - 1.0) * log(sd) - rate * sd + log(slope)
             bars[place - first] = (

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlsel.compiled.jit import EntryPoint, kernel
-from mlsel.compiled.lanes import WIDTH, Lanes, across, broadcast, exp, if_less
+from mlsel.compiled.lanes import WIDTH, Lanes, absolute, across, any_of, broadcast, exp, if_less
 from mlsel.compiled.replay import Replay, run
 from mlsel.compiled.special import clip
 from mlsel.compiled.views import as_lanes, in_blocks, view
@@ -21,6 +21,7 @@ from mlsel.compiled.views import as_lanes, in_blocks, view
 from .effects import Effects, effects_backward, fill_effects
 
 DIVERGENT = 1000.0  # an error in the energy, as in Stan
+_FAR = 10.0  # a mean distance of the coordinates, in SDs
 _ROUNDING = 1e-4  # the most that it may add to the gradient's square, as a share of that
 
 
@@ -148,11 +149,24 @@ def _gradient(target: Any, state: Any) -> None:
 
 
 @kernel
+def _out_of_range(state: Any) -> bool:
+    """Whether a gradient is not finite, on a trajectory that has not yet diverged.
+
+    Single precision cannot square the numbers of an area that has died out.
+    """
+    q, gradient = as_lanes(state.q)[1], as_lanes(state.gradient)[1]
+    distance = slope = broadcast(0.0)
+    for i in range(len(q)):
+        distance, slope = distance + absolute(q[i]), slope + absolute(gradient[i])
+    return any_of(if_less(distance, _FAR * len(q), if_less(slope, np.inf, 0.0, 1.0), 0.0))
+
+
+@kernel
 def _quick_gradient(target: Any, single: Any, state: Any) -> None:
-    if state.precise[0]:
-        _gradient(target, state)
-    else:
+    if not state.precise[0]:
         _gradient(single, state)
+    if state.precise[0] or _out_of_range(state):
+        _gradient(target, state)
 
 
 @kernel
