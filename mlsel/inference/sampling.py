@@ -39,6 +39,10 @@ _FEWEST = 20  # draws, from which to give an estimate
 _log = logging.getLogger("mlsel")
 
 
+def _few_rows(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+    return (own for block in blocks for own in np.array_split(block, -(-len(block) // _IN_CACHE)))
+
+
 @dataclass(frozen=True)
 class _DrawnModel(FittedModel):
     gauge: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
@@ -127,7 +131,7 @@ class Sampled:
         """(rows, draws) of its ``size`` rows, a few at a time."""
         kept = self._judged_tables if function == FittedModel.estimates else {}
         spill = kept.get(name) or self._spilled(function, {name: size})[name]
-        yield from spill.blocks()
+        yield from _few_rows(spill.blocks())
 
     @cached_property
     def support(self) -> Support:
@@ -143,12 +147,7 @@ class Sampled:
         chains, tables = self.posterior.chains, []
 
         def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
-            parts = (
-                own
-                for block in blocks
-                for own in np.array_split(block, -(-len(block) // _IN_CACHE))
-            )
-            found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in parts]
+            found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in _few_rows(blocks)]
             columns = dict(zip(("rhat", "ess", "tail_ess"), np.hstack(found), strict=True))
             return pd.DataFrame({"quantity": labels, **columns, "table": name})
 
@@ -226,15 +225,10 @@ class DrawnEstimates(Averages):
 
 def summarised(draws: np.ndarray) -> np.ndarray:
     """Sorting is several times as quick as numpy's own quantiles, and gives the same."""
-    count, parts = draws.shape[1], []
-    below, share = np.divmod(np.array([0.025, 0.975]) * (count - 1), 1)
-    for some in np.array_split(draws, -(-len(draws) // _IN_CACHE)):
-        rising, mean = np.sort(some, axis=1), some.mean(axis=1)
-        low, high = (rising[:, below.astype(int) + step].T for step in (0, 1))
-        rising -= mean[:, None]
-        sd = np.sqrt(np.vecdot(rising, rising) / (count - 1))
-        parts.append(np.vstack([mean, sd, low + share[:, None] * (high - low)]))
-    return np.hstack(parts)
+    rising, places = np.sort(draws, axis=1), np.array([0.025, 0.975]) * (draws.shape[1] - 1)
+    below, share = places.astype(int), places % 1
+    limits = rising[:, below] + share * (rising[:, below + 1] - rising[:, below])
+    return np.vstack([draws.mean(axis=1), draws.std(axis=1, ddof=1), limits.T])
 
 
 def _batch(sampler: Sampler, task: tuple[int, int, pa.Table | None]) -> pa.Table:
