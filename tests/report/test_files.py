@@ -28,7 +28,7 @@ def test_a_csv_file_reads_back_to_ten_digits(tmp_path):
     pd.testing.assert_frame_equal(back.drop(columns="x"), expected)
 
 
-@pytest.mark.parametrize("name", ["weights", "terms", "elasticities"])
+@pytest.mark.parametrize("name", ["weights", "terms", "elasticities", "stages", "survival"])
 def test_flattened_ticks_change_no_pixel(two_stage, name):
     draw = two_stage._presenter.plots[name].draw
     with style.styled():

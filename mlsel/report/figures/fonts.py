@@ -57,7 +57,8 @@ def _texts(artist: Artist) -> Iterator[Text]:
         yield artist
     elif isinstance(artist, Axis):
         yield artist.label
-        yield from (own for tick in artist.majorTicks for own in (tick.label1, tick.label2))
+        for tick in vars(artist).get("majorTicks", ()):  # those that it makes later are numbers
+            yield from (tick.label1, tick.label2)
     else:
         for child in artist.get_children():
             yield from _texts(child)

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from .fonts import FAMILY, cover_every_script
-from .ticks import flatten_ticks
+from .ticks import Panel, with_flat_ticks
 
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
     "#0072B2",
@@ -32,7 +32,10 @@ WIDTH = 7.2  # inches: a journal's full page
 
 _DRAWING = threading.RLock()  # a process has one style, which a Dask worker's threads would share
 _STYLE: dict[Any, Any] = {
-    "font.family": FAMILY,
+    # An SVG keeps its text as text. Windows and macOS have Verdana, whose letters are as wide.
+    "font.family": "sans-serif",
+    "font.sans-serif": [FAMILY, "Verdana"],
+    "svg.fonttype": "none",
     "font.size": 8.5,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
@@ -83,14 +86,13 @@ def drawn(draw: Callable[[], Figure], partial: bool) -> Figure:
 def rendered(look: tuple[bool, Sequence[str]], draw: Callable[[], Figure]) -> dict[str, bytes]:
     """``look`` says whether the run is partial, and names the formats."""
     partial, formats = look
-    figure, files = drawn(draw, partial), {}
+    figure, files = drawn(lambda: with_flat_ticks(draw()), partial), {}
     options: dict[str, Any] = {
         "svg": {"metadata": dict.fromkeys(("Date", "Creator", "Format", "Type"))},
         "pdf": {"metadata": {"CreationDate": None}},
         "png": {"pil_kwargs": {"compress_level": 2}},
     }
     with styled():
-        flatten_ticks(figure)
         for kind in formats:
             figure.savefig(buffer := io.BytesIO(), format=kind, **options[kind])
             files[kind] = buffer.getvalue()
@@ -130,7 +132,9 @@ def panels(
             (total - top - height - row * (height + row_gap)) / total,
         )
         panel = figure.add_axes(
-            (*corner, width / WIDTH, height / total), sharey=axes[0] if axes and shared_y else None
+            (*corner, width / WIDTH, height / total),
+            sharey=axes[0] if axes and shared_y else None,
+            axes_class=Panel,
         )
         panel.set_title(short(title, int(width * 15)))
         panel.xaxis.set_major_locator(
@@ -170,22 +174,22 @@ def add_legend(figure: Figure, axes: Axes) -> None:
 
 def band(axes: Axes, x: Any, table: Any, colour: str, label: str | None = None) -> None:
     """Estimates with their intervals: a line in a band, or a point with a bar."""
+    x, lower, estimate, upper = map(
+        np.asarray, (x, table["lower"], table["estimate"], table["upper"])
+    )
     if len(table) == 1:
-        axes.vlines(x, table["lower"], table["upper"], color=colour)
-        axes.plot(x, table["estimate"], "o", color=colour, label=label)
+        axes.vlines(x, lower, upper, color=colour)
+        axes.plot(x, estimate, "o", color=colour, label=label)
     else:
-        axes.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
-        axes.plot(x, table["estimate"], color=colour, label=label)
+        axes.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+        axes.plot(x, estimate, color=colour, label=label)
 
 
 def category_ticks(axes: Axes, labels: Sequence[object]) -> None:
     step = -(-len(labels) // 40)
     crowded = sum(len(short(label)) + 2 for label in labels) > 85
-    axes.set_xticks(
-        range(0, len(labels), step),
-        [short(label, 20) for label in labels[::step]],
-        rotation=90 * crowded,
-    )
+    axes.set_xticks(range(0, len(labels), step), [short(label, 20) for label in labels[::step]])
+    axes.tick_params(axis="x", labelrotation=90 * crowded)
 
 
 def category_margin(labels: Sequence[object]) -> float:

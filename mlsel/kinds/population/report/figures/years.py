@@ -71,13 +71,14 @@ def stages_by_year(
     sexes = sexes_to_draw(typical)
     if yearly is not None and len(sexes) < len(sexes_to_draw(yearly)):
         sexes = {"F": ("Both sexes in a typical year; the points are of females", BLUE)}
+    series = typical.groupby(["stage", "area", "sex"]).indices
     for axes, (stage, area) in zip(grid, cells, strict=True):
         for shift, (sex, (name, colour)) in enumerate(sexes.items()):
-            own = (typical["stage"] == stage) & (typical["area"] == area) & (typical["sex"] == sex)
-            band(axes, typical["year"][own], typical[own], colour, name)
+            rows = typical.take(own := series[stage, area, sex])
+            band(axes, rows["year"], rows, colour, name)
             if yearly is not None:
-                rows = yearly[own]
-                x = rows["year"] + 0.25 * (shift - (len(sexes) - 1) / 2)
+                rows = yearly.take(own)
+                x = rows["year"].to_numpy() + 0.25 * (shift - (len(sexes) - 1) / 2)
                 axes.vlines(x, rows["lower"], rows["upper"], color=colour, linewidth=0.5)
                 axes.plot(x, rows["estimate"], "o", color=colour, markersize=2)
         shade_years(axes, unfixed)
