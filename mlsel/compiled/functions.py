@@ -20,6 +20,13 @@ def logistic(x: np.ndarray) -> np.ndarray:
     return result
 
 
+def sum_of_last(x: np.ndarray, axes: int = 1) -> np.ndarray:
+    """Over so many axes. NumPy's own sum is several times slower where they are short."""
+    if isinstance(x, Traced):
+        return x.sum(axis=tuple(range(-axes, 0)))
+    return np.asarray(np.einsum(x, [..., *range(axes)], [...]))
+
+
 def log_rising(p: Any, step: Any, n: np.ndarray) -> Any:
     """The log of p (p + step) (p + 2 step) ... to n factors. n is known, and need not be whole.
 

@@ -9,6 +9,9 @@ import math
 import numpy as np
 
 from .jit import EntryPoint, inline
+from .lanes import WIDTH, Lanes, any_of, broadcast, exp, if_less
+from .special import clip, log1p
+from .views import as_lanes, view
 
 _EXACT_MEAN = 60.0  # above this, a skewed normal is within 0.002 of the distribution function
 
@@ -25,30 +28,39 @@ def _skewed_normal(mean: float, variance: float, skew: float, uniform: float) ->
 
 
 @inline
-def _rare(size: int, chance: float, uniform: float) -> int:
-    """For a chance of at most a half."""
-    mean, miss = size * chance, 1.0 - chance
-    if uniform < 1.0 - mean:
-        return 0
-    if mean > _EXACT_MEAN:
-        return min(_skewed_normal(mean, mean * miss, miss - chance, uniform), size)
-    mass, square, bits = 1.0, miss, size
-    while bits:
-        mass, square, bits = mass * (square if bits & 1 else 1.0), square * square, bits >> 1
-    count, odds = 0, chance / miss
-    while uniform > mass and count < size and mass > 0.0:
-        uniform, count = uniform - mass, count + 1
-        mass *= odds * (size - count + 1) / count
-    return count
+def _rare(size: Lanes, chance: Lanes, uniform: Lanes) -> Lanes:
+    """For a chance of at most a half, and a small mean."""
+    mass, odds = exp(clip(size * log1p(0.0 - chance), -700.0, 0.0)), chance / (1.0 - chance)
+    count, tried = broadcast(0.0), 0.0
+    while True:
+        more = if_less(mass, uniform, if_less(tried, size, if_less(0.0, mass, 1.0, 0.0), 0.0), 0.0)
+        if not any_of(more):
+            return count
+        count, uniform = count + more, (uniform - mass) * more
+        mass, tried = mass * (odds * (size - tried) * (1.0 / (tried + 1.0))), tried + 1.0
 
 
 @EntryPoint
-def _binomial(sizes: np.ndarray, chances: np.ndarray, uniforms: np.ndarray) -> None:
+def _binomial(given: np.ndarray) -> None:
+    """(4, n, WIDTH): the sizes, chances and uniform numbers, and room for the counts."""
+    numbers = view(given)
+    sizes, chances, uniforms, counts = numbers[0], numbers[1], numbers[2], numbers[3]
     for i in range(len(sizes)):
-        if chances[i] <= 0.5:
-            sizes[i] = _rare(sizes[i], chances[i], uniforms[i])
-        else:
-            sizes[i] -= _rare(sizes[i], 1.0 - chances[i], 1.0 - uniforms[i])
+        size, chance, uniform = as_lanes(sizes)[i], as_lanes(chances)[i], as_lanes(uniforms)[i]
+        rare, turned = (
+            if_less(0.5, chance, 1.0 - chance, chance),
+            if_less(0.5, chance, 1.0 - uniform, uniform),
+        )
+        large = if_less(_EXACT_MEAN, size * rare, 1.0, 0.0)
+        as_lanes(counts)[i] = _rare(size, rare, turned * (1.0 - large))
+        if any_of(large):
+            as_lanes(chances)[i], as_lanes(uniforms)[i] = rare, turned
+            for lane in range(WIDTH):
+                p, mean = chances[i, lane], sizes[i, lane] * chances[i, lane]
+                if mean > _EXACT_MEAN:
+                    count = _skewed_normal(mean, mean * (1 - p), 1 - 2 * p, uniforms[i, lane])
+                    counts[i, lane] = min(count, sizes[i, lane])
+        as_lanes(counts)[i] = if_less(0.5, chance, size - as_lanes(counts)[i], as_lanes(counts)[i])
 
 
 @EntryPoint
@@ -71,10 +83,13 @@ class Inverted:
         self.random = rng.random
 
     def binomial(self, sizes: np.ndarray, chances: np.ndarray) -> np.ndarray:
-        counts = np.array(sizes, dtype=np.int64, order="C")
-        chances = np.require(np.broadcast_to(chances, counts.shape), float, ["C", "W"])
-        _binomial(counts.ravel(), chances.ravel(), self.random(counts.size))
-        return counts
+        room = np.empty((4, -(-sizes.size // WIDTH), WIDTH))
+        room[:, -1:] = 0
+        numbers = [own.ravel()[: sizes.size].reshape(sizes.shape) for own in room]
+        numbers[0][...], numbers[1][...] = sizes, chances
+        self.random(out=numbers[2])
+        _binomial(room)
+        return numbers[3].astype(np.int64)
 
     def poisson(self, means: np.ndarray) -> np.ndarray:
         counts = np.zeros(means.shape, dtype=np.int64)

@@ -83,8 +83,8 @@ def into_lanes(values: np.ndarray) -> np.ndarray:
 
 
 def out_of_lanes(packed: np.ndarray, count: int) -> np.ndarray:
-    """(count, n) from (passes, n, WIDTH). Lanes stay together, so it is in Fortran's order."""
-    return packed.swapaxes(0, 1).reshape(packed.shape[1], len(packed) * WIDTH)[:, :count].T
+    """(count, n) from (n, passes, WIDTH), with no copy. So it is in Fortran's order."""
+    return packed.reshape(len(packed), packed.shape[1] * WIDTH)[:, :count].T
 
 
 def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:

@@ -62,12 +62,30 @@ class Replay(NamedTuple):
 
 @inline
 def _sum(tape: Any, v: Any, k: int, linear: int, products: int) -> Lanes:
-    left, right, weight, total = tape.left, tape.right, tape.weight, like(v[0], 0.0)
-    for j in range(k, k + linear):
+    """It keeps two sums, so that a term need not wait for the last."""
+    left, right, weight = tape.left, tape.right, tape.weight
+    total = other = like(v[0], 0.0)
+    for j in range(k, k + linear - 1, 2):
         total += v[left[j]] * weight[j]
-    for j in range(k + linear, k + linear + products):
-        total += v[left[j]] * (v[right[j]] * weight[j])
-    return total
+        other += v[left[j + 1]] * weight[j + 1]
+    k += linear
+    if linear & 1:
+        total += v[left[k - 1]] * weight[k - 1]
+    for j in range(k, k + products):
+        total, other = other, total + v[left[j]] * (v[right[j]] * weight[j])
+    return total + other
+
+
+@inline
+def _passed(bar: Any, held: Any, slot: int, slope: Lanes) -> Any:
+    """Neighbours often share an operand, and would each wait for the last to store its slope.
+
+    So a slot and a sum are ``held``, and stored only when the slot changes.
+    """
+    if slot == held[0]:
+        return slot, held[1] + slope
+    bar[held[0]] += held[1]
+    return slot, slope
 
 
 @inline
@@ -135,7 +153,7 @@ def _forward_block(replay: Any, number: int) -> None:
             notes[note], notes[note + 1] = slope, _slope_by_step(p, step, n, slope)
 
 
-@kernel
+@inline
 def _backward_block(replay: Any, number: int) -> None:
     """Each node's slope becomes that of its sum, which is then passed on to the terms."""
     tape, v, bar = replay.tape, as_lanes(replay.values), as_lanes(replay.slopes)
@@ -143,6 +161,7 @@ def _backward_block(replay: Any, number: int) -> None:
     function, first, stop, linear, products = block[0], block[1], block[2], block[3], block[4]
     left, right, weight, notes = tape.left, tape.right, tape.weight, as_lanes(replay.notes)
     width, k = linear + products + (function >= _RISING), block[5]
+    one = two = three = np.int32(ONE), like(v[0], 0.0)
     if function == _SUM:
         pass
     elif function == _LOGISTIC:
@@ -158,16 +177,11 @@ def _backward_block(replay: Any, number: int) -> None:
         for i in range(first, stop):
             bar[i] *= v[i]
     elif function == _RISING:
-        # Many share one step, and would each wait for the last to store its slope.
-        step, total = left[k + width - 1], like(v[0], 0.0)
         for i in range(first, stop):
-            note, own = block[6] + 2 * (i - first), left[k + (i - first + 1) * width - 1]
-            if own != step:
-                bar[step] += total
-                step, total = own, like(total, 0.0)
-            total += bar[i] * notes[note + 1]
+            note, step = block[6] + 2 * (i - first), left[k + (i - first + 1) * width - 1]
+            three = _passed(bar, three, step, bar[i] * notes[note + 1])
             bar[i] *= notes[note]
-        bar[step] += total
+        bar[three[0]] += three[1]
     elif function == _CLIP:
         for i in range(first, stop):
             bar[i] = if_less(low, v[i], if_less(v[i], high, bar[i], 0.0), 0.0)
@@ -185,17 +199,22 @@ def _backward_block(replay: Any, number: int) -> None:
         for i in range(first, stop):
             a, b, scaled, bar[i] = left[k], right[k], bar[i] * weight[k], broadcast(0.0)
             bar[a] += scaled * v[b]
-            bar[b] += scaled * v[a]
-            k += 1
+            one, k = _passed(bar, one, b, scaled * v[a]), k + 1
+        bar[one[0]] += one[1]
     elif 0 < width == linear <= 3:
         for i in range(first, stop):
             slope, bar[i] = bar[i], broadcast(0.0)
-            bar[left[k]] += slope * weight[k]
+            one = _passed(bar, one, left[k], slope * weight[k])
             if width > 1:
-                bar[left[k + 1]] += slope * weight[k + 1]
+                two = _passed(bar, two, left[k + 1], slope * weight[k + 1])
             if width > 2:
-                bar[left[k + 2]] += slope * weight[k + 2]
+                three = _passed(bar, three, left[k + 2], slope * weight[k + 2])
             k += width
+        bar[one[0]] += one[1]
+        if width > 1:
+            bar[two[0]] += two[1]
+        if width > 2:
+            bar[three[0]] += three[1]
     else:
         for i in range(first, stop):
             slope, bar[i] = bar[i], broadcast(0.0)
@@ -206,6 +225,12 @@ def _backward_block(replay: Any, number: int) -> None:
                 bar[a] += scaled * v[b]
                 bar[b] += scaled * v[a]
             k += width
+
+
+@kernel
+def _backward(replay: Any, first: Any, stop: int) -> None:
+    for number in range(stop - 1, first - 1, -1):
+        _backward_block(replay, number)
 
 
 @kernel
@@ -243,8 +268,7 @@ def _note_slopes_of_equations(replay: Any, number: int) -> None:
     block = tape.blocks[number]
     for i in range(block[2] - block[1]):
         bar[tape.left[block[5] + 2 * i]] += broadcast(tape.weight[block[5] + 2 * i])
-    for inner in range(number - 1, block[7], -1):
-        _backward_block(replay, inner)
+    _backward(replay, block[7] + 1, number)
     for i in range(block[2] - block[1]):
         notes[block[6] + 5 * i] = bar[tape.left[block[5] + 2 * i + 1]]
     for k in range(tape.blocks[block[7] + 1, 5], block[5] + 2 * (block[2] - block[1])):
@@ -271,15 +295,14 @@ def run(replay: Any, gradient: bool) -> Lanes:
         number += 1
     if gradient:
         bar[tape.outputs[0]] = broadcast(1.0)
-        for number in range(len(tape.blocks) - 1, -1, -1):
-            _backward_block(replay, number)
+        _backward(replay, np.int64(0), len(tape.blocks))
     return as_lanes(replay.values)[tape.outputs[0]]
 
 
 class _Passes(NamedTuple):
     inputs: np.ndarray  # (passes, inputs, WIDTH)
-    outputs: np.ndarray  # (passes, outputs, WIDTH)
-    gradients: np.ndarray  # (passes, inputs, WIDTH), or no passes if they are not wanted
+    outputs: np.ndarray  # (outputs, passes, WIDTH)
+    gradients: np.ndarray  # (inputs, passes, WIDTH), with no passes if they are not wanted
     stepped: np.ndarray  # (steps, k, WIDTH) the inputs that each lane steps together
     into: np.ndarray  # (steps, WIDTH) the row of the sums that each lane adds to
     sums: np.ndarray  # (rows, inputs) of the changes of the gradient
@@ -297,15 +320,15 @@ def _replay(given: Replay, wanted: _Passes) -> None:
             for k in range(passes.stepped.shape[1] if step >= 0 else 0):
                 for lane in range(WIDTH):
                     replay.values[1 + passes.stepped[step, k, lane], lane] += _STEP
-            run(replay, len(gradients) > 0)
+            run(replay, gradients.shape[1] > 0)
             if step < 0:
                 for i in range(len(tape.outputs)):
-                    as_lanes(passes.outputs)[n, i] = v[tape.outputs[i]]
-                for i in range(tape.inputs if len(gradients) else 0):
-                    gradients[n, i] = bar[1 + i]
+                    as_lanes(passes.outputs)[i, n] = v[tape.outputs[i]]
+                for i in range(tape.inputs if gradients.shape[1] else 0):
+                    gradients[i, n] = bar[1 + i]
                 continue
             for i in range(tape.inputs):
-                bar[1 + i] = (bar[1 + i] - gradients[n, i]) * (1 / _STEP)
+                bar[1 + i] = (bar[1 + i] - gradients[i, n]) * (1 / _STEP)
             for lane in range(WIDTH):
                 sums = passes.sums[passes.into[step, lane]]
                 for i in range(tape.inputs):
@@ -316,8 +339,8 @@ def _replayed(tape: Tape, inputs: np.ndarray, gradients: bool, **steps: np.ndarr
     packed, none = into_lanes(inputs), np.zeros((0, 0, WIDTH), dtype=np.int64)
     passes = _Passes(
         packed,
-        lanes(len(packed), len(tape.outputs)),
-        lanes(len(packed) * gradients, tape.inputs),
+        lanes(len(tape.outputs), len(packed)),
+        lanes(tape.inputs, len(packed) * gradients),
         none,
         none.reshape(0, WIDTH),
         np.zeros((0, 0)),

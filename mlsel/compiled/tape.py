@@ -107,6 +107,9 @@ def tape_of(graph: Graph, outputs: Sequence[Any]) -> Tape:
     paired = inline[left] | is_product[row]
     right = nodes.second[np.where(is_product[row], row, left)] * paired
     left = np.where(inline[left], factor[left], left)
+    uses = np.bincount(np.append(left, right), minlength=count)
+    swapped = paired & (uses[left] > uses[right])  # a factor that many share comes second
+    left, right = np.where(swapped, right, left), np.where(swapped, left, right)
     products = np.bincount(row, paired, count).astype(np.int64)
     linear = np.bincount(row, minlength=count) - products
 

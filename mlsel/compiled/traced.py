@@ -177,6 +177,8 @@ def _gathered(x: Traced, taken: np.ndarray, into: np.ndarray, share: Any, width:
 
 
 def _matmul(x: Any, matrix: Any) -> Any:
+    if isinstance(x, np.ndarray) and x.ndim == 2 <= matrix.ndim:
+        return np.moveaxis(np.moveaxis(matrix, -2, -1) @ x.T, -1, -2)
     if isinstance(matrix, Traced) or matrix.ndim > 2:
         _refuse("A product by anything but a known matrix", "Multiply, and then sum.")
     if matrix.ndim == 1:
