@@ -33,14 +33,10 @@ _LONGER = 4 / 3  # the last round's rise in length, over that of the round befor
 SAMPLING = "Sampling"
 _SINGLE = 4_000_000  # a table with more numbers is held in single precision, as the draws are
 AT_ONCE = 128  # draws
-_IN_CACHE = 32  # rows of draws
+_IN_CACHE = 2**16  # numbers
 _GAUGE = 256  # draws, which are enough to see that a quantity is vague
 _FEWEST = 20  # draws, from which to give an estimate
 _log = logging.getLogger("mlsel")
-
-
-def _few_rows(blocks: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-    return (own for block in blocks for own in np.array_split(block, -(-len(block) // _IN_CACHE)))
 
 
 @dataclass(frozen=True)
@@ -131,7 +127,7 @@ class Sampled:
         """(rows, draws) of its ``size`` rows, a few at a time."""
         kept = self._judged_tables if function == FittedModel.estimates else {}
         spill = kept.get(name) or self._spilled(function, {name: size})[name]
-        yield from _few_rows(spill.blocks())
+        yield from spill.blocks(_IN_CACHE)
 
     @cached_property
     def support(self) -> Support:
@@ -147,13 +143,15 @@ class Sampled:
         chains, tables = self.posterior.chains, []
 
         def judged(name: str, labels: Sequence[str], blocks: Iterator[np.ndarray]) -> pd.DataFrame:
-            found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in _few_rows(blocks)]
+            found = [rhat_and_ess(own.reshape(len(own), chains, -1)) for own in blocks]
             columns = dict(zip(("rhat", "ess", "tail_ess"), np.hstack(found), strict=True))
             return pd.DataFrame({"quantity": labels, **columns, "table": name})
 
         for name, spill in self._judged_tables.items():
             texts = self.quantities[name].rows.astype(str).to_numpy().tolist()
-            table = judged(name, [f"{name}[{', '.join(row)}]" for row in texts], spill.blocks())
+            table = judged(
+                name, [f"{name}[{', '.join(row)}]" for row in texts], spill.blocks(_IN_CACHE)
+            )
             tables.append(table[~self.model.blank(name)])
         if (watched := self.posterior.watched).size:
             tables.append(judged("", list(watched), iter([watched.to_numpy().T])))
@@ -227,8 +225,11 @@ def summarised(draws: np.ndarray) -> np.ndarray:
     """Sorting is several times as quick as numpy's own quantiles, and gives the same."""
     rising, places = np.sort(draws, axis=1), np.array([0.025, 0.975]) * (draws.shape[1] - 1)
     below, share = places.astype(int), places % 1
-    limits = rising[:, below] + share * (rising[:, below + 1] - rising[:, below])
-    return np.vstack([draws.mean(axis=1), draws.std(axis=1, ddof=1), limits.T])
+    low, high = (rising[:, own].astype(float) for own in (below, below + 1))
+    mean = draws.mean(axis=1, dtype=float)
+    centred = draws - mean[:, None]
+    sd = np.sqrt(np.vecdot(centred, centred) / (draws.shape[1] - 1))
+    return np.vstack([mean, sd, (low + share * (high - low)).T])
 
 
 def _batch(sampler: Sampler, task: tuple[int, int, pa.Table | None]) -> pa.Table:

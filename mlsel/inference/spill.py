@@ -42,11 +42,11 @@ class Spill:
             yield np.frombuffer(content, self.dtype).reshape(rows, count)
         yield from (part[first : first + rows] for part in self.pending)
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """(some quantities, values)"""
-        step = max(1, _BLOCK // self.count)
+    def blocks(self, numbers: int = _BLOCK) -> Iterator[np.ndarray]:
+        """(some quantities, values), with about so many ``numbers``."""
+        step = max(1, numbers // self.count)
         for first in range(0, self.width, step):
-            yield np.hstack([*self._read(first, min(step, self.width - first))], dtype=float)
+            yield np.hstack([*self._read(first, min(step, self.width - first))])
 
     def __del__(self) -> None:
         if self.file:

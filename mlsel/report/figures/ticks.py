@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis, XAxis, YAxis
 from matplotlib.figure import Figure
-from matplotlib.lines import TICKDOWN, TICKLEFT, Line2D
+from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 _ONE_SIDE = {"bottom", "left", "labelbottom", "labelleft", "rotation"}  # of tick_params
@@ -83,7 +83,7 @@ def _flatten(figure: Figure, axes: Axes, axis: Axis, name: str) -> None:
     marks = Line2D(
         *points.T,
         linestyle="none",
-        marker=TICKDOWN if name == "x" else TICKLEFT,
+        marker=3 if name == "x" else 0,  # a tick down, or to the left
         color=rc[f"{name}tick.color"],
         markersize=rc[f"{name}tick.major.size"],
         markeredgewidth=rc[f"{name}tick.major.width"],

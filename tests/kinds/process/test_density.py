@@ -30,6 +30,7 @@ class Probe:
         space, draws = data.search.space, data.pilot.draws
         draws = draws[self.suit_the_twin(draws.vectors)]
         draws = draws[np.sort(np.unique(draws.vectors[:, 0], return_index=True)[1])]
+        draws = replace(draws, numbers=0 * draws.numbers)  # so each start keeps near its formula
         structure = space.structure(0)
         scores = Scores(
             data.marginal, structure, space.codes(np.zeros(1, int)), np.zeros((1, 0), int)

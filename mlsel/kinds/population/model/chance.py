@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlsel.compiled.functions import sum_of_last
 from mlsel.distributions import MOST_EVENTS, TINY, Number
 
 from .classes import CLASS_AXES
@@ -96,7 +97,7 @@ class Chance:
         return Animals(expected, expected, animals.squares, pups)
 
     def census(self, number: int, animals: Animals) -> Census:
-        total = animals.number.sum(axis=CLASS_AXES)
+        total = sum_of_last(animals.number, 2)
         return Census(animals.number, total, animals.pups + 0 * total)
 
 
@@ -179,4 +180,5 @@ class WholeAnimals(Chance):
             if inflow.pups is not None:
                 share = np.minimum(inflow.pups / (inflow.mean.sum(axis=CLASS_AXES) + TINY), 1)
                 pups = self.rng.binomial(newcomers.sum(axis=CLASS_AXES), share)
-        return super().follow(animals, flows)._replace(number=number, pups=pups)
+        whole = number.astype(animals.number.dtype, copy=False)
+        return super().follow(animals, flows)._replace(number=whole, pups=pups)

@@ -16,7 +16,7 @@ MOVEMENT, IMMIGRATION = "movement", "immigration"
 
 
 def sent(routes: np.ndarray, animals: np.ndarray) -> np.ndarray:
-    return np.moveaxis(np.moveaxis(animals, -3, -1) @ routes, -1, -3)
+    return (routes.T * 1.0 @ animals.reshape(*animals.shape[:-2], -1)).reshape(animals.shape)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from typing import ClassVar
 
 import numpy as np
 
+from mlsel.compiled.functions import sum_of_last
+
 from .chance import Animals, Census, Flow, Flows, Inflow
 from .life_cycle import LifeCycle
 
@@ -57,7 +59,7 @@ class Births(Process):
         survival, births = year.rates[SURVIVAL], year.rates.get(FECUNDITY, 1.0)
         females, surviving = (year.before[kind].expected[..., :1, :] for kind in (Deaths, Ageing))
         litters = self.life.litters(females, surviving, survival, births)
-        dependent, weaned = (young.sum(axis=-1, keepdims=True) for young in litters)
+        dependent, weaned = (sum_of_last(young)[..., None] for young in litters)
         recruits = self.life.entering(dependent, weaned, survival)
         return Flows(inflow=Inflow(recruits, self._in_first_class, dependent[..., 0, 0]))
 

@@ -1,12 +1,13 @@
 """The one loop over years, and what it leaves for the sources to observe."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlsel.compiled.functions import sum_of_last
 from mlsel.distributions import TINY, Number
 
 from .chance import Animals, Census, Chance
@@ -36,6 +37,11 @@ def project(
             year.after[type(process)] = animals
         census = chance.census(number + 1, animals)
         yield Step(year, animals.expected, census, animals.number)
+
+
+def _by_year(arrays: Iterable[np.ndarray], after: int = 2) -> np.ndarray:
+    """With so many axes ``after`` the years. Each year stays whole in memory, which is quickest."""
+    return np.moveaxis(np.stack(list(arrays)), 0, -1 - after)
 
 
 def census_of(alive: np.ndarray) -> Census:
@@ -103,21 +109,21 @@ class Trajectory:
     @classmethod
     def through(cls, life: LifeCycle, steps: Sequence[Step], **others: Any) -> "Trajectory":
         alive, total, pups = zip(steps[0].year.start, *(step.end for step in steps), strict=True)
-        present = np.stack([step.year.before[Deaths].number for step in steps], axis=-3)
-        survival = np.stack([step.year.rates[SURVIVAL] for step in steps], axis=-3)
+        present = _by_year(step.year.before[Deaths].number for step in steps)
+        survival = _by_year(step.year.rates[SURVIVAL] for step in steps)
         hunting = [step.year.hunting for step in steps if step.year.hunting is not None]
         path = cls(
-            alive=np.stack(alive, axis=-3),
+            alive=_by_year(alive),
             total=np.stack(total, axis=-1),
             pups=np.stack(pups, axis=-1),
             deaths=life.deaths(present, survival),
             present=present,
-            survivors=np.stack([step.year.after[Deaths].number for step in steps], axis=-3),
-            projected=np.stack([step.expected.sum(axis=CLASS_AXES) for step in steps], axis=-1),
-            unshocked=np.stack([step.unshocked for step in steps], axis=-3),
-            hunting=np.stack(hunting, axis=-4) if hunting else None,
+            survivors=_by_year(step.year.after[Deaths].number for step in steps),
+            projected=np.stack([sum_of_last(step.expected, 2) for step in steps], axis=-1),
+            unshocked=_by_year(step.unshocked for step in steps),
+            hunting=_by_year(hunting, 3) if hunting else None,
             life=life,
-            breeding=np.stack([step.year.before[Ageing].number for step in steps], axis=-3)
+            breeding=_by_year(step.year.before[Ageing].number for step in steps)
             if life.states > 1
             else None,
             **others,
@@ -190,15 +196,16 @@ class Trajectory:
         hazards = self.hunting[..., area, year, :, :, :]
         return (hazards * self.calendar.hunted_share(start, stop)).sum(axis=-3)
 
-    def at(self, area: np.ndarray, time: np.ndarray) -> Census:
+    def at(self, area: np.ndarray, time: np.ndarray, by_class: bool = True) -> Census:
         """(..., n) the population at times in years from the first census.
 
         Animals keep the class that they had at the last census. The young of a birth flow join the
-        first class evenly through the year.
+        first class evenly through the year. Unless it is ``by_class``, only its totals are right.
         """
         census = np.floor(time).astype(np.int64)
-        alive, pups = self.alive[..., area, census, :, :], self.pups[..., area, census]
-        if not (day := time - census).any():
+        day, pups = time - census, self.pups[..., area, census]
+        alive = self.alive[..., area, census, :, :] if by_class or day.any() else np.zeros(0)
+        if not day.any():
             return Census(alive, self.total[..., area, census], pups)
         assert self.life
         year, first = census - (day == 0) * (census > 0), np.arange(alive.shape[-1]) == 0

@@ -128,7 +128,9 @@ class Predictor:
         total = np.zeros((1,) * len(self.rate.shape))
         for places, matrix, shape in products:
             values = rows[..., places[years]]
-            total = total + (values @ matrix).reshape(*values.shape[:-1], *shape)
+            total = total + (values.reshape(-1, len(matrix)) @ matrix).reshape(
+                *values.shape[:-1], *shape
+            )
         return total
 
 

@@ -61,7 +61,7 @@ class Transitions(Routes):
             cell_of,
             allowed[:, None] * 1.0,
             (states[:, None, None] == classes.state) * 1.0,
-            [partial(_changed, matrix * 1) for matrix in into],
+            [partial(_changed, matrix * 1.0) for matrix in into],
         )
 
 

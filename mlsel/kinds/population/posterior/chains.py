@@ -22,6 +22,7 @@ from .metric import Metric
 
 _AT_ONCE = 10  # iterations, between which the length of a trajectory adapts
 _JUMPS = 3  # in an iteration
+_BEHIND = 5.0  # SDs of the log density
 _APART = 2.0  # times the posterior's spread
 _MOST_STEPS = 200
 _WATCHED = 50
@@ -136,6 +137,22 @@ class Chains:
             if same.any():
                 state.q[:, n : n + formulas.width[fit], lane] = coordinates.of_formula(fit, vector)
         self.time, self.metric = _TIME, Metric(state.stride, state.axes, state.stretch)
+
+    @property
+    def misfit(self) -> float:
+        """The effects' mean square in its coordinates, which is 1 if those suit the target."""
+        q = self.state.q[0, : len(self.target.effects.sd)]
+        return float(np.vdot(q, q) / max(q.size, 1))
+
+    def without_stragglers(self, draws: Draws) -> Draws:
+        """Its last draws, in which a chain that is far below the others gives way to one of them.
+
+        In n coordinates that are standard normal, the log density has an SD of the root of n / 2.
+        """
+        density, chains = self.state.density[0], np.arange(WIDTH)
+        behind = density < np.median(density) - _BEHIND * np.sqrt(len(self.state.stride) / 2)
+        chains[behind] = self.rng.permutation(chains[~behind])[: behind.sum()]
+        return draws[np.arange(len(draws.step)).reshape(-1, WIDTH)[:, chains].ravel()]
 
     def iterate(self, count: int, schedule: Schedule, learning: float = 0.0) -> Iterations:
         rng, state, jumps = self.rng, self.state, _JUMPS * (len(self.proposals) > 1)

@@ -36,6 +36,10 @@ _APPROACH = (
     Schedule(0, 12, most_steps=20),
     Schedule(0, 20, most_steps=30),
 )
+_SETTLING = Schedule(
+    30, 16, acceptance=0.88, most_steps=60
+)  # and after each of these, until they fit
+_MOST_SETTLINGS, _FITTING = 3, 1.3
 _PILOT = Schedule(warm_up=30, draws=32, thinning=2, acceptance=0.88, most_steps=60)
 PILOT_STEPS = len(_APPROACH) + 4
 _FIRST_STEP = 0.1
@@ -125,7 +129,7 @@ def _with_sds_apart(model: Model, start: np.ndarray, rng: np.random.Generator) -
 
 def _approach(
     data: CarcassCount, density: Density, space: Space, rng: np.random.Generator, advance: Advance
-) -> tuple[Draws, Weighed]:
+) -> tuple[Quadratic, Weighed, Draws]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
     start = first_guess(density, data.link)
     quadratic = Quadratic.over(density, start[None], rough=True, most=1)
@@ -147,10 +151,18 @@ def _approach(
         chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, settled=False)
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
+        if schedule == _APPROACH[-1]:
+            draws = chains.without_stragglers(draws)
         most = WIDTH if schedule == _APPROACH[-1] else 1
         quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True, most=most)
         advance(1)
-    return go_on(quadratic, reference, draws, _PILOT, rng), reference
+    for _ in range(_MOST_SETTLINGS):
+        if chains.misfit < _FITTING:
+            break
+        chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng)
+        draws = chains.run(_SETTLING)
+        quadratic = Quadratic.over(density, draws.vectors[-4 * WIDTH :], rough=True, most=WIDTH)
+    return quadratic, reference, draws
 
 
 def go_on(
@@ -172,15 +184,16 @@ def expand(
     """It advances by fewer than PILOT_STEPS."""
     model = density.model
     rng, levels = np.random.default_rng([model.process.seed, 0]), _levels(model, space)
-    draws, reference = _approach(data, density, space, rng, advance)
+    quadratic, reference, draws = _approach(data, density, space, rng, advance)
     advance(1)
     if (
         space.n_fits == 1
         and space.structure(0) == reference_structure(space)
         and not model.process.is_off
     ):
+        draws = go_on(quadratic, reference, draws, _PILOT, rng)
         return Expansion.over(data, density, draws, reference, levels)
-    first = Expansion.over(data, density, draws, reference, levels, rough=True)
+    first = Expansion.over(data, density, draws, reference, min(levels, 8), rough=True)
     few = pilot_space(first.marginal, space)
     advance(1)
     if model.process.is_off:

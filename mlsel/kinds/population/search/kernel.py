@@ -26,16 +26,17 @@ _ALIASED = 1e-11  # of a column's information: with less of its own, it repeats 
 
 
 class Task(NamedTuple):
-    """For one level. A unit's areas are never parted, and the first unit is in group 0."""
+    """For one level. A unit's areas are never parted. The first unit is in group 0."""
 
-    blocks: np.ndarray  # (positions, 1 + p + m, units, 1 + p + m)
-    border: np.ndarray  # (positions, 1 + p + m, units, S)
+    blocks: np.ndarray  # (positions, 1 + p, 1, 1 + p + m) of all the areas together
+    border: np.ndarray  # (positions, 1 + p, 1, S)
+    unit_blocks: np.ndarray  # (positions, m, the other units, 1 + p + m)
+    unit_border: np.ndarray  # (positions, m, the other units, S)
     year_roots: np.ndarray  # (T, T, WIDTH) of the border's last rows
     offset: np.ndarray  # (1, WIDTH)
     depth: np.ndarray  # this and the next two are the tree's
     width: np.ndarray
     target: np.ndarray
-    p: int
     restricted: bool  # whether the coefficients are integrated out, as in REML
     loglik: np.ndarray  # (positions, nodes, WIDTH) the result, with the offset
     rank: np.ndarray  # (positions, nodes)
@@ -54,8 +55,8 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "Room":
-        _, width, units, shared = task.border.shape
-        n, depths = task.p + (units - 1) * (width - 1 - task.p) + 1, int(task.depth.max()) + 1
+        _, m, units, shared = task.unit_border.shape
+        n, depths = task.blocks.shape[1] + units * m, int(task.depth.max()) + 1
         return cls(
             aligned_zeros(depths, n, n | 1, WIDTH),  # with an even width, rows share cache sets
             np.zeros((depths, n)),
@@ -68,10 +69,8 @@ class Room(NamedTuple):
 
 
 @inline
-def _place(column: int, unit: int, p: int, m: int, n: int) -> int:
-    if column == 0:
-        return n - 1
-    return column - 1 if column <= p else column - 1 + (unit - 1) * m
+def _place(column: int, n: int) -> int:
+    return column - 1 if column else n - 1
 
 
 @kernel
@@ -79,26 +78,26 @@ def _assemble(task: Any, room: Any, position: int) -> None:
     """The lower triangle of the information on every unit's columns."""
     whole, border, floor = as_lanes(room.matrices)[0], room.border, room.floors[0]
     roots, years, shared = as_lanes(task.year_roots), as_lanes(room.years), task.border.shape[3]
-    n, p, width = len(whole), task.p, task.blocks.shape[1]
-    m = width - 1 - p
-    for i in range(n):
-        floor[i] = 0.0
-        for j in range(i + 1):
-            whole[i, j] = broadcast(0.0)
+    n, p, m = len(whole), task.blocks.shape[1] - 1, task.unit_blocks.shape[1]
+    for a in range(1 + p):
+        i, block, own = _place(a, n), task.blocks[position, a, 0], task.border[position, a, 0]
+        floor[i] = _ALIASED * block[a]
         for s in range(shared):
-            border[i, s] = 0.0
-    for unit in range(task.blocks.shape[2]):
-        used = width if unit else 1 + p
-        for a in range(used):
-            i = _place(a, unit, p, m, n)
-            block, own = task.blocks[position, a, unit], task.border[position, a, unit]
-            floor[i] += _ALIASED * block[a]
+            border[i, s] = own[s]
+        for b in range(1 + p):
+            whole[i, _place(b, n)] = broadcast(block[b])
+    for unit in range(task.unit_blocks.shape[2]):
+        start = p + unit * m
+        for a in range(m):
+            i, block = start + a, task.unit_blocks[position, a, unit]
+            own, floor[i] = task.unit_border[position, a, unit], _ALIASED * block[1 + p + a]
             for s in range(shared):
-                border[i, s] += own[s]
-            for b in range(used):
-                place = _place(b, unit, p, m, n)
-                if place <= i:
-                    whole[i, place] += block[b]
+                border[i, s] = own[s]
+            whole[n - 1, i] = broadcast(block[0])
+            for j in range(start):
+                whole[i, j] = broadcast(block[1 + j] if j < p else 0.0)
+            for b in range(a + 1):
+                whole[i, start + b] = broadcast(block[1 + p + b])
     first, blocks = shared - len(roots), in_blocks(border)
     for i in range(n):
         for t in range(len(roots)):
@@ -174,8 +173,8 @@ def _merge(room: Any, depth: int, target: Any, lead: int, m: int, last: int) -> 
 def solve_groupings(given: Task, scratch: Room) -> None:
     task, room = view(given), view(scratch)
     matrices, sums, scaled = as_lanes(room.matrices), as_lanes(room.sums), as_lanes(room.scaled)
-    loglik, offset, p = as_lanes(task.loglik), as_lanes(task.offset)[0], task.p
-    m = task.blocks.shape[1] - 1 - p
+    loglik, offset = as_lanes(task.loglik), as_lanes(task.offset)[0]
+    p, m = task.blocks.shape[1] - 1, task.unit_blocks.shape[1]
     for position in range(len(task.blocks)):
         _assemble(task, room, position)
         for node in range(len(task.depth)):

@@ -31,20 +31,30 @@ class Level:
     whitening: np.ndarray  # (S, shared effects) from those to the border
     links: int  # how many of the first shared effects only stand for the quadratic's links
     eliminated: Callable[[], tuple[np.ndarray, np.ndarray, np.ndarray]]  # as ``_own_effects``
-    _summed: dict[bytes, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    _summed: dict[bytes, list[np.ndarray]] = field(default_factory=dict)
 
     @property
     def border(self) -> np.ndarray:
         return self.rows[:, self.rows.shape[2] :]
 
-    def by_unit(self, member: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The blocks and the border, (F, units, .). Most formulas ask for the same units."""
+    def by_unit(self, member: np.ndarray) -> list[np.ndarray]:
+        """The blocks and the border (F, units, .) of the first unit, and then of the others.
+
+        Most formulas ask for the same units.
+        """
         if (found := self._summed.get(key := member.tobytes())) is None:
             self._summed.clear()
-            summed = np.tensordot(member, self.rows, 1).transpose(2, 0, 1)
-            found = summed[..., : len(summed)].copy(), summed[..., len(summed) :].copy()
+            areas, _, size = self.rows.shape
+            summed = (member @ self.rows.reshape(areas, -1)).reshape(len(member), -1, size)
+            parts = (own.transpose(2, 0, 1) for own in (summed[:1], summed[1:]))
+            found = [half.copy() for own in parts for half in (own[..., :size], own[..., size:])]
             self._summed[key] = found
         return found
+
+    @cached_property
+    def year_lanes(self) -> np.ndarray:
+        """``year_roots``, as the kernel takes them."""
+        return np.ascontiguousarray(np.moveaxis(self.year_roots, 0, 2))
 
     @cached_property
     def _own(self) -> tuple[np.ndarray, np.ndarray]:

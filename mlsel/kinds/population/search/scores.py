@@ -68,7 +68,7 @@ class Scores:
 
     def on(self, marginal: Marginal) -> "Scores":
         other = replace(self, marginal=marginal)
-        vars(other).update(_design=self._design, _units=self._units)
+        vars(other).update(_design=self._design, _rows=self._rows, _units=self._units)
         return other
 
     @cached_property
@@ -96,33 +96,42 @@ class Scores:
 
     @cached_property
     def _units(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit's group in each grouping, and its areas (units, areas)."""
+        """Each unit's group in each grouping, and its areas (units, areas).
+
+        In place of the first unit's stand all the areas, which the ungrouped columns cover.
+        """
         first: dict[bytes, int] = {}
         leader = [
             first.setdefault(own.tobytes(), area) for area, own in enumerate(self.groupings.T)
         ]
         leaders = np.unique(leader)
-        return np.ascontiguousarray(self.groupings[:, leaders]), (leaders[:, None] == leader) * 1.0
+        member = (leaders[:, None] == leader) | (leaders[:, None] == 0)
+        return np.ascontiguousarray(self.groupings[:, leaders]), member * 1.0
 
-    def _by_unit(
-        self, level: Level, positions: np.ndarray | slice
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The blocks and the border of the columns, (positions, 1 + p + m, units, .)."""
-        columns, member = self._design[0][positions], self._units[1]
+    @cached_property
+    def _rows(self) -> list[np.ndarray]:
+        """The ungrouped columns and then the grouped, each (positions, areas or 1, them, F)."""
+        columns, p = self._design
+        return [np.ascontiguousarray(own) for own in np.split(columns.mT, [1 + p], axis=2)]
+
+    def _by_unit(self, level: Level, positions: np.ndarray | slice) -> list[np.ndarray]:
+        """The blocks and the borders of a ``Task``."""
+        columns, member, found = self._design[0][positions], self._units[1], []
         count, areas, size, width = columns.shape
-        if areas > 1:
-            by_area = columns.mT @ level.rows.mT
-            blocks, border = (
-                member @ own.swapaxes(1, 2)
-                for own in (by_area[..., :size] @ columns, by_area[..., size:])
-            )
-            return blocks, border
-        # Where areas share their columns, one large product serves every unit and position.
-        blocks, border = (
-            columns.mT.reshape(-1, size) @ own.reshape(size, -1) for own in level.by_unit(member)
-        )
-        blocks, shape = blocks.reshape(count, -1, size) @ columns[:, 0], (count, width, len(member))
-        return blocks.reshape(*shape, -1), border.reshape(*shape, -1)
+        for part, units in enumerate((member[:1], member[1:])):
+            rows = self._rows[part][positions]
+            if areas > 1:
+                by_area = rows @ level.rows.mT
+                halves = by_area[..., :size] @ columns, by_area[..., size:]
+                found += [units @ own.swapaxes(1, 2) for own in halves]
+                continue
+            # Where areas share their columns, one large product serves every unit and position.
+            blocks, border = level.by_unit(member)[2 * part :][:2]
+            shape, rows = (count, len(rows[0, 0]), len(units)), rows.reshape(-1, size)
+            blocks = (rows @ blocks.reshape(size, -1)).reshape(count, -1, size) @ columns[:, 0]
+            border = (rows @ border.reshape(size, -1)).reshape(*shape, border.shape[2])
+            found += [blocks.reshape(*shape, width), border]
+        return found
 
     def _by_node(self, restricted: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """As ``by_point``, for the nodes of the groupings' tree; and each grouping's node."""
@@ -138,14 +147,17 @@ class Scores:
         loglik = aligned_zeros(len(levels), len(self.breaks), len(tree.depth), WIDTH)
         rank, room = np.zeros(loglik.shape[1:3]), None
         for level, found in zip(levels, loglik, strict=True):
+            blocks, border, unit_blocks, unit_border = self._by_unit(level, slice(None))
             task = Task(
-                *self._by_unit(level, slice(None)),
-                np.ascontiguousarray(np.moveaxis(level.year_roots, 0, 2)),
+                blocks,
+                border,
+                unit_blocks,
+                unit_border,
+                level.year_lanes,
                 level.offset[None],
                 tree.depth,
                 tree.width,
                 tree.target,
-                p,
                 restricted,
                 found,
                 rank,
@@ -185,7 +197,9 @@ class Scores:
         """Of k fits, each in its lane."""
         (columns, p), groups = self._design, self._units[0][grouping]
         distinct, place = np.unique(position, return_inverse=True)
-        blocks, border = (np.moveaxis(own[place], 1, 3) for own in self._by_unit(level, distinct))
+        blocks, border, unit_blocks, unit_border = (
+            own[place] for own in self._by_unit(level, distinct)
+        )
         m, n_groups = columns.shape[3] - 1 - p, groups.max() + 1
         width = 1 + p + m * (n_groups - 1)
         # For each group, which of the model's coefficients each of its columns takes.
@@ -194,9 +208,18 @@ class Scores:
         takes[1:, 1 + p :, 1 + p :] = np.eye(m * (n_groups - 1)).reshape(
             n_groups - 1, m, width - 1 - p
         )
-        spread = takes[groups]
-        border = level.whitened((border @ spread).sum(axis=1), lane)
-        information = (spread.mT @ blocks @ spread).sum(axis=1) - border.mT @ border
+        # For each fit, (m, the other units, width): the coefficients that those columns take.
+        spread = takes[groups[:, 1:], 1 + p :].swapaxes(1, 2)
+        flat = spread.reshape(len(groups), -1, width).mT
+        own = (unit_blocks[..., 1 + p :].swapaxes(1, 2) @ spread.swapaxes(1, 2)).swapaxes(1, 2)
+        own[..., : 1 + p] = unit_blocks[..., : 1 + p]
+        information = flat @ own.reshape(flat.mT.shape)
+        information[:, : 1 + p] = information[..., : 1 + p].mT
+        information[:, : 1 + p, : 1 + p] = blocks[:, :, 0, : 1 + p]
+        whole = flat @ unit_border.reshape(len(groups), -1, border.shape[3])
+        whole[:, : 1 + p] = border[:, :, 0]
+        whole = level.whitened(whole.mT, lane)
+        information -= whole.mT @ whole
         root = orthonormal_basis(information[:, 1:, 1:])
         mean = root @ (root.mT @ information[:, 1:, :1])
         led = np.zeros(information.shape)

@@ -206,7 +206,8 @@ class Counts(Source):
         self, path: Trajectory, area: np.ndarray, time: np.ndarray, series: np.ndarray
     ) -> np.ndarray:
         """(..., n) with any fitted detection, but not the given."""
-        census, kind = path.at(area, time), self.kinds[series]
+        kind = self.kinds[series]
+        census = path.at(area, time, by_class=bool((kind == PART).any()))
         counted = census.total * (kind != PUPS) + census.pups * (
             (kind == PUPS) * 1.0 - (kind == INDEPENDENTS)
         )
