@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from mlsel.kinds.population.model.formulas import DENSITY
 from mlsel.kinds.population.model.processes import FECUNDITY
-from mlsel.kinds.population.model.rate_tables import capacities
+from mlsel.kinds.population.model.rate_tables import RateTables, capacities
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 from mlsel.report.wording import STRONG_SUPPORT
 
@@ -68,9 +68,11 @@ class Explanations:
     @property
     def movement(self) -> pd.DataFrame:
         """The draws of each rate."""
-        assert self.data.model.movement
-        draws = self.data.density.tables(self.rows, self.sds)[self.data.model.movement.table]
-        return pd.DataFrame(draws, columns=list(self.data.model.movement.quantities))
+        data, movement = self.data, self.data.model.movement
+        assert movement
+        path = partial(data.density.trajectory, self.rows, self.sds)  # which these do not need
+        draws = RateTables(data.model, data.stage_ages, self.rows, path)[movement.table]
+        return pd.DataFrame(draws, columns=list(movement.quantities))
 
     def traded_with_births(self, names: list[str]) -> list[str]:
         """Those of these SDs that the data cannot tell from the yearly variation of births."""

@@ -261,7 +261,7 @@ class ProcessResults(Results):
 
     @property
     def rivalries(self) -> list[diagnostics.Rivalry]:
-        return diagnostics.rivalries(self.mixture)
+        return diagnostics.rivalries(Mixture.of(self.objective.fits))
 
     @property
     def has_annual_terms(self) -> bool:

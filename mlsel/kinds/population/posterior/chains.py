@@ -89,7 +89,7 @@ class Weighed(NamedTuple):
         """
         from scipy.special import logsumexp
 
-        return cls(fits, np.log(fits.weights) - logsumexp(fits.by_point(), axis=(0, 2)))
+        return cls(fits, np.log(fits.weights) - logsumexp(fits.by_point, axis=(0, 2)))
 
 
 class Chains:
@@ -103,7 +103,7 @@ class Chains:
         settled: bool = True,
     ) -> None:
         """Its coordinates are fitted to the ``earlier`` draws, and it goes on from ``starts``."""
-        self.fits, self.rng, fits = weighed.fits, rng, weighed.fits
+        self.weighed, self.fits, self.rng, fits = weighed, weighed.fits, rng, weighed.fits
         vectors = np.vstack([earlier.vectors, starts.vectors])
         replay = Replay.of(quadratic.density.of_vectors)
         coordinates = Coordinates(quadratic, replay, vectors, fits, settled)
@@ -155,7 +155,7 @@ class Chains:
         return draws[np.arange(len(draws.step)).reshape(-1, WIDTH)[:, chains].ravel()]
 
     def iterate(self, count: int, schedule: Schedule, learning: float = 0.0) -> Iterations:
-        rng, state, jumps = self.rng, self.state, _JUMPS * (len(self.proposals) > 1)
+        rng, state, jumps = self.rng, self.state, min(_JUMPS, len(self.proposals) - 1)
         steps = self.time * rng.uniform(0.5, 1.5, count) / np.exp(np.median(state.log_step))
         # A short step now and then lets a chain out of a narrow place.
         jitter = np.where(
@@ -245,9 +245,13 @@ class Chains:
         return draws if self._mixed(draws) else Draws.joined([draws, self.sample(brisk)]).thinned(2)
 
     def _mixed(self, draws: Draws) -> bool:
-        """By the scales, which are usually the slowest, and a sample of the other values."""
+        """By a sample of the effects, and of the scales and the formula, which are slower."""
         effects, size = self.target.effects, draws.vectors.shape[1]
+        first = len(effects.sd) + len(effects.spread)
         scales = len(effects.sd) + np.arange(min(len(effects.spread), _WATCHED))
-        watched = draws.vectors[:, np.union1d(scales, evenly(size, _WATCHED))]
+        formula = np.arange(first, size).reshape(self.fits.marginal.parameters.areas, -1)[-1]
+        watched = draws.vectors[
+            :, np.r_[evenly(first, _WATCHED), scales, formula[evenly(len(formula), _WATCHED)]]
+        ]
         sizes = rhat_and_ess(watched.reshape(-1, WIDTH, watched.shape[1]).T)[1]
         return bool(not draws.divergent.any() and np.nanmin(sizes) > _MIXED * len(watched))

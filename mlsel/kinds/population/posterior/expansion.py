@@ -92,7 +92,7 @@ class Expansion:
 
         draws = as_stored(draws[_arranged(density.model, draws.vectors, levels)])
         even = cls(data, density, draws, np.zeros((levels, WIDTH)), rough)
-        by_point = of.fits.on(even.marginal).by_point()
+        by_point = of.fits.on(even.marginal).by_point
         log_weights = -logsumexp(by_point + of.log_priors[:, None], axis=1)
         found = replace(even, log_weights=log_weights - logsumexp(log_weights))
         vars(found)["marginal"] = even.marginal.reweighted(found.log_weights)
@@ -129,7 +129,7 @@ def _with_sds_apart(model: Model, start: np.ndarray, rng: np.random.Generator) -
 
 def _approach(
     data: CarcassCount, density: Density, space: Space, rng: np.random.Generator, advance: Advance
-) -> tuple[Quadratic, Weighed, Draws]:
+) -> tuple[Chains, Draws]:
     """From a steady population to the posterior of the fullest formula with no time or group."""
     start = first_guess(density, data.link)
     quadratic = Quadratic.over(density, start[None], rough=True, most=1)
@@ -148,21 +148,19 @@ def _approach(
         np.full(WIDTH, _FIRST_STEP),
     )
     for schedule in _APPROACH:
+        if schedule != _APPROACH[0]:
+            quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True, most=1)
         chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng, settled=False)
         chains.warm_up(schedule)
         draws = chains.sample(schedule, learning=1.0)[-schedule.draws // 2 * WIDTH :]
-        if schedule == _APPROACH[-1]:
-            draws = chains.without_stragglers(draws)
-        most = WIDTH if schedule == _APPROACH[-1] else 1
-        quadratic = Quadratic.over(density, draws.vectors[-WIDTH:], rough=True, most=most)
         advance(1)
-    for _ in range(_MOST_SETTLINGS):
-        if chains.misfit < _FITTING:
-            break
-        chains = Chains(quadratic, reference, draws, draws[-WIDTH:], rng)
-        draws = chains.run(_SETTLING)
-        quadratic = Quadratic.over(density, draws.vectors[-4 * WIDTH :], rough=True, most=WIDTH)
-    return quadratic, reference, draws
+    return chains, chains.without_stragglers(draws)
+
+
+def _refitted(density: Density, chains: Chains, draws: Draws) -> Chains:
+    """Chains that go on from these draws, in coordinates that are fitted to them."""
+    quadratic = Quadratic.over(density, draws.vectors[-4 * WIDTH :], rough=True, most=WIDTH)
+    return Chains(quadratic, chains.weighed, draws, draws[-WIDTH:], chains.rng)
 
 
 def go_on(
@@ -184,14 +182,16 @@ def expand(
     """It advances by fewer than PILOT_STEPS."""
     model = density.model
     rng, levels = np.random.default_rng([model.process.seed, 0]), _levels(model, space)
-    quadratic, reference, draws = _approach(data, density, space, rng, advance)
+    chains, draws = _approach(data, density, space, rng, advance)
+    alone = space.n_fits == 1 and space.structure(0) == reference_structure(space)
+    alone, reference = alone and not model.process.is_off, chains.weighed
+    for number in range(_MOST_SETTLINGS):
+        # The first search needs draws that have the posterior's spread.
+        if chains.misfit > _FITTING or not (number or alone):
+            draws = (chains := _refitted(density, chains, draws)).run(_SETTLING)
     advance(1)
-    if (
-        space.n_fits == 1
-        and space.structure(0) == reference_structure(space)
-        and not model.process.is_off
-    ):
-        draws = go_on(quadratic, reference, draws, _PILOT, rng)
+    if alone:
+        draws = _refitted(density, chains, draws).run(_PILOT)
         return Expansion.over(data, density, draws, reference, levels)
     first = Expansion.over(data, density, draws, reference, min(levels, 8), rough=True)
     few = pilot_space(first.marginal, space)

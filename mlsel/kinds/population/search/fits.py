@@ -1,6 +1,7 @@
 """A manageable set of fits, each one model at its break years, that stands for a whole average."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -90,6 +91,7 @@ class Fits:
     def on(self, marginal: Marginal) -> "Fits":
         return replace(self, scores=[own.on(marginal) for own in self.scores])
 
+    @cached_property
     def by_point(self) -> np.ndarray:
         """(levels, fits, WIDTH) log-likelihoods with the coefficients integrated out.
 

@@ -57,8 +57,7 @@ class Mixture:
 
         The plain one would let a term take up process variation, and narrow the intervals.
         """
-        by_point = fits.by_point()
-        by_point = np.exp(by_point - by_point.max(axis=(0, 2), keepdims=True))
+        by_point = np.exp(fits.by_point - fits.by_point.max(axis=(0, 2), keepdims=True))
         return cls(fits, by_point * (fits.weights / by_point.sum(axis=(0, 2)))[:, None])
 
     @classmethod

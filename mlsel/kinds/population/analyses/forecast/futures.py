@@ -60,7 +60,7 @@ class _Managing(Process):
 
 @dataclass(frozen=True)
 class _RecentHunts(Process):
-    spared: np.ndarray  # (futures, areas, 2, A)
+    spared: np.ndarray | float  # (futures, areas, 2, A)
 
     def flows(self, year: Year, animals: np.ndarray) -> Flows:
         return Flows([Flow(self.spared)])
@@ -86,6 +86,12 @@ class _OnAverage(Inverted):
         return size * chance
 
 
+class _Start(NamedTuple):
+    last: Census
+    totals: np.ndarray  # of every census
+    spared: np.ndarray | float  # by the recent hunts
+
+
 class FutureCensus(NamedTuple):
     futures: slice
     step: int  # 0 for the last census of the run
@@ -104,6 +110,7 @@ class Futures:
     given: Assumptions
     seed: int
     _fading: dict[int, Fading] = field(default_factory=dict, repr=False)  # by the year that is held
+    _starts: dict[int, _Start] = field(default_factory=dict, repr=False)  # by a batch's first
 
     @classmethod
     def of(
@@ -142,6 +149,14 @@ class Futures:
         size = int(np.clip(_CELLS_AT_ONCE // cells, 8, 1024))
         return [slice(first, first + size) for first in range(0, len(self), size)]
 
+    def _start(self, some: slice, rows: np.ndarray) -> _Start:
+        if some.start not in self._starts:
+            density, model = self.data.density, self.data.model
+            fitted = rows, model.parameters.sds_of(self.vectors[some])
+            spared = density.replayed("spared", _spared, *fitted)[""] if model.removals else 1.0
+            self._starts[some.start] = _Start(*density.last_census(*fitted), spared)
+        return self._starts[some.start]
+
     def _past_years(self, some: slice, years: int) -> PastYears:
         rows = self.data.model.parameters.rows_of(self.vectors[some])
         changing = drifts(self.data, rows, self.structures[some], self.given, years)
@@ -166,17 +181,17 @@ class Futures:
 
     def _held(self, some: slice) -> np.ndarray:
         """As ``steady_growth``, at the geometric mean of the rates that the futures draw from."""
-        data, model, past = self.data, self.data.model, self._past_years(some, 0)
-        fitted = past.fitted, model.parameters.sds_of(self.vectors[some])
-        last, logs = data.density.last_census(*fitted)[0], dict[str, np.ndarray]()
+        model, past = self.data.model, self._past_years(some, 0)
+        (last, _, spared), logs = self._start(some, past.fitted), dict[str, np.ndarray]()
         for year, weights in enumerate(past.weights.T):
             past.repeat(np.full(len(weights), year))
             rates = model.in_year(past.rates, self.given.year, model.density(last.total))
             for name in rates.keys() - set(model.removals.rates if model.removals else ()):
-                rate = rates[name]
+                # A rate is a view that repeats itself along the axes in which it does not vary.
+                rate = rates[name][tuple(slice(None if own else 1) for own in rates[name].strides)]
                 logs[name] = logs.get(name, 0) + weights[:, None, None, None] * np.log(rate + TINY)
-        spared = data.density.replayed("spared", _spared, *fitted)[""] if model.removals else 1.0
-        return steady_growth(model, last.alive, {k: np.exp(own) for k, own in logs.items()}, spared)
+        held = {k: np.broadcast_to(np.exp(own), rates[k].shape) for k, own in logs.items()}
+        return steady_growth(model, last.alive, held, spared)
 
     def fitted_totals(self, areas: list[int], counted: np.ndarray) -> pd.DataFrame:
         """Of these classes (2, A) at each past census, by area. A blank area is all of these."""
@@ -212,11 +227,10 @@ class Futures:
         return in_year
 
     def _lived(self, some: slice, years: int, management: Management) -> Iterator[FutureCensus]:
-        data, vectors, past = self.data, self.vectors[some], self._past_years(some, years)
-        model, rows = data.model, past.fitted
+        data, model, past = self.data, self.data.model, self._past_years(some, years)
         streams = np.random.default_rng([self.seed, some.start]).spawn(2)
         luck, hand = map(_OnAverage if model.relative else Inverted, streams)
-        last, totals = data.density.last_census(rows, model.parameters.sds_of(vectors))
+        last, totals, spared = self._start(some, past.fitted)
         unit = 1 / totals[..., 0] if model.relative else np.ones(totals.shape[:2], dtype=np.int64)
         fitted = model.density(np.moveaxis(totals.clip(not model.relative), -1, 0))
         seen = np.array([fitted.min(axis=(0, 2)), fitted.max(axis=(0, 2))])[..., None]
@@ -239,10 +253,7 @@ class Futures:
         natural = (process for process in model.processes if not isinstance(process, Removals))
         processes = [management.hunts or _Managing(management, hand), *natural]
         if self.given.hunted:
-            spared = data.density.replayed(
-                "spared", _spared, rows, model.parameters.sds_of(vectors)
-            )
-            processes.insert(1, _RecentHunts(spared[""]))
+            processes.insert(1, _RecentHunts(spared))
         chance = Chance() if model.relative else WholeAnimals(rng=luck)
         for step in project(processes, first, range(years), of_year, chance):
             yield FutureCensus(

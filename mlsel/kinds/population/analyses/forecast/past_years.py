@@ -31,6 +31,7 @@ class PastYears:
         effects = (effect for rate in model.rates.values() for effect in rate.effects)
         random = [own for own in effects if own.yearly and isinstance(own.sd, str)]
         self._places = np.hstack([own.places(model.parameters.at) for own in random])
+        self._effects = rows.take(self._places, axis=2)
 
     def draw(self, step: int) -> None:
         """For a year to come, from 0."""
@@ -39,8 +40,7 @@ class PastYears:
 
     def repeat(self, like: np.ndarray, step: int | None = None) -> None:
         """Each future has its own past year. With no ``step``, no scenario sets a covariate."""
-        effects = np.take_along_axis(self.fitted, self._places[like][:, None], axis=2)
-        self.rows[..., self._places[self.year]] = effects
+        self.rows[..., self._places[self.year]] = self._effects[np.arange(len(like)), :, like]
         for drift in self.drifts:
             places = np.ix_(drift.draws, np.arange(self.rows.shape[1]), drift.places)
             self.rows[places] = self.fitted[places] + drift.at(step, like)
