@@ -15,7 +15,7 @@ from mlsel.runs.folder import MANIFEST
 from mlsel.runs.paths import expanded
 from mlsel.runs.run import Run
 from mlsel.runs.workers import Workers
-from mlsel.selection.executor import silent
+from mlsel.selection.executor import seldom_collecting, silent
 from mlsel.study.study import Study, StudySource
 
 from .result import Result
@@ -59,7 +59,8 @@ def run(study: StudySource, out: PathLike | None = None, jobs: int | None = None
     'I(age^2)'
     """
     workers = Workers(jobs)
-    return finish(start(expanded(study), expanded(out)), workers)
+    with seldom_collecting():
+        return finish(start(expanded(study), expanded(out)), workers)
 
 
 def load(folder: PathLike, *others: PathLike, partial: bool = False) -> Result:

@@ -104,7 +104,7 @@ def main(arguments: list[str] | None = None) -> None:
         os.environ.setdefault(name, "1")  # before numpy starts a thread for each core
     # Arrow's own pool reserves 1 GB, which Torque counts against a job's memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    gc.set_threshold(200_000)  # by default, collecting takes a sixth of a small run's time
+    gc.set_threshold(1_000_000)  # as ``seldom_collecting`` does, but before the imports
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -17,7 +17,7 @@ from importlib import import_module
 from typing import Any
 
 from mlsel.errors import InputError, MlselError
-from mlsel.selection.executor import Executor, Progress, one_thread, silent
+from mlsel.selection.executor import OBJECTS_PER_SWEEP, Executor, Progress, one_thread, silent
 from mlsel.version import __version__
 
 from . import pool
@@ -53,7 +53,7 @@ def _work(
             "on both."
         )
     if (context := _held.get(key)) is None:
-        gc.set_threshold(200_000)  # imports and figures make many objects, and little garbage
+        gc.set_threshold(OBJECTS_PER_SWEEP)
         context = pickle.loads(packed)  # sent by this run's own process, never read from a file
         _held.clear()
         _held[key] = context
@@ -66,7 +66,7 @@ def _import(modules: Sequence[str]) -> None:
 
 
 def _warm(modules: Sequence[str]) -> None:
-    gc.set_threshold(200_000)
+    gc.set_threshold(OBJECTS_PER_SWEEP)
     _import(modules)
     atexit.register(gc.freeze)  # a process that is ending need not sweep its heap first
 

@@ -1,5 +1,6 @@
 """How the loop has its tasks done, and tells its caller where it stands."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -7,6 +8,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+OBJECTS_PER_SWEEP = 1_000_000  # imports and figures make many, and little garbage
 Advance = Callable[[int], None]
 Progress = Callable[[str, int, int], AbstractContextManager[Advance]]  # label, total, already done
 
@@ -24,6 +26,17 @@ def _thread_pools() -> ThreadpoolController:
 def one_thread() -> AbstractContextManager[Any]:
     """BLAS threads only fight the workers, and change the last digits of results."""
     return _thread_pools().limit(limits=1)
+
+
+@contextmanager
+def seldom_collecting() -> Iterator[None]:
+    """By default, collecting garbage takes a sixth of a small run's time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(OBJECTS_PER_SWEEP)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 class Executor:

@@ -17,7 +17,7 @@ from mlsel.kinds.population.model.projection import Trajectory
 from mlsel.kinds.population.posterior.likelihood import StateSpace
 
 from .forecast.futures import TAILS
-from .growth_rates import ALL, REMAINDER, STEP, TOTAL, ClosedYear, Parts, Rates
+from .growth_rates import ALIVE, ALL, REMAINDER, TOTAL, ClosedYear, Parts, Rates, summed_over
 from .log_growth import log_change
 
 LOG_CHANGE = "log change"
@@ -30,21 +30,19 @@ def linear_parts(year: ClosedYear, shares: np.ndarray, rates: Rates) -> Parts:
     """(draws, areas, years), from each class's ``shares`` of the animals."""
     means = {name: part.mean(axis=2, keepdims=True) for name, part in rates.items()}
     structure = shares.mean(axis=2, keepdims=True)
-    changed = {
-        source: year.after(
-            structure, means | {name: means[name] + STEP * (rates[name] - means[name]) * cells}
-        )
-        for source, name, cells in year.sources(rates)
-    }
+    slopes = year.slopes(structure, means)[1]
+    terms = {name: slopes[name] * (rates[name] - means[name]) for name in rates}
+    parts = {source: summed_over(cells, terms[name]) for source, name, cells in year.sources(rates)}
     if np.ptp(shares, axis=2).max() > 1e-12:
-        changed["age structure"] = year.after(structure + STEP * (shares - structure), means)
-    usual = year.after(structure, means).sum(axis=CLASS_AXES)
-    return {name: (own.sum(axis=CLASS_AXES) - usual) / STEP for name, own in changed.items()}
+        parts["age structure"] = summed_over(np.ones(1), slopes[ALIVE] * (shares - structure))
+    return parts
 
 
-def _parts(data: StateSpace, path: Trajectory, years: np.ndarray) -> tuple[Parts, np.ndarray]:
+def _parts(
+    data: StateSpace, year: ClosedYear, path: Trajectory, years: np.ndarray
+) -> tuple[Parts, np.ndarray]:
     """With the realised growth as their total; and the sizes at the start of each year."""
-    year, sizes = ClosedYear.of(data), path.total[..., years]
+    sizes = path.total[..., years]
     expected, realised = path.projected[..., years] / sizes, path.total[..., years + 1] / sizes
     shares, rates = path.alive[:, :, years] / sizes[..., None, None], year.rates(path, years)
     parts = linear_parts(year, shares, rates)
@@ -111,11 +109,11 @@ def contributions(
     parameters, steps, several = data.model.parameters, known - data.years[0], len(data.areas) > 1
     within = [(first <= known) & (known <= last) for first, last in periods]
     each = len(data.areas) * len(data.years) * len(data.ages)
-    splits = []
+    splits, year = [], ClosedYear.of(data)
     for some in np.array_split(vectors, min(len(vectors), 1 + len(vectors) * each // _NUMBERS)):
         path = data.density.trajectory(parameters.rows_of(some), parameters.sds_of(some))
-        parts, sizes = _parts(data, path, steps)
-        logs = log_change(ClosedYear.of(data), path, [steps[own] for own in within])
+        parts, sizes = _parts(data, year, path, steps)
+        logs = log_change(year, path, [steps[own] for own in within])
         splits.append(
             split(_with_all_areas(parts, sizes) if several else parts, *within)
             | {LOG_CHANGE: {name: part[:, (not several) :] for name, part in logs.items()}}

@@ -11,10 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mlsel.kinds.population.model.classes import CLASS_AXES
 from mlsel.kinds.population.model.projection import Trajectory
 
-from .growth_rates import REMAINDER, STEP, TOTAL, ClosedYear, Parts
+from .growth_rates import ALIVE, REMAINDER, TOTAL, ClosedYear, Parts, summed_over
 
 _BY_STRUCTURE = "by age structure"
 
@@ -42,8 +41,9 @@ class _Period:
         return self.path.alive[:, :, self.years]
 
     @cached_property
-    def closed(self) -> np.ndarray:
-        return self.year.after(self.alive, self.rates)
+    def _closed(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each year's closed projection, and its slopes."""
+        return self.year.slopes(self.alive, self.rates)
 
     @cached_property
     def ends(self) -> np.ndarray:
@@ -52,33 +52,51 @@ class _Period:
     @cached_property
     def _otherwise(self) -> np.ndarray:
         """What movement and chance multiplied each year's closed projection by."""
-        return (self.ends / self.closed.sum(axis=CLASS_AXES))[..., None, None]
+        return self.ends / self._closed[0]
 
-    def at_once(self, name: str, change: np.ndarray) -> np.ndarray:
-        """The animals (draws, areas, years, 2, A) that a change in a rate adds to each year."""
-        changed = self.year.after(self.alive, self.rates | {name: self.rates[name] + STEP * change})
-        return (changed - self.closed) / STEP * self._otherwise
-
-    def directly(self, added: np.ndarray) -> np.ndarray:
-        shares = _with_all(added.sum(axis=CLASS_AXES)) / _with_all(self.ends)
-        return np.asarray(shares.mean(axis=2))
-
-    def in_all(self, added: np.ndarray, first: np.ndarray | float = 0.0) -> np.ndarray:
-        """Of animals that are added each year, and at ``first``, with all their descendants."""
-        more = first + 0 * added[:, :, 0]
-        for t in range(len(self.years)):
+    @cached_property
+    def _lasting(self) -> list[dict[str, np.ndarray]]:
+        """For each year, the slopes of the last census, by way of all descendants."""
+        worth, slopes = np.ones(1), list[dict[str, np.ndarray]]()
+        for t in reversed(range(len(self.years))):
             rates = {name: values[:, :, t] for name, values in self.rates.items()}
-            more = self.year.after(more, rates) * self._otherwise[:, :, t] + added[:, :, t]
-        shares = _with_all(more.sum(axis=CLASS_AXES)) / _with_all(self.ends[..., -1])
-        return shares / len(self.years)
+            worth = worth * self._otherwise[:, :, t, None, None]
+            slopes.insert(0, self.year.slopes(self.alive[:, :, t], rates, worth)[1])
+            worth = slopes[0][ALIVE]
+        return slopes
 
-    def moments(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        rate = self.rates[name]
-        return rate.mean(axis=2, keepdims=True), rate.std(axis=2, keepdims=True)
+    def _of_the_last(self, added: np.ndarray) -> np.ndarray:
+        """What more animals (draws, areas) in the last census add to the mean log growth."""
+        return _with_all(added) / _with_all(self.ends[..., -1]) / len(self.years)
 
-    def standardised(self, name: str) -> np.ndarray:
-        mean, sd = self.moments(name)
-        return np.asarray((self.rates[name] - mean) / np.where(sd > 1e-12, sd, np.inf))
+    def effects(self, name: str, changes: np.ndarray, cells: Sequence[np.ndarray]) -> np.ndarray:
+        """(cells, 3, ...) of changes in a rate's mean and SD: each at once, and both in all."""
+        mean, sd = self.moments[name]
+        varied = (self.rates[name] - mean) * (changes[1] / np.where(sd > 1e-12, sd, np.inf))
+        at_once = [self._closed[1][name] * change for change in (changes[0], varied)]
+        both = np.moveaxis(changes[0] + varied, 2, 0)
+        in_all = np.sum(
+            [own[name] * change for own, change in zip(self._lasting, both, strict=True)], axis=0
+        )
+        return np.array(
+            [
+                [
+                    *(self._directly(summed_over(own, terms)) for terms in at_once),
+                    self._of_the_last(summed_over(own, in_all)),
+                ]
+                for own in cells
+            ]
+        )
+
+    def _directly(self, added: np.ndarray) -> np.ndarray:
+        return np.asarray((_with_all(added * self._otherwise) / _with_all(self.ends)).mean(axis=2))
+
+    @cached_property
+    def moments(self) -> dict[str, np.ndarray]:
+        return {
+            name: np.array([rate.mean(axis=2), rate.std(axis=2)])[:, :, :, None]
+            for name, rate in self.rates.items()
+        }
 
     @property
     def first_shares(self) -> tuple[np.ndarray, np.ndarray]:
@@ -87,11 +105,12 @@ class _Period:
         return self.alive[:, :, 0] / sizes[..., None, None], sizes / sizes.sum(1, keepdims=True)
 
     def of_the_start(self, classes: np.ndarray, areas: np.ndarray) -> Parts:
-        sizes, none = self.path.total[..., self.years[0]], 0 * self.alive
+        sizes = self.path.total[..., self.years[0]]
+        added = summed_over(np.ones(1), self._lasting[0][ALIVE] * classes) * sizes
         growth = self.ends[..., -1] / sizes
         shifts = (areas * growth).sum(axis=1) * sizes.sum(axis=1) / self.ends[..., -1].sum(axis=1)
         return {
-            "first age structure": self.in_all(none, classes * sizes[..., None, None]),
+            "first age structure": self._of_the_last(added),
             "shifts among areas": np.column_stack([shifts / len(self.years), 0 * sizes]),
         }
 
@@ -99,7 +118,7 @@ class _Period:
     def realised(self) -> Parts:
         expected = self.path.projected[..., self.years]
         return {
-            "movement": _mean_log(expected, self.closed.sum(axis=CLASS_AXES)),
+            "movement": _mean_log(expected, self._closed[0]),
             "demographic stochasticity": _mean_log(self.ends, expected),
             TOTAL: _mean_log(self.ends, self.path.total[..., self.years]),
         }
@@ -109,17 +128,16 @@ def log_change(year: ClosedYear, path: Trajectory, years: Sequence[np.ndarray]) 
     """From the first period to the second. Parts that are nil are left out."""
     before, after = periods = [_Period(year, path, own) for own in years]
     parts: Parts = {}
-    for source, name, cells in year.sources(year.rates(path, np.concatenate(years))):
-        mean, sd = (b - a for a, b in zip(before.moments(name), after.moments(name), strict=True))
-        direct, whole = dict.fromkeys(("mean", "variability"), np.zeros(())), np.zeros(())
-        for period in periods:
-            changes = mean * cells, sd * cells * period.standardised(name)
-            added = [period.at_once(name, change) for change in changes]
-            for moment, animals in zip(direct, added, strict=True):
-                direct[moment] = direct[moment] + period.directly(animals) / 2
-            whole = whole + period.in_all(added[0] + added[1]) / 2
-        parts |= {f"{source}: {moment}": part for moment, part in direct.items()}
-        parts[f"{source}: {_BY_STRUCTURE}"] = whole - sum(direct.values())
+    sources = list(year.sources(year.rates(path, np.concatenate(years))))
+    for name in dict.fromkeys(name for _, name, _ in sources):
+        cells = {source: own for source, rate, own in sources if rate == name}
+        changes = after.moments[name] - before.moments[name]
+        effects = np.mean(
+            [own.effects(name, changes, [*cells.values()]) for own in periods], axis=0
+        )
+        for source, (mean, sd, whole) in zip(cells, effects, strict=True):
+            parts |= {f"{source}: mean": mean, f"{source}: variability": sd}
+            parts[f"{source}: {_BY_STRUCTURE}"] = whole - mean - sd
     shifts = [b - a for a, b in zip(before.first_shares, after.first_shares, strict=True)]
     starts = [period.of_the_start(*shifts) for period in periods]
     parts |= {name: (starts[0][name] + starts[1][name]) / 2 for name in starts[0]}
