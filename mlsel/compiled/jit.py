@@ -125,9 +125,14 @@ class EntryPoint:
         previous = config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES
         config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = str(folder or ""), f"{__name__}._Locator"
         try:
-            return numba.njit([signature], cache=folder is not None, nogil=True, **_SETTINGS)(
+            compiled: Any = numba.njit(cache=folder is not None, nogil=True, **_SETTINGS)(
                 self.python
             )
+            if folder:  # to load a kernel, numba would first import all that it can compile
+                compiled._cache.load_overload = compiled._cache._load_overload
+            compiled.compile(signature)
+            compiled.disable_compile()
+            return compiled
         finally:
             config.CACHE_DIR, config.CACHE_LOCATOR_CLASSES = previous
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .graph import ONE, Function, Graph, Nodes
+from .jit import EntryPoint
 from .traced import nodes_of
 
 
@@ -57,18 +58,27 @@ class Block(NamedTuple):
 NOTES = {Function.RISING: 2, Function.ROOT: 5}  # for each node
 
 
+@EntryPoint
+def _mark_operands(
+    needed: np.ndarray, starts: np.ndarray, operands: np.ndarray, second: np.ndarray
+) -> None:
+    for node in range(len(needed) - 1, 0, -1):
+        if needed[node]:
+            needed[second[node]] = True
+            for k in range(starts[node], starts[node + 1]):
+                needed[operands[k]] = True
+
+
 def _needed(nodes: Nodes, outputs: np.ndarray, inputs: int) -> tuple[Nodes, np.ndarray]:
     """Only 1, the inputs and what the outputs depend on, renumbered; and the outputs' numbers."""
     from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import breadth_first_order
 
     count, sums = len(nodes.step), nodes.sums
-    # One more node leads to them all. Each node leads to its operands, and then to its second.
-    wanted = np.concatenate([range(1 + inputs), outputs])
-    operands = np.concatenate([np.insert(sums.indices, sums.indptr[1:], nodes.second), wanted])
-    starts = np.append(sums.indptr + np.arange(count + 1), len(operands))
-    leads = csr_array((np.ones(len(operands)), operands, starts), (count + 1, count + 1))
-    kept = np.sort(breadth_first_order(leads, count, return_predecessors=False)[1:])
+    needed = np.arange(count) <= inputs
+    needed[outputs] = True
+    operands = sums.indptr, sums.indices, nodes.second
+    _mark_operands(needed, *(own.astype(np.int32, copy=False) for own in operands))
+    kept = np.flatnonzero(needed)
     number, sums = np.zeros(count, dtype=np.int32), sums[kept]
     number[kept] = np.arange(len(kept))
     sums = csr_array((sums.data, number[sums.indices], sums.indptr), (len(kept), len(kept)))

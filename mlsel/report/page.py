@@ -23,7 +23,7 @@ _ROWS_SHOWN = 2_000
 
 
 def _cell(name: object, value: Any) -> str:
-    if pd.isna(value):
+    if value is None:
         return ""
     if isinstance(value, (bool, np.bool_)):
         return "yes" if value else "no"
@@ -40,10 +40,11 @@ def _with_code(sentence: str) -> str:
 
 def _table(table: pd.DataFrame) -> dict[str, Any]:
     shown = table.head(_ROWS_SHOWN)
+    names, cells = list(shown), np.where(shown.isna(), np.array(None), shown.to_numpy(object))
     return {
-        "headers": list(shown),
+        "headers": names,
         "numeric": [pd.api.types.is_numeric_dtype(kind) for kind in shown.dtypes],
-        "rows": [list(map(_cell, shown.columns, row)) for row in shown.itertuples(index=False)],
+        "rows": [list(map(_cell, names, row)) for row in cells.tolist()],
         "more": len(table) - len(shown),
     }
 

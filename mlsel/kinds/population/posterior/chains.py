@@ -103,7 +103,8 @@ class Chains:
         settled: bool = True,
     ) -> None:
         """Its coordinates are fitted to the ``earlier`` draws, and it goes on from ``starts``."""
-        self.weighed, self.fits, self.rng, fits = weighed, weighed.fits, rng, weighed.fits
+        self.quadratic, self.weighed, self.rng = quadratic, weighed, rng
+        self.fits = fits = weighed.fits
         vectors = np.vstack([earlier.vectors, starts.vectors])
         replay = Replay.of(quadratic.density.of_vectors)
         coordinates = Coordinates(quadratic, replay, vectors, fits, settled)

@@ -54,7 +54,7 @@ class Expansion:
     density: Density
     draws: Draws  # the first are the points, a level at a time
     log_weights: np.ndarray  # (levels, WIDTH)
-    rough: bool = False  # if it only guides the next draws
+    rough: Quadratic | None = None  # whose information will do, if it only guides the next draws
 
     @property
     def model(self) -> Model:
@@ -63,7 +63,13 @@ class Expansion:
     @cached_property
     def marginal(self) -> Marginal:
         points = self.draws.vectors[: self.log_weights.size].reshape(*self.log_weights.shape, -1)
-        quadratic = Quadratic.over(self.density, self.draws.vectors, rough=self.rough)
+        parameters, vectors = self.model.parameters, self.draws.vectors
+        if self.rough:
+            quadratic = self.rough.with_score_at(
+                parameters.rows_of(vectors), parameters.sds_of(vectors)
+            )
+        else:
+            quadratic = Quadratic.over(self.density, vectors)
         return Marginal(self.data, quadratic, points, self.log_weights)
 
     def to_store(self) -> pa.Table:
@@ -85,7 +91,7 @@ class Expansion:
         draws: Draws,
         of: Weighed,
         levels: int,
-        rough: bool = False,
+        rough: Quadratic | None = None,
     ) -> "Expansion":
         """Each point's weight is the inverse of the likelihood that drew it."""
         from scipy.special import logsumexp
@@ -193,7 +199,7 @@ def expand(
     if alone:
         draws = _refitted(density, chains, draws).run(_PILOT)
         return Expansion.over(data, density, draws, reference, levels)
-    first = Expansion.over(data, density, draws, reference, min(levels, 8), rough=True)
+    first = Expansion.over(data, density, draws, reference, min(levels, 8), chains.quadratic)
     few = pilot_space(first.marginal, space)
     advance(1)
     if model.process.is_off:

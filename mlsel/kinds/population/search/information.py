@@ -11,16 +11,17 @@ Curvature = Callable[[np.ndarray, Sequence[int]], np.ndarray]
 
 
 def positive(information: np.ndarray, single: bool) -> np.ndarray:
-    """A likelihood may curve upwards where the prior holds it. A quadratic that did has no peak."""
+    """A likelihood may curve upwards where the prior holds it. A quadratic that did has no peak.
+
+    So its curvatures are taken with no sign, and a Hessian serves as well as the information.
+    """
     from scipy.linalg import eigh
 
     if not np.isfinite(information.sum()):
         raise FloatingPointError("its gradient is not finite")
-    information = ((information + information.T) / 2).astype(
-        np.float32 if single else float, copy=False
-    )
+    information = np.add(information, information.T, dtype=np.float32 if single else float)
     sizes, axes = eigh(information.T, overwrite_a=True, check_finite=False, driver="evd")
-    axes *= np.sqrt(np.abs(sizes))
+    axes *= np.sqrt(np.abs(sizes) / 2)
     root = axes.astype(float, copy=False)
     return np.asarray(root @ root.T)
 
@@ -38,8 +39,8 @@ def of_separate_areas(
     if np.isin(twin[local], free).all():
         twin[year] = twin[local]
     columns, places = np.unique(twin[free], return_inverse=True)
-    blocks = [
-        positive(-own[:, columns], single)[np.ix_(places, places)]
-        for own in curvature(columns, range(parameters.areas))
-    ]
+    hessians = curvature(columns, range(parameters.areas))
+    blocks = [positive(own.take(columns, axis=1), single) for own in hessians]
+    if len(columns) < len(free):
+        blocks = [own.take(places, axis=0).take(places, axis=1) for own in blocks]
     return blocks, np.zeros((parameters.areas, 0, len(free)))

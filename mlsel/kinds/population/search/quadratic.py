@@ -7,6 +7,7 @@ the link and of a crash across the whole range of the draws, which one point can
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise, product
 from typing import Protocol
 
 import numpy as np
@@ -104,9 +105,11 @@ class Quadratic:
         matrix = np.zeros((parameters.areas, 1 + len(free), 1 + len(free)))
         links = np.zeros((*between.shape[:2], 1 + len(free)))
         links[..., 1 + filled], spread = between, (rows - centre)[..., filled].swapaxes(0, 1)
+        runs = _runs(1 + filled)
         for area, block in enumerate(matrix):
             information = blocks.pop(0)
-            block[np.ix_(1 + filled, 1 + filled)] = information
+            for (down, own_rows), (across, columns) in product(runs, runs):
+                block[down, across] = information[own_rows, columns]
             peak += np.vdot(spread[area] @ information, spread[area]) / len(rows) / 2
         peak -= ((spread @ between.mT).sum(axis=0) ** 2).sum() / len(rows) / 2
         _centre(matrix, links, centre, score)
@@ -153,3 +156,9 @@ def _centre(matrix: np.ndarray, links: np.ndarray, centre: np.ndarray, score: np
     matrix[:, 0, 1:] = matrix[:, 1:, 0] = score + (matrix[:, 1:, 1:] @ centre[..., None])[..., 0]
     matrix[:, 0, 0] = ((score + matrix[:, 0, 1:]) * centre).sum(axis=1)
     links[..., :1] = links[..., 1:] @ centre[..., None]
+
+
+def _runs(places: np.ndarray) -> list[tuple[slice, slice]]:
+    """Each unbroken run of them, and where it stands among them. Slices are quick to copy."""
+    ends = [0, *(np.flatnonzero(np.diff(places) > 1) + 1), len(places)]
+    return [(slice(places[i], places[j - 1] + 1), slice(i, j)) for i, j in pairwise(ends)]
