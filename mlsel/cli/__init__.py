@@ -3,7 +3,6 @@
 import gc
 import io
 import logging
-import os
 import runpy
 import signal
 import sys
@@ -19,6 +18,7 @@ from mlsel.runs.paths import expanded
 from mlsel.version import __version__
 
 from . import clusters, console, projections, reports, simulations, studies, submit
+from .tuning import tune_process
 
 
 def _with_paths_expanded(command: Callable[..., None]) -> Callable[..., None]:
@@ -100,11 +100,7 @@ class _CurrentStderr(logging.Handler):
 
 
 def main(arguments: list[str] | None = None) -> None:
-    for name in ("OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        os.environ.setdefault(name, "1")  # before numpy starts a thread for each core
-    # Arrow's own pool reserves 1 GB, which Torque counts against a job's memory.
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    gc.set_threshold(1_000_000)  # as ``seldom_collecting`` does, but before the imports
+    tune_process()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -151,6 +151,8 @@ def labelled(fits: pa.Table) -> pa.Table:
 def join(parts: Sequence[pa.Table]) -> pa.Table:
     """In order of model number. Where a model is in several parts, the last one stands."""
     fits = pa.concat_tables(parts) if parts else SCHEMA.empty_table()
+    if (np.diff(column(fits, "model")) > 0).all():
+        return fits.combine_chunks()
     last = np.unique(column(fits, "model")[::-1], return_index=True)[1]
     return fits.take(len(fits) - 1 - last)
 

@@ -88,11 +88,9 @@ class Trajectory:
     present: np.ndarray = field(
         default_factory=lambda: np.zeros(0)
     )  # as if the hunts all came first
-    survivors: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of those, before they move
     projected: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (..., T) next totals
-    unshocked: np.ndarray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # (..., T, 2, A) next censuses
+    # For each year: its survivors, before they move; and the next census, unshocked.
+    ends: Sequence[tuple[np.ndarray, np.ndarray]] = ()
     hunting: np.ndarray | None = None  # (..., T, hunts, 2, A) their hazards
     life: LifeCycle | None = None
     calendar: Calendar = field(default_factory=Calendar)
@@ -118,9 +116,8 @@ class Trajectory:
             pups=np.stack(pups, axis=-1),
             deaths=life.deaths(present, survival),
             present=present,
-            survivors=_by_year(step.year.after[Deaths].number for step in steps),
             projected=np.stack([sum_of_last(step.expected, 2) for step in steps], axis=-1),
-            unshocked=_by_year(step.unshocked for step in steps),
+            ends=[(step.year.after[Deaths].number, step.unshocked) for step in steps],
             hunting=_by_year(hunting, 3) if hunting else None,
             life=life,
             breeding=_by_year(step.year.before[Ageing].number for step in steps)
@@ -139,6 +136,14 @@ class Trajectory:
         years = range(len(by_year))
         steps = project(closed_year(life), first, years, lambda t, _: by_year[t], Chance())
         return cls.through(life, list(steps), growth=growth, rates={SURVIVAL: survival})
+
+    @cached_property
+    def survivors(self) -> np.ndarray:
+        return _by_year(survivors for survivors, _ in self.ends)
+
+    @cached_property
+    def unshocked(self) -> np.ndarray:
+        return _by_year(unshocked for _, unshocked in self.ends)
 
     @cached_property
     def counted(self) -> np.ndarray:

@@ -42,6 +42,7 @@ _SETTLING = Schedule(
 _MOST_SETTLINGS, _FITTING = 3, 1.3
 _PILOT = Schedule(warm_up=30, draws=32, thinning=2, acceptance=0.88, most_steps=60)
 PILOT_STEPS = len(_APPROACH) + 4
+_FIRST_LEVELS = 4  # of the search that only chooses the pilot's fits
 _FIRST_STEP = 0.1
 _SDS_APART = 3.0  # a ratio, either way
 _NEWTON_STEPS, _SETTLED = 30, 2e-3  # at most; and the largest change of a value in the last
@@ -199,7 +200,9 @@ def expand(
     if alone:
         draws = _refitted(density, chains, draws).run(_PILOT)
         return Expansion.over(data, density, draws, reference, levels)
-    first = Expansion.over(data, density, draws, reference, min(levels, 8), chains.quadratic)
+    first = Expansion.over(
+        data, density, draws, reference, min(levels, _FIRST_LEVELS), chains.quadratic
+    )
     few = pilot_space(first.marginal, space)
     advance(1)
     if model.process.is_off:

@@ -113,9 +113,8 @@ class AmongFits(Sampler):
         by_batch = [draws_of(table, parameters) for table in batches]
 
         def by_chain(name: str) -> np.ndarray:
-            values = np.array([getattr(draws, name) for draws in by_batch])
-            values = values.reshape(len(batches), -1, WIDTH, *values.shape[2:]).swapaxes(1, 2)
-            return values.reshape(-1, *values.shape[3:])
+            values = [getattr(draws, name) for draws in by_batch]
+            return np.concatenate([own[chain::WIDTH] for own in values for chain in range(WIDTH)])
 
         vectors, scales = by_chain("vectors"), parameters.scales
         watched = slice(scales["sds"].start, scales["correlation"].stop)

@@ -107,13 +107,19 @@ def _assemble(task: Any, room: Any, position: int) -> None:
             years[i, t] = total
         for s in range(first, shared):
             border[i, s] = 0.0
-        for j in range(i + 1):
-            common = total = broadcast(0.0)
+        # Two at a time, to load less.
+        for j in range(0, i + 1, 2):
+            k = min(j + 1, i)
+            common = total = next_common = next_total = broadcast(0.0)
             for s in range(blocks.shape[1]):
                 common += blocks[i, s] * blocks[j, s]
+                next_common += blocks[i, s] * blocks[k, s]
             for t in range(len(roots)):
                 total += years[i, t] * years[j, t]
+                next_total += years[i, t] * years[k, t]
             whole[i, j] -= total + across(common)
+            if j < i:
+                whole[i, k] -= next_total + across(next_common)
 
 
 @inline
