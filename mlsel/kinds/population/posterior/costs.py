@@ -5,6 +5,8 @@ benchmarks/real_sizes.py sets these figures beside real runs.
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from mlsel.kinds.population.assemble.model import Model
 
 # In seconds, on a machine of the usual pace (runs/forecast.py).
@@ -12,8 +14,8 @@ _A_CELL = 9e-4  # of the projection, for 2,000 draws
 _A_CURVED_CELL = 2.4e-6  # the same, by one value of a row, for a few quadratics
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
 _A_DRAWN_ROW = 3.5e-8
-# Where a kill is known and the counts are few, the posterior is a thin and curved ridge.
-_ON_A_RIDGE, _FEW_COUNTS = 8, 0.5  # times as long; and the share of the censuses
+# A known kill that is carried through years with no count makes a thin and curved ridge.
+_ON_A_RIDGE = 0.45  # times as long, for each year of the longest such run
 _A_TAPED_CELL = 0.05  # megabytes
 _QUADRATICS = 3  # at most, in memory at once
 _LINKED_COPIES = 7  # of the whole information, where movement joins the areas
@@ -40,11 +42,11 @@ class Costs:
     @property
     def sampling(self) -> float:
         model = self.model
-        counted = len(set(model.counts.times)) if model.counts else 0
-        ridge = model.removals and counted < _FEW_COUNTS * model.parameters.years
-        return (
-            self._cells * _A_CELL * max(1, model.process.draws / 2000) * _ON_A_RIDGE ** bool(ridge)
+        counted = np.unique(
+            [0, *(model.counts.times if model.counts else ()), model.parameters.years]
         )
+        ridge = _ON_A_RIDGE * np.diff(counted).max() * bool(model.removals)
+        return self._cells * _A_CELL * max(1, model.process.draws / 2000) * max(1, float(ridge))
 
     def of_draws(self, rows: int) -> float:
         """To summarise tables of so many rows."""
