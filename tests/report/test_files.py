@@ -2,6 +2,7 @@
 
 import io
 from functools import partial
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -36,3 +37,21 @@ def test_flattened_ticks_change_no_pixel(two_stage, name):
     pixels = partial(np.asarray, dtype=int)
     quick = Image.open(io.BytesIO(style.rendered((False, ["png"]), draw)["png"]))
     assert np.abs(pixels(quick) - pixels(Image.open(plain))).max() <= 1
+
+
+def test_a_figure_keeps_its_text_as_text():
+    def draw():
+        return style.panels(["Ōtaki <north> & $5"], "Year", "Survival")[0]
+
+    svg = ElementTree.fromstring(style.rendered((False, ["svg"]), draw)["svg"])
+    texts = {own.text for own in svg.iter("{http://www.w3.org/2000/svg}text")}
+    assert {"Ōtaki <north> & $5", "Year", "Survival", "0.5"} <= texts
+
+
+def test_a_panel_takes_later_changes_as_any_axes_do():
+    figure, (axes,) = style.panels([""], "", "")
+    axes.tick_params(axis="y", labelsize=20)
+    axes.set(yscale="log", ylim=(1, 100))
+    figure.draw_without_rendering()
+    assert {label.get_size() for label in axes.get_yticklabels()} == {20}
+    assert len(axes.yaxis.get_minor_ticks()) >= 16

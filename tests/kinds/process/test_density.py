@@ -8,7 +8,7 @@ import pytest
 
 from mlsel.compiled.lanes import lanes
 from mlsel.kinds.population.model.rate_tables import BY_STAGE, REALISED, RELATIVE
-from mlsel.kinds.population.posterior.chains import Chains, Schedule, Weighed
+from mlsel.kinds.population.posterior.chains import Chains, Draws, Schedule, Weighed
 from mlsel.kinds.population.posterior.first_guess import first_guess
 from mlsel.kinds.population.posterior.hamiltonian import DIVERGENT
 from mlsel.kinds.population.search.fits import Fits
@@ -129,6 +129,24 @@ def test_the_density_is_the_twins(probe):
     fast, slow = probe.at(points)[0], np.array([probe.slow(q) for q in points])
     assert np.ptp(fast) > 1
     assert fast - fast[0] == pytest.approx(slow - slow[0], abs=1e-4)
+
+
+def test_only_a_chain_that_is_far_below_the_others_gives_way():
+    chains = Probe(STUDIES["all, with a flow"]).chains
+    spread = np.sqrt(len(chains.state.stride) / 2)
+    chains.state.density[0] = spread * np.array([0, 0, -3, 0, -9, 0, 0, 1])
+    draws = Draws(np.arange(16.0)[:, None], np.zeros((16, 2)), np.zeros(16), np.ones(16))
+    first, second = chains.without_stragglers(draws).vectors.reshape(2, 8)
+    assert np.delete(first, 4).tolist() == [0, 1, 2, 3, 5, 6, 7]
+    assert first[4] != 4
+    assert (second == first + 8).all()
+
+
+def test_an_sd_that_vanishes_is_not_stored_as_zero():
+    probe = Probe(STUDIES["all, with a flow"])
+    sds, q = probe.data.model.parameters.scales["sds"], probe.starts[:1].copy()
+    q[:, sds.start] = -1e4
+    assert probe.at(q)[2][0, sds.start].astype(np.float32) > 0
 
 
 def test_a_trajectory_whose_energy_overflows_is_refused():

@@ -45,7 +45,9 @@ PILOT_STEPS = len(_APPROACH) + 4
 _FIRST_LEVELS = 4  # of the search that only chooses the pilot's fits
 _FIRST_STEP = 0.1
 _SDS_APART = 3.0  # a ratio, either way
-_NEWTON_STEPS, _SETTLED = 30, 2e-3  # at most; and the largest change of a value in the last
+# At most; and the largest change of a value in the last. The steps shrink slowly, so several times
+# that change is still to come.
+_NEWTON_STEPS, _SETTLED = 30, 2e-4
 Search = Callable[[Marginal, Space, float], Fits]  # with its weights to a power
 
 
