@@ -97,17 +97,18 @@ def agreement(name: str, case: Case) -> dict[str, Any]:
     }
 
 
-def _sampled(keys: dict[str, Any], seed: int) -> tuple[float, float]:
-    """The seconds from the tables to the judged draws, and their effective size by ArviZ."""
-    with one_thread():
+def _sampled(keys: dict[str, Any], seed: int) -> tuple[float, float, float]:
+    """The draws' effective size by ArviZ; and the seconds until they are judged, and reported."""
+    with one_thread(), scratch() as folder:
         began, keys = time.perf_counter(), keys | {"process": keys["process"] | {"seed": seed}}
         ranking = select(Plan.of(read_study(keys)), multimodal=False)
         sampled = Rounds(ranking, sampler_of(ranking)).finish(Executor())
-        seconds = time.perf_counter() - began
+        judged = time.perf_counter()
+        mlsel.run(keys, folder, jobs=1)
+        whole = time.perf_counter() - judged
     draws = sampled.values(FittedModel.estimates, "stages")
-    return seconds, np.quantile(
-        _sizes(draws.reshape(sampled.posterior.chains, -1, draws.shape[1])), 0.1
-    )
+    sizes = _sizes(draws.reshape(sampled.posterior.chains, -1, draws.shape[1]))
+    return np.quantile(sizes, 0.1), judged - began, whole
 
 
 def speed(name: str, case: Case) -> dict[str, Any]:
@@ -119,23 +120,19 @@ def speed(name: str, case: Case) -> dict[str, Any]:
     rate = np.quantile(_sizes(theirs.draws["stages"]), 0.1) / theirs.seconds
     rhat = np.max(array_stats.rhat(theirs.draws["stages"], chain_axis=0, draw_axis=1))
     rate = rate if rhat < 1.1 else np.nan  # chains that disagree have no speed to compare
-    for _ in range(2):  # the first compiles and imports
-        with scratch() as folder:
-            began = time.perf_counter()
-            mlsel.run(case[0], folder, jobs=1)
-            whole = time.perf_counter() - began
-    turns = [_sampled(case[0], seed) for seed in range(1, 8)]
-    sampling, size = sorted(turns, key=lambda own: own[1] / own[0])[len(turns) // 2]
+    _sampled(case[0], 1)  # to compile and import
+    sizes, sampling, whole = np.transpose([_sampled(case[0], seed) for seed in range(1, 8)])
     return {
         "study": name,
         "Stan: seconds": theirs.seconds,
         "Stan: R-hat": rhat,
         "Stan: ESS": rate * theirs.seconds,
         "Stan: steps a draw": theirs.steps,
-        "seconds": sampling,
-        "ESS": size,
-        "times Stan": size / sampling / rate,
-        "with the report": size / whole / rate,
+        "seconds": np.median(sampling),
+        "reported in": np.median(whole),
+        "ESS": np.median(sizes),
+        "times Stan": np.median(sizes / sampling) / rate,
+        "with the report": np.median(sizes / whole) / rate,
     }
 
 
