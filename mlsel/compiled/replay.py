@@ -11,6 +11,7 @@ from .lanes import (
     WIDTH,
     Lanes,
     absolute,
+    across,
     any_of,
     broadcast,
     exp,
@@ -276,13 +277,15 @@ def _note_slopes_of_equations(replay: Any, number: int) -> None:
 
 
 @kernel
-def run(replay: Any, gradient: bool) -> Lanes:
-    """It gives the first output, whose ``gradient`` it leaves in the inputs' slopes."""
+def run(replay: Any, gradient: bool, number: Any) -> Lanes:
+    """It gives the first output, whose ``gradient`` it leaves in the inputs' slopes.
+
+    The blocks before this ``number`` keep their values from the last run.
+    """
     tape, bar = replay.tape, as_lanes(replay.slopes)
     for i in range(1 + tape.inputs):
         bar[i] = broadcast(0.0)
-    number: Any = np.int64(0)  # a literal 0 would have each function compiled twice
-    steps: Any = np.int64(0)
+    steps: Any = np.int64(0)  # a literal 0 would have each function compiled twice
     while number < len(tape.blocks):
         _forward_block(replay, number)
         if tape.blocks[number, 0] == _ROOT:
@@ -305,6 +308,7 @@ class _Passes(NamedTuple):
     gradients: np.ndarray  # (inputs, passes, WIDTH), with no passes if they are not wanted
     stepped: np.ndarray  # (steps, k, WIDTH) the inputs that each lane steps together
     into: np.ndarray  # (steps, WIDTH) the row of the sums that each lane adds to
+    first: np.ndarray  # (steps,) the first block that differs from the run before
     sums: np.ndarray  # (rows, inputs) of the changes of the gradient
 
 
@@ -320,17 +324,23 @@ def _replay(given: Replay, wanted: _Passes) -> None:
             for k in range(passes.stepped.shape[1] if step >= 0 else 0):
                 for lane in range(WIDTH):
                     replay.values[1 + passes.stepped[step, k, lane], lane] += _STEP
-            run(replay, gradients.shape[1] > 0)
+            run(replay, gradients.shape[1] > 0, passes.first[step] if step >= 0 else np.int64(0))
             if step < 0:
                 for i in range(len(tape.outputs)):
                     as_lanes(passes.outputs)[i, n] = v[tape.outputs[i]]
                 for i in range(tape.inputs if gradients.shape[1] else 0):
                     gradients[i, n] = bar[1 + i]
                 continue
+            into = passes.into[step]
             for i in range(tape.inputs):
                 bar[1 + i] = (bar[1 + i] - gradients[i, n]) * (1 / _STEP)
+            if into[0] == into[WIDTH - 1]:
+                sums = passes.sums[into[0]]
+                for i in range(tape.inputs):
+                    sums[i] += across(bar[1 + i])
+                continue
             for lane in range(WIDTH):
-                sums = passes.sums[passes.into[step, lane]]
+                sums = passes.sums[into[lane]]
                 for i in range(tape.inputs):
                     sums[i] += replay.slopes[1 + i, lane]
 
@@ -343,6 +353,7 @@ def _replayed(tape: Tape, inputs: np.ndarray, gradients: bool, **steps: np.ndarr
         lanes(tape.inputs, len(packed) * gradients),
         none,
         none.reshape(0, WIDTH),
+        none.ravel(),
         np.zeros((0, 0)),
     )._replace(**steps)
     _replay(Replay.of(tape)._replace(valued=not steps), passes)
@@ -370,6 +381,10 @@ def mean_curvature(tape: Tape, inputs: np.ndarray, stepped: np.ndarray) -> np.nd
     into = np.arange(count + -count % copies).repeat(WIDTH // copies).reshape(-1, WIDTH)
     by_lane = np.ascontiguousarray(stepped[into.clip(max=count - 1)].mT, dtype=np.int64)
     sums = np.zeros((into.max() + 1, tape.inputs))
-    _replayed(tape, np.tile(inputs, (copies, 1)), True, stepped=by_lane, into=into, sums=sums)
+    # A year's effect changes nothing in the years before it.
+    first = tape.first_uses[by_lane].min(axis=(1, 2))
+    first[1:] = np.minimum(first[1:], first[:-1])
+    steps = {"stepped": by_lane, "into": into, "first": first, "sums": sums}
+    _replayed(tape, np.tile(inputs, (copies, 1)), True, **steps)
     sums /= len(inputs)
     return sums[:count]

@@ -27,6 +27,20 @@ class Tape(NamedTuple):
     notes: int  # numbers that the forward pass keeps beside the nodes' values
     tallied_last: bool  # whether each ``log_rising`` is only added to the output
 
+    @property
+    def first_uses(self) -> np.ndarray:
+        """(inputs,) the first block that reads each, or the guesses of an equation that does."""
+        blocks, first = Block(*self.blocks.T), np.full(1 + self.inputs, len(self.blocks))
+        starts = np.arange(len(self.blocks))
+        for root in np.flatnonzero(blocks.function == Function.ROOT):
+            starts[blocks.guesses[root] : root + 1] = blocks.guesses[root]
+        for operands in (self.left, self.right):
+            terms = np.flatnonzero(operands <= self.inputs)
+            np.minimum.at(
+                first, operands[terms], starts[blocks.term.searchsorted(terms, "right") - 1]
+            )
+        return first[1:]
+
     def fed_from(self, source: np.ndarray, inputs: int) -> "Tape":
         """With each of its inputs taken from one of some others, or held at 0 where that is -1."""
         shift, blocks = inputs - self.inputs, self.blocks.copy()

@@ -3,6 +3,7 @@
 import base64
 import re
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import jinja2
@@ -76,6 +77,20 @@ def _alarm(presenter: Presenter) -> str:
     )
 
 
+@cache
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mlsel.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(table=_table, with_code=_with_code)
+    environment.tests["plot"] = lambda item: isinstance(item, Plot)
+    return environment.get_template("report.html")
+
+
 def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[str, bytes]) -> str:
     analysis = presenter.analysis
     ranking, (shared, models) = analysis.ranking, _model_rows(presenter)
@@ -88,18 +103,9 @@ def render_page(presenter: Presenter, sections: Sequence[Section], svg: Mapping[
         for status in Status
         if (count := ranking.statuses[status]) or status < Status.OVER_MAX_K
     ]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("mlsel.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(table=_table, with_code=_with_code)
-    environment.tests["plot"] = lambda item: isinstance(item, Plot)
     headlines, methods = presenter.headlines(), presenter.methods()
     plots = {own.name: own for part in sections for own in part.items if isinstance(own, Plot)}
-    return environment.get_template("report.html").render(
+    return _template().render(
         title=presenter.title,
         headlines=headlines,
         lead=plots.get(presenter.lead_figure) if headlines else None,

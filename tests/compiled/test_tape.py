@@ -99,6 +99,25 @@ def test_the_curvature_is_the_mean_hessian(count):
     assert together[0] == pytest.approx(hessian[0] + hessian[2], abs=1e-5)
 
 
+@pytest.mark.parametrize("count", [1, 8])
+@pytest.mark.parametrize("order", [range(12), range(11, -1, -1), [7, 0, 11, 3, 4, 9, 1, 10, 2]])
+def test_the_curvature_skips_only_what_a_step_cannot_change(order, count):
+    def chained(x):
+        state = x[:1]
+        for own in x[1:]:
+            state = np.sqrt(state * own + root(lambda y, own=own: y + np.exp(y) - 3 * own, state))
+        return (state**2).sum()
+
+    tape, points = recorded(chained, 12), np.random.default_rng(1).uniform(1, 2, (count, 12))
+    assert (np.diff(tape.first_uses[1:]) > 0).all()
+    hessian = [
+        (gradients_at(tape, points + step)[1] - gradients_at(tape, points - step)[1]).mean(axis=0)
+        for step in 1e-5 * np.eye(12)[list(order)]
+    ]
+    found = mean_curvature(tape, points, np.array(order)[:, None])
+    assert found == pytest.approx(np.array(hessian) / 2e-5, abs=1e-5)
+
+
 @pytest.mark.parametrize("n", [0.5, 1.0, 7.0, 13.0, 40.5, 1e6])
 def test_the_rising_factorial_holds_from_no_overdispersion_to_much(n):
     tape = recorded(lambda x: log_rising(x[0], x[1], np.array(n)), 2)

@@ -113,7 +113,7 @@ def _density(target: Any, state: Any, for_gradient: Any) -> None:
     formulas, q = target.formulas, state.q[1]
     _fill_formula(target, state)
     prior = fill_effects(target.effects, as_lanes(q))
-    as_lanes(state.density)[1] = prior + run(target.density, for_gradient)
+    as_lanes(state.density)[1] = prior + run(target.density, for_gradient, np.int64(0))
     n = len(target.effects.sd) + len(target.effects.spread)
     for lane in range(WIDTH):
         fit = state.fit[1, lane]

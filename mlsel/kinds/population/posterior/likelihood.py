@@ -104,7 +104,9 @@ class StateSpace(CarcassCount, Averager):
     def __getstate__(self) -> dict:
         """A worker makes the quadratic anew, which is quicker than to be sent it."""
         return {
-            name: value for name, value in vars(self).items() if name not in ("pilot", "marginal")
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("pilot", "marginal", "_quantities")
         }
 
     def expand(self, space: Space, progress: Progress = silent) -> None:
@@ -240,6 +242,10 @@ class StateSpace(CarcassCount, Averager):
         return Formula(self, self.density, structure, groupings, breaks, scores)
 
     def quantities(self) -> Mapping[str, Quantity]:
+        return self._quantities
+
+    @cached_property
+    def _quantities(self) -> Mapping[str, Quantity]:
         quantities = dict(super().quantities())
         quantities |= {
             TYPICAL + name: quantities[name] for name in ("survival", "stages", "growth")

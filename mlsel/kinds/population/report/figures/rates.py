@@ -21,6 +21,7 @@ from mlsel.report.figures.style import (
     short,
     some_of,
 )
+from mlsel.report.figures.ticks import Panel
 
 
 def area_panels(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -158,9 +159,8 @@ def stage_map(stages: pd.DataFrame) -> Figure:
             )
             axes.set_yticks(ticks, [short(areas[i], 16) for i in ticks])
         box = axes.get_position()
-        key = figure.colorbar(
-            image, cax=figure.add_axes((box.x1 + 0.12 / WIDTH, box.y0, 0.1 / WIDTH, box.height))
-        )
+        place = box.x1 + 0.12 / WIDTH, box.y0, 0.1 / WIDTH, box.height
+        key = figure.colorbar(image, cax=figure.add_axes(place, axes_class=Panel))
         key.ax.locator_params(nbins=3)
     return figure
 
