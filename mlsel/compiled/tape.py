@@ -103,10 +103,17 @@ def _needed(nodes: Nodes, outputs: np.ndarray, inputs: int) -> tuple[Nodes, np.n
 
 def _inlined(sums: Any, inline: np.ndarray) -> Any:
     """With each term on an ``inline`` node replaced by that node's own terms."""
-    from scipy.sparse import diags_array
+    from scipy.sparse import csr_array
 
     while inline[sums.indices].any():
-        sums = sums @ (diags_array(inline * 1.0) @ sums + diags_array(~inline * 1.0)).tocsr()
+        # Row by row: an inline node's own terms, or else the node itself.
+        lengths = np.diff(sums.indptr)
+        taken, sizes = inline.repeat(lengths), np.where(inline, lengths, 1)
+        own, operands = inline.repeat(sizes), np.arange(len(inline), dtype=np.int32).repeat(sizes)
+        weights = np.ones(len(own))
+        operands[own], weights[own] = sums.indices[taken], sums.data[taken]
+        starts = np.append(0, sizes.cumsum()).astype(np.int32)
+        sums = sums @ csr_array((weights, operands, starts), sums.shape)
     return sums
 
 

@@ -11,7 +11,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
 
 from .fonts import FAMILY, cover_every_script
 from .ticks import Panel, with_flat_ticks
@@ -146,6 +146,7 @@ def panels(
         panel.tick_params(
             labelleft=place == 0 or not shared_y, labelbottom=index + columns >= count
         )
+        panel.patch.set_visible(False)  # the figure is white already
         axes.append(panel)
     figure.text((left + WIDTH - right) / 2 / WIDTH, 0.06 / total, x_label, ha="center", va="bottom")
     figure.text(
@@ -190,6 +191,15 @@ def category_ticks(axes: Axes, labels: Sequence[object]) -> None:
     crowded = sum(len(short(label)) + 2 for label in labels) > 85
     axes.set_xticks(range(0, len(labels), step), [short(label, 20) for label in labels[::step]])
     axes.tick_params(axis="x", labelrotation=90 * crowded)
+
+
+def label_rows(axes: Axes, places: Sequence[int], labels: Sequence[str]) -> None:
+    """Within the present limits. Only labels that may need another font need ticks as yet."""
+    if all(map(str.isascii, labels)):
+        axes.yaxis.set_major_locator(FixedLocator(places))
+        axes.yaxis.set_major_formatter(FixedFormatter(labels))
+    else:
+        axes.set_yticks(places, labels)
 
 
 def category_margin(labels: Sequence[object]) -> float:

@@ -10,12 +10,13 @@ import numpy as np
 from mlsel.kinds.population.assemble.model import Model
 
 # In seconds, on a machine of the usual pace (runs/forecast.py).
-_A_CELL = 9e-4  # of the projection, for 2,000 draws
+_A_CELL = 7.5e-4  # of the projection, for 2,000 draws
 _A_CURVED_CELL = 2.4e-6  # the same, by one value of a row, for a few quadratics
 _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta method
 _A_DRAWN_ROW = 3.5e-8
 # A known kill that is carried through years with no count makes a thin and curved ridge.
-_ON_A_RIDGE = 0.45  # times as long, for each year of the longest such run
+# The chains' time grows with the longest such run, over so many years, to this power.
+_RIDGE_YEARS, _RIDGE_POWER = 5.5, 1.5
 _A_TAPED_CELL = 0.05  # megabytes
 _QUADRATICS = 3  # at most, in memory at once
 _LINKED_COPIES = 7  # of the whole information, where movement joins the areas
@@ -45,7 +46,7 @@ class Costs:
         counted = np.unique(
             [0, *(model.counts.times if model.counts else ()), model.parameters.years]
         )
-        ridge = _ON_A_RIDGE * np.diff(counted).max() * bool(model.removals)
+        ridge = (np.diff(counted).max() / _RIDGE_YEARS) ** _RIDGE_POWER * bool(model.removals)
         return self._cells * _A_CELL * max(1, model.process.draws / 2000) * max(1, float(ridge))
 
     def of_draws(self, rows: int) -> float:

@@ -11,10 +11,15 @@ _MOVED = 0.1  # on the log scale
 
 def said(process: pd.DataFrame, name: str, times: float = 1.0) -> str:
     """The posterior mean and interval; empty for what was not fitted."""
-    rows = process[process["source"] == name].dropna(subset="lower")
+    named = process["source"].to_numpy() == name
+    rows = zip(
+        *(times * process[key].to_numpy(float)[named] for key in ("estimate", "lower", "upper")),
+        strict=True,
+    )
     return "".join(
         "{:.3g} (95% interval {:.3g} to {:.3g})".format(*own)
-        for own in times * rows[["estimate", "lower", "upper"]].to_numpy(dtype=float)
+        for own in rows
+        if not np.isnan(own[1])
     )
 
 

@@ -17,6 +17,7 @@ from mlsel.report.figures.style import (
     band,
     category_margin,
     category_ticks,
+    label_rows,
     panels,
     short,
     some_of,
@@ -157,7 +158,7 @@ def stage_map(stages: pd.DataFrame) -> Figure:
                 extent=extent,
                 interpolation="none",
             )
-            axes.set_yticks(ticks, [short(areas[i], 16) for i in ticks])
+            label_rows(axes, ticks, [short(areas[i], 16) for i in ticks])
         box = axes.get_position()
         place = box.x1 + 0.12 / WIDTH, box.y0, 0.1 / WIDTH, box.height
         key = figure.colorbar(image, cax=figure.add_axes(place, axes_class=Panel))
