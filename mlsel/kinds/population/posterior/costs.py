@@ -16,7 +16,7 @@ _A_SLOPE = 6e-8  # of one row of a table by one value of a row, by the delta met
 _A_DRAWN_ROW = 3.5e-8
 # A known kill that is carried through years with no count makes a thin and curved ridge.
 # The chains' time grows with the longest such run, over so many years, to this power.
-_RIDGE_YEARS, _RIDGE_POWER = 5.5, 1.5
+_RIDGE_YEARS, _RIDGE_POWER = 7.5, 1.7
 _A_TAPED_CELL = 0.05  # megabytes
 _QUADRATICS = 3  # at most, in memory at once
 _LINKED_COPIES = 7  # of the whole information, where movement joins the areas
