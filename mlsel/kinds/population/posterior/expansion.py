@@ -36,9 +36,8 @@ _APPROACH = (
     Schedule(0, 12, most_steps=20),
     Schedule(0, 20, most_steps=30),
 )
-_SETTLING = Schedule(
-    30, 16, acceptance=0.88, most_steps=60
-)  # and after each of these, until they fit
+# And then after each of these, while the chains' misfit is high.
+_SETTLING = Schedule(30, 16, acceptance=0.88, most_steps=60)
 _MOST_SETTLINGS, _FITTING = 3, 1.3
 _PILOT = Schedule(warm_up=30, draws=32, thinning=2, acceptance=0.88, most_steps=60)
 PILOT_STEPS = len(_APPROACH) + 4
