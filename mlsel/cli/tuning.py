@@ -5,6 +5,8 @@ import gc
 import os
 import sys
 
+from mlsel.selection.executor import OBJECTS_PER_SWEEP
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's numbers for them
 
 
@@ -14,7 +16,7 @@ def tune_process() -> None:
         os.environ.setdefault(name, "1")  # or numpy starts a thread for each core
     # Arrow's own pool reserves 1 GB, which Torque counts against a job's memory.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    gc.set_threshold(1_000_000)  # as ``seldom_collecting`` does
+    gc.set_threshold(OBJECTS_PER_SWEEP)
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         # Freed arrays are kept for the next, since the system must zero each new page.
         mallopt(_MMAP_THRESHOLD, 32 << 20)
